@@ -1,0 +1,20 @@
+"""The public description of a cost between two point sets."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gemuot_torch.costs.metrics import Metric
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    """The cost between points `x` (..., n, d) and `y` (..., m, d), accepted wherever a cost is.
+
+    `metric` is "sqeuclidean" (‖x − y‖², with no ½), "euclidean", "l1", "cosine", or a callable that maps two
+    point sets to their cost matrix.
+    """
+
+    x: Tensor
+    y: Tensor
+    metric: Metric = "sqeuclidean"

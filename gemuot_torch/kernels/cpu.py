@@ -1,0 +1,3 @@
+"""The CPU backend."""
+
+from gemuot_torch.kernels.reference import *  # noqa: F403

@@ -1,0 +1,74 @@
+"""A batch of sparse n × m matrices, as lists of equal length."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Pairs(NamedTuple):
+    """Entries `values[b, k]` at `(rows[b, k], cols[b, k])`, each (B, K), with int64 indices.
+
+    Shorter items are padded with valid indices and a neutral value: 0 in a plan, +inf in a list of
+    costs. Apart from padding, which may stand anywhere, no pair is listed twice.
+    """
+
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+
+    @staticmethod
+    def empty(like: Tensor) -> "Pairs":
+        """No entries, with the batch size, dtype and device of `like`."""
+        index = like.new_zeros((like.shape[0], 0), dtype=torch.int64)
+        return Pairs(index, index.clone(), like.new_zeros(index.shape))
+
+    def select(self, items: Tensor) -> "Pairs":
+        return Pairs(*(field.index_select(0, items) for field in self))
+
+    def with_values(self, values: Tensor) -> "Pairs":
+        return Pairs(self.rows, self.cols, values)
+
+    def widened(self, width: int) -> "Pairs":
+        """The same plan, padded to at least `width` entries."""
+        extra = width - self.rows.shape[1]
+        return Pairs(*(pad(field, (0, extra)) for field in self)) if extra > 0 else self
+
+    def joined(self, other: "Pairs") -> "Pairs":
+        return Pairs(*(torch.cat(fields, 1) for fields in zip(self, other, strict=True)))
+
+    def filtered(self, keep: Tensor, padding: float = 0.0) -> "Pairs":
+        """The entries where `keep` holds, in order, in lists as short as possible. Reads the device."""
+        slot = keep.cumsum(1)
+        width = int(slot[:, -1].max()) if slot.numel() else 0
+        slot *= keep  # Dropped entries all land in slot 0, which is then cut off.
+
+        def pack(field: Tensor, fill: float) -> Tensor:
+            return field.new_full((len(field), width + 1), fill).scatter_(1, slot, field)[:, 1:].contiguous()
+
+        return Pairs(pack(self.rows, 0), pack(self.cols, 0), pack(self.values, padding))
+
+    def coalesced(self, m: int) -> "Pairs":
+        """A plan whose repeated pairs are added up, in row-major order."""
+        keys, order = self.cols.add(self.rows, alpha=m).sort(dim=1, stable=True)
+        slot = pad(keys.diff(dim=1) > 0, (1, 0)).cumsum(1)[:, : keys.shape[1]]
+        mass = torch.zeros_like(self.values).scatter_add_(1, slot, self.values.gather(1, order))
+        keys = torch.zeros_like(keys).scatter_(1, slot, keys)
+        return Pairs(keys // m, keys % m, mass).filtered(mass != 0)
+
+    def ends(self, x: Tensor, n: int) -> tuple[Tensor, Tensor]:
+        """For a vector x over all points, (B, n + m), its entries at each pair's row and column."""
+        return x[:, :n].gather(1, self.rows), x[:, n:].gather(1, self.cols)
+
+    def surplus(self, x: Tensor, n: int) -> Tensor:
+        """S = u_i + v_j − C_ij on a list of costs."""
+        u, v = self.ends(x, n)
+        return u.add_(v).sub_(self.values)
+
+    def sums(self, n: int, m: int) -> Tensor:
+        """Row sums, then column sums: (B, n + m)."""
+        total = self.values.new_zeros((len(self.values), n + m))
+        total[:, :n].scatter_add_(1, self.rows, self.values)
+        total[:, n:].scatter_add_(1, self.cols, self.values)
+        return total

@@ -1,0 +1,130 @@
+"""The one driver of the iterative solvers: stopping, status and progress, item by item."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.objective import Certificate, certify
+from gemuot_torch.pairs import Pairs
+from gemuot_torch.problem import Candidate, Problem
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
+from gemuot_torch.status import Status
+
+# A gap must fall below this share of its last record to count as progress.
+PROGRESS = 0.98
+
+
+class Solver(ABC):
+    """An iteration on a batch. Its constructor is its start; every tensor it keeps has the batch first."""
+
+    interval = 10  # Steps between certificates.
+    max_iter = 20_000  # The default limit.
+    patience: float = 3_000  # Steps without progress after which an item has stalled.
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def step(self) -> None:
+        """One iteration, with fixed shapes and no read of the device."""
+
+    @abstractmethod
+    def propose(self) -> Candidate:
+        """The best plan and potentials that the current state offers, in the problem's dtype."""
+
+    def certify(self, candidate: Candidate) -> Certificate:
+        return certify(self.problem, candidate)
+
+    def adapt(self, certificate: Certificate) -> None:  # noqa: B027
+        """React to the certificate of the last proposal, for the items that go on."""
+
+    def mixes(self) -> bool:
+        """Whether the plan of one proposal may be certified with the potentials of another."""
+        return True
+
+    def select(self, items: Tensor) -> "Solver":
+        """Drop all but these items, in place, from every attribute that has a batch."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(self, name, value.index_select(0, items))
+            elif hasattr(value, "select"):
+                setattr(self, name, value.select(items))
+        return self
+
+
+def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return chosen.where(mask if chosen.ndim == 1 else mask[:, None], other)
+
+
+def _mix(new: Candidate, old: Candidate, new_plan: Tensor, new_x: Tensor) -> Candidate:
+    width = max(new.plan.rows.shape[1], old.plan.rows.shape[1])
+    fields = zip(new.plan.widened(width), old.plan.widened(width), strict=True)
+    return Candidate(Pairs(*(_where(new_plan, *pair) for pair in fields)), _where(new_x, new.x, old.x))
+
+
+def _improve(
+    solver: Solver, best: Outcome, new: Candidate, proof: Certificate
+) -> tuple[Candidate, Certificate]:
+    """The better plan and the better potentials of the best so far and a new proposal."""
+    old = best.certificate
+    new_plan = new_x = proof.converged | (proof.gap <= old.gap)
+    if solver.mixes():
+        new_plan = proof.converged | (proof.value <= old.value) | old.value.isnan()
+        new_x = proof.converged | (proof.value - proof.gap >= old.value - old.gap) | old.gap.isinf()
+    all_new, unmixed = torch.stack([(new_plan & new_x).all(), (new_plan == new_x).all()]).tolist()
+    if all_new:
+        return new, proof
+    mixed = _mix(new, best.candidate, new_plan, new_x)
+    if unmixed:
+        return mixed, Certificate(*(_where(new_plan, *pair) for pair in zip(proof, old, strict=True)))
+    return mixed, solver.certify(mixed)
+
+
+def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: bool = False) -> Outcome:
+    """Run until each item converges, stalls or meets a limit. A warm solver is certified before it steps."""
+    limit = solver.max_iter if max_iter is None else max_iter
+    ranks, like = solver.problem.ranks, solver.problem.eta
+    items = torch.arange(len(like), device=like.device)
+    record, record_step = torch.full_like(like, math.inf), torch.zeros_like(items)
+    finished: list[tuple[Tensor, Outcome]] = []
+    best: Outcome | None = None
+    steps = 0
+    while True:
+        for _ in range(0 if warm and best is None else min(solver.interval, limit - steps)):
+            solver.step()
+            steps += 1
+            if ranks.size == 1 and monitor.expired():
+                break
+        candidate = solver.propose()
+        proof = certificate = solver.certify(candidate)
+        if best is not None:
+            candidate, certificate = _improve(solver, best, candidate, proof)
+
+        progressed = certificate.gap < PROGRESS * record
+        record, record_step = (
+            certificate.gap.where(progressed, record),
+            record_step.masked_fill(progressed, steps),
+        )
+        done = certificate.converged | (record_step < steps - solver.patience)
+        reason = Status.STALLED
+        if steps >= limit or ranks.any(monitor.expired(), like):
+            reason = Status.ITERATION_LIMIT if steps >= limit else Status.TIME_LIMIT
+            done = torch.ones_like(done)
+        status = verdict(certificate, torch.full_like(items, reason))
+        best = Outcome(candidate, certificate, status, torch.full_like(items, steps))
+
+        running = (~done).nonzero()[:, 0]
+        if monitor.visible:
+            monitor.report(steps, float(certificate.gap.max()), len(running))
+        if len(running) == 0:
+            return concatenate([*finished, (items, best)]) if finished else best
+        if len(running) < len(items):
+            stopped = done.nonzero()[:, 0]
+            finished.append((items[stopped], best.select(stopped)))
+            items, record, record_step = items[running], record[running], record_step[running]
+            best, proof = best.select(running), Certificate(*(field[running] for field in proof))
+            solver.select(running)
+        solver.adapt(proof)

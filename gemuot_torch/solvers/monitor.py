@@ -1,0 +1,38 @@
+"""The clock and the progress bar of one call."""
+
+import math
+import time
+from typing import Any
+
+from gemuot_torch.settings import Settings
+
+
+class Monitor:
+    """Starts with the call, and is shared by every stage of its solve."""
+
+    def __init__(self, settings: Settings) -> None:
+        limit = math.inf if settings.time_limit is None else settings.time_limit
+        self.deadline = time.monotonic() + limit
+        self.bar: Any = None
+        if settings.progress:
+            from tqdm.auto import tqdm
+
+            self.bar = tqdm(desc="solving", unit=" steps")
+
+    @property
+    def visible(self) -> bool:
+        """Whether `report` shows anything, so that its arguments are worth computing."""
+        return self.bar is not None
+
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def report(self, iterations: int, gap: float, remaining: int) -> None:
+        """Show the iterations so far, the largest gap, and how many items are still running."""
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"gap {gap:.2e}, {remaining} running", refresh=False)
+            self.bar.update(max(iterations - self.bar.n, 0))
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,0 +1,52 @@
+"""What a solver returns, and how the results of parts of a batch are put together."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.objective import Certificate, certify
+from gemuot_torch.pairs import Pairs
+from gemuot_torch.problem import Candidate, Problem
+from gemuot_torch.status import Status
+
+
+class Outcome(NamedTuple):
+    candidate: Candidate
+    certificate: Certificate
+    status: Tensor  # (B,), int64
+    iterations: Tensor  # (B,), int64
+
+    def select(self, items: Tensor) -> "Outcome":
+        certificate = Certificate(*(field.index_select(0, items) for field in self.certificate))
+        return Outcome(self.candidate.select(items), certificate, self.status[items], self.iterations[items])
+
+
+def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
+    """The status, given why the solver stopped. Only the certificate can say that an item converged."""
+    return reason.where(reason != Status.CONVERGED, int(Status.STALLED)).masked_fill_(
+        certificate.converged, 0
+    )
+
+
+def idle(problem: Problem) -> Outcome:
+    """The outcome of moving nothing, which is optimal for items with no live point."""
+    candidate = Candidate(Pairs.empty(problem.weights), problem.origin)
+    zeros = torch.zeros_like(problem.eta, dtype=torch.int64)
+    return Outcome(candidate, certify(problem, candidate), zeros, zeros.clone())
+
+
+def concatenate(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
+    """One outcome from parts, each with the numbers of its items. Together they cover the batch once."""
+    order = torch.cat([items for items, _ in parts]).argsort()
+    candidates, certificates, statuses, iterations = zip(*(outcome for _, outcome in parts), strict=True)
+    width = max(candidate.plan.rows.shape[1] for candidate in candidates)
+    plans = [candidate.plan.widened(width) for candidate in candidates]
+
+    def join(fields: tuple[Tensor, ...]) -> Tensor:
+        return torch.cat(fields).index_select(0, order)
+
+    plan = Pairs(*map(join, zip(*plans, strict=True)))
+    candidate = Candidate(plan, join(tuple(candidate.x for candidate in candidates)))
+    certificate = Certificate(*map(join, zip(*certificates, strict=True)))
+    return Outcome(candidate, certificate, join(statuses), join(iterations))

@@ -1,0 +1,59 @@
+"""How a solve ended, and what to tell the user when it did not converge."""
+
+import warnings
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How one item's solve ended. `Solution.status` holds these as integers."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    TIME_LIMIT = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    INVALID = 5
+
+
+class ConvergenceWarning(UserWarning):
+    """Some items of a call did not reach their tolerance. Their gaps are still true."""
+
+
+ADVICE = {
+    Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol or atol",
+    Status.TIME_LIMIT: "raise time_limit, or loosen rtol or atol",
+    Status.STALLED: "the gap stopped falling: use float64 or another method, or loosen rtol or atol",
+    Status.INFEASIBLE: "the forbidden pairs leave no plan with the exact marginal: use a finite tau",
+    Status.INVALID: "call with check=True to learn which argument is bad",
+}
+
+
+def locate(item: int, batch: tuple[int, ...]) -> str:
+    """Words for the place of a flat item number in the user's batch, or nothing without a batch."""
+    index: list[int] = []
+    for size in reversed(batch):
+        item, position = divmod(item, size)
+        index.insert(0, position)
+    if not index:
+        return ""
+    return f" at batch index {index[0] if len(index) == 1 else tuple(index)}"
+
+
+def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
+    """Issue one warning that covers every unconverged item. The tensors are flat, (B,)."""
+    codes = status.tolist()
+    if not any(codes):
+        return
+    parts = []
+    for code in sorted(set(codes) - {Status.CONVERGED}):
+        items = [item for item, other in enumerate(codes) if other == code]
+        worst = items[int((gap / tolerance)[items].nan_to_num(0).argmax())]
+        parts.append(
+            f"{len(items)} ended as {Status(code).name} (gap {gap[worst]:.3g} against a tolerance of "
+            f"{tolerance[worst]:.3g}{locate(worst, batch)}): {ADVICE[Status(code)]}"
+        )
+    failed = len(codes) - codes.count(Status.CONVERGED)
+    message = f"{failed} of {len(codes)} problems did not converge. " + "; ".join(parts) + "."
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device that the tests put their tensors on")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("GEMUOT_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("GEMUOT_DATA does not name a data folder")
+    return Path(folder)
