@@ -1,0 +1,1 @@
+"""Runnable examples: `python -m examples.NAME --help`. See docs/examples.md."""
