@@ -2,14 +2,18 @@
 
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
 from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.nn.adaptation import DomainAdaptationLoss
+from gemuot_torch.nn.sampler import StratifiedBatchSampler
 from gemuot_torch.solution import Solution
 from gemuot_torch.status import ConvergenceWarning, Status
 
 __all__ = [
     "ConvergenceWarning",
+    "DomainAdaptationLoss",
     "PointCloud",
     "Solution",
     "Status",
+    "StratifiedBatchSampler",
     "gem_ot",
     "gem_ruot",
     "gem_uot",

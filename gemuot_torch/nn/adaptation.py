@@ -1,0 +1,168 @@
+"""The minibatch transport loss for unsupervised domain adaptation."""
+
+import math
+from typing import Unpack
+
+import torch
+from torch import Tensor, nn
+
+from gemuot_torch.api import Limits
+from gemuot_torch.autodiff import differentiable_solve
+from gemuot_torch.inputs import gather_inputs
+from gemuot_torch.settings import Settings
+from gemuot_torch.solution import Solution
+
+
+class DomainAdaptationLoss(nn.Module):
+    """Pull each target sample toward the features and label of the source samples that it is matched to.
+
+    With source features f and labels y, and target features g and class probabilities p,
+
+        C_ij = feature_weight · ‖f_i − g_j‖² − label_weight · log p_j[y_i]          loss = <X, C>
+
+    X is the optimal plan for C between uniform weights, held fixed in the backward pass. A finite τ lets X
+    drop samples that have no good match: outliers, and classes that the other side lacks. This is the loss
+    of JUMBOT (Fatras, Séjourné, Courty and Flamary, 2021); add it to the source's classification loss.
+
+    Args:
+        tau: the price of dropping mass, in the units of C, or a tuple (source, target). `math.inf` gives
+            balanced transport.
+        feature_weight, label_weight: the weights in C.
+        eta: the weight of ‖X‖² in the transport problem, which spreads each sample over several matches.
+        method: a method of `solve`; "sinkhorn", with `reg` and `reference`; or "gem-ot", with `atol` and
+            `tau=math.inf`.
+        reg, reference: as in `sinkhorn`.
+        rtol, atol, max_iter, time_limit, check, progress: as in `solve`.
+
+    Example:
+        >>> loss = DomainAdaptationLoss(math.inf, feature_weight=1.0, label_weight=0.0)
+        >>> loss(torch.zeros(1, 1), torch.tensor([0]), torch.full((1, 1), 2.0), torch.zeros(1, 3))
+        tensor(4.)
+    """
+
+    def __init__(
+        self,
+        tau: float | tuple[float, float],
+        *,
+        feature_weight: float = 0.1,
+        label_weight: float = 0.1,
+        eta: float = 0.0,
+        method: str = "auto",
+        reg: float | None = None,
+        reference: str = "product",
+        rtol: float | None = None,
+        atol: float | None = None,
+        **limits: Unpack[Limits],
+    ) -> None:
+        super().__init__()
+        for name, number in (
+            ("feature_weight", feature_weight),
+            ("label_weight", label_weight),
+            ("eta", eta),
+        ):
+            if not 0 <= number < math.inf:
+                raise ValueError(f"{name} must be finite and >= 0, got {number}")
+        sides = tau if isinstance(tau, tuple) else (tau, tau)
+        if len(sides) != 2 or not all(side > 0 for side in sides):
+            raise ValueError(f"tau must be > 0, or a tuple of two such numbers, got {tau}")
+        if method in ("sinkhorn", "gem-ot") and eta > 0:
+            raise ValueError(f"eta must be 0 with method={method!r}, got {eta}")
+        if method == "gem-ot" and (min(sides) < math.inf or not atol):
+            raise ValueError(f"method='gem-ot' needs tau=math.inf and atol > 0, got tau={tau}, atol={atol}")
+        self.tau, self.eta = tau, eta
+        self.feature_weight, self.label_weight = feature_weight, label_weight
+        self._settings = Settings(method, rtol=rtol, atol=atol, reg=reg, reference=reference, **limits)
+
+    def forward(
+        self,
+        source_features: Tensor,
+        source_labels: Tensor,
+        target_features: Tensor,
+        target_logits: Tensor,
+        *,
+        return_solution: bool = False,
+    ) -> Tensor | tuple[Tensor, Solution]:
+        """The scalar loss, in float32 for half-precision input.
+
+        Args:
+            source_features: (n, d).
+            source_labels: (n,) class indices.
+            target_features: (m, d).
+            target_logits: (m, classes), before the softmax.
+            return_solution: also return the `Solution`. Its `marginal_b` is small at rejected targets.
+        """
+        _check_shapes(source_features, source_labels, target_features, target_logits)
+        if self._settings.check and not torch.compiler.is_compiling():
+            _check_values(source_features, source_labels, target_features, target_logits)
+        with torch.autocast(source_features.device.type, enabled=False):
+            cost = self._cost(source_features, source_labels, target_features, target_logits)
+            inputs = gather_inputs(cost.detach(), None, None, self.tau, self.eta)
+            solution = differentiable_solve(inputs, self._settings, None)
+            plan = solution.plan.detach()
+            # A logit of −inf forbids a pair, whose 0 · inf must count as 0.
+            loss = (plan * cost.where(plan != 0, 0)).sum()
+        return (loss, solution) if return_solution else loss
+
+    def _cost(self, source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
+        dtype = (
+            torch.float64 if torch.float64 in (source.dtype, target.dtype, logits.dtype) else torch.float32
+        )
+        cost = self.feature_weight * _squared_distances(source.to(dtype), target.to(dtype))
+        if self.label_weight == 0:
+            return cost
+        return cost - self.label_weight * logits.to(dtype).log_softmax(1).T.index_select(0, labels.long())
+
+    def extra_repr(self) -> str:
+        return (
+            f"tau={self.tau}, feature_weight={self.feature_weight}, label_weight={self.label_weight}, "
+            f"eta={self.eta}, method={self._settings.method!r}"
+        )
+
+
+def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    # Without centring, the expansion loses its digits on features far from the origin.
+    centre = x.detach().mean(0)
+    x, y = x - centre, y - centre
+    return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2).clamp(min=0)
+
+
+def _check_shapes(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> None:
+    for name, tensor, dimensions in (
+        ("source_features", source, 2),
+        ("source_labels", labels, 1),
+        ("target_features", target, 2),
+        ("target_logits", logits, 2),
+    ):
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
+        if tensor.ndim != dimensions or tensor.numel() == 0:
+            raise ValueError(f"{name} must be {dimensions}-D and not empty, got shape {tuple(tensor.shape)}")
+        if tensor.device != source.device:
+            raise ValueError(f"{name} is on {tensor.device}, but source_features is on {source.device}")
+    if labels.is_floating_point():
+        raise TypeError(f"source_labels must be integer class indices, got {labels.dtype}")
+    if labels.shape[0] != source.shape[0]:
+        raise ValueError(
+            f"source_labels has {len(labels)} entries, but source_features has {len(source)} rows"
+        )
+    if logits.shape[0] != target.shape[0]:
+        raise ValueError(f"target_logits has {len(logits)} rows, but target_features has {len(target)}")
+    if target.shape[1] != source.shape[1]:
+        raise ValueError(
+            f"target_features has width {target.shape[1]}, but source_features {source.shape[1]}"
+        )
+
+
+def _check_values(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> None:
+    classes, labels = logits.shape[1], labels.long()
+    valid = {
+        "source_features must be finite": source.isfinite().all(1),
+        f"source_labels must lie in [0, {classes})": (labels >= 0) & (labels < classes),
+        "target_features must be finite": target.isfinite().all(1),
+        "target_logits must have a finite maximum and no NaN": logits.amax(1).isfinite(),
+    }
+    if torch.cat(list(valid.values())).all():  # one host read when all is well
+        return
+    for rule, rows in valid.items():
+        if not rows.all():
+            raise ValueError(f"{rule}, which fails at row {int(rows.logical_not().nonzero()[0])}")
