@@ -6,15 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.kernels import backend, on_fused_cpu
+from gemuot_torch.precision import KL_SERIES, KL_SERIES_RADIUS, MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.problem import Candidate, Problem
-
-# Rounding a plan and its potentials moves the gap by up to about this many machine epsilons of their size.
-ROUNDING = 8.0
-# An exact marginal counts as met within this many machine epsilons of its mass, in ℓ1.
-MARGINAL_ROUNDING = 64.0
-# s − 1 + e^(−s) = s² Σ (−s)^k/(k + 2)!. These terms reach float64's precision for |s| below the radius.
-KL_SERIES = tuple((-1) ** k / math.factorial(k + 2) for k in reversed(range(10)))
-KL_SERIES_RADIUS = 0.1
 
 
 class Certificate(NamedTuple):
@@ -119,6 +113,11 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
     plan, x = candidate
     costs = problem.cost.at(plan.rows, plan.cols)
     dual_penalty = _dual_penalty(problem, x)
+    if problem.ranks.size == 1 and on_fused_cpu(x):
+        items = (problem.tau, problem.eta, problem.cost_size, problem.stranded, dual_penalty)
+        return Certificate(
+            *backend(x).certify(plan, costs, x, problem.weights, items, problem.n, problem.tolerances)
+        )
     mass, used = plan.values.double(), plan.values != 0
     spent = (mass * costs).where(used, 0)
     surplus = (mass * plan.with_values(costs).surplus(x.double(), problem.n)).where(used, 0)
