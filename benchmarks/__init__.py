@@ -1,0 +1,1 @@
+"""Speed, memory and iteration counts, measured beside peers in the same run. See docs/benchmarks.md."""

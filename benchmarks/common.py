@@ -1,0 +1,194 @@
+"""What every benchmark shares: flags, timing, peak memory, and tables with targets."""
+
+import argparse
+import ctypes
+import gc
+import math
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+OUT = Path("out")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the shared flags `--device` and `--quick`."""
+    flags = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    flags.add_argument("--device", type=_device, default="cpu", help="where the tensors live (default: cpu)")
+    flags.add_argument(
+        "--quick", action="store_true", help="small sizes: checks that it runs, not the targets"
+    )
+    return flags
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise argparse.ArgumentTypeError(f"cannot use {name!r}: {str(error).splitlines()[0]}") from error
+
+
+def output(name: str) -> Path:
+    """The path of a result file under out/."""
+    OUT.mkdir(exist_ok=True)
+    return OUT / name
+
+
+def machine(device: torch.device) -> str:
+    """One line that says where the figures were measured."""
+    where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return f"{where}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def synchronize(device: torch.device | str) -> None:
+    if torch.device(device).type != "cpu":
+        torch.accelerator.synchronize(device)
+
+
+def clock(function: Callable[[], object], device: torch.device | str = "cpu") -> float:
+    """The seconds that one call takes, the device's queued work included."""
+    synchronize(device)
+    start = time.perf_counter()
+    function()
+    synchronize(device)
+    return time.perf_counter() - start
+
+
+def timed(
+    function: Callable[[], object],
+    device: torch.device | str = "cpu",
+    *,
+    seconds: float = 0.5,
+    least: int = 3,
+) -> float:
+    """The median seconds of a call, after one to warm up: at least `least` calls, and more for `seconds`."""
+    return timed_together([function], device, seconds=seconds, least=least)[0]
+
+
+def timed_together(
+    functions: Sequence[Callable[[], object]],
+    device: torch.device | str = "cpu",
+    *,
+    seconds: float = 0.5,
+    least: int = 3,
+) -> list[float]:
+    """`timed` for several functions, taking turns so that a slow spell of the machine hits them all."""
+    for function in functions:
+        function()
+    rounds, deadline = [], time.perf_counter() + seconds
+    while len(rounds) < least or time.perf_counter() < deadline:
+        rounds.append([clock(function, device) for function in functions])
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def resident_bytes(field: str = "VmRSS") -> int:
+    """The process's resident memory now, or its peak with "VmHWM". Linux only."""
+    lines = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(lines[field].split()[0])
+
+
+def peak_memory(function: Callable[[], object], device: torch.device | str = "cpu") -> float:
+    """The most extra bytes held during one call; NaN where that cannot be measured. Warm the call up first.
+
+    On the CPU this is resident memory, so it counts Numba's and NumPy's arrays as well as tensors.
+    """
+    gc.collect()
+    if torch.device(device).type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        function()
+        return torch.cuda.max_memory_allocated(device) - before
+    try:
+        ctypes.CDLL(None).malloc_trim(0)  # freed pages that the allocator kept would hide the call's own
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    except (OSError, AttributeError, TypeError):
+        return math.nan
+    before = resident_bytes()
+    function()
+    return resident_bytes("VmHWM") - before
+
+
+class Target(NamedTuple):
+    """A bound on a figure. Make one with `at_least` or `at_most`."""
+
+    low: float
+    high: float
+    text: str
+
+    def verdict(self, figure: float) -> str:
+        if math.isnan(figure):
+            return "not measured"
+        return "met" if self.low <= figure <= self.high else "MISSED"
+
+
+def at_least(bound: float) -> Target:
+    return Target(bound, math.inf, f"≥ {bound:g}")
+
+
+def at_most(bound: float) -> Target:
+    return Target(-math.inf, bound, f"≤ {bound:g}")
+
+
+def show(cell: object) -> str:
+    """A table's cell: floats to three digits."""
+    if not isinstance(cell, float):
+        return "" if cell is None else str(cell)
+    return f"{cell:,.0f}" if 100 <= abs(cell) < 1e7 else f"{cell:.3g}"
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if not seconds < size:
+            return f"{show(seconds / size)} {unit}"
+    return f"{show(seconds * 1e6)} µs"
+
+
+class Table:
+    """A Markdown table. Rows given a `target` gain the columns "target" and "result" (met or MISSED).
+
+    >>> table = Table("Speed", "problem", "times faster")
+    >>> table.add("clouds", 25.0, target=at_least(20))
+    >>> table.markdown().splitlines()[-1]
+    '| clouds  | 25           | ≥ 20   | met    |'
+    """
+
+    def __init__(self, title: str, *columns: str, note: str = "") -> None:
+        self.title, self.columns, self.note = title, columns, note
+        self.rows: list[list[str]] = []
+
+    def add(self, *cells: object, target: Target | None = None, figure: float | None = None) -> None:
+        """Append a row. The target judges `figure`, which is the last cell unless given."""
+        row = [show(cell) for cell in cells] + [""] * (len(self.columns) - len(cells))
+        if target is not None:
+            row += [target.text, target.verdict(float(cells[-1] if figure is None else figure))]
+        self.rows.append(row)
+
+    def markdown(self) -> str:
+        judged = any(len(row) > len(self.columns) for row in self.rows)
+        header = [*self.columns, *(("target", "result") if judged else ())]
+        rows = [row + [""] * (len(header) - len(row)) for row in [header, *self.rows]]
+        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+        rows.insert(1, ["-" * width for width in widths])
+        lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
+        return "\n\n".join(filter(None, [f"### {self.title}", self.note, "\n".join(lines)]))
+
+
+class Report:
+    """Prints tables as they come, and keeps them in out/NAME.md."""
+
+    def __init__(self, name: str, device: torch.device, quick: bool = False) -> None:
+        self.path = output(f"{name}-quick.md" if quick else f"{name}.md")
+        self.path.write_text("")
+        self.add(f"## {name}\n\n{machine(device)}" + ("; quick sizes, so no test of the targets" * quick))
+
+    def add(self, part: Table | str) -> None:
+        text = part.markdown() if isinstance(part, Table) else part
+        print(text, end="\n\n", flush=True)
+        with self.path.open("a", encoding="utf-8") as file:
+            file.write(text + "\n\n")
