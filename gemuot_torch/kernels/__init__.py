@@ -1,7 +1,7 @@
 """The operations that solvers ask of a stored cost, in plain PyTorch and fused.
 
-A backend is a module with the functions of `reference`: `cpu` (Numba) or `reference` itself, which runs on
-any device. The setting GEMUOT_KERNELS=torch turns the fused forms off.
+A backend is a module with the functions of `reference`: `cpu` (Numba), `cuda` (Triton) or `reference`
+itself, which runs on any device. The setting GEMUOT_KERNELS=torch turns the fused forms off.
 """
 
 import os
@@ -17,11 +17,18 @@ def _load(name: str) -> Any:
     return import_module(f"{__name__}.{name}")
 
 
+def _fusable(tensor: Tensor) -> bool:
+    """Subclasses, such as fake tensors, may have no memory for a kernel to read."""
+    return type(tensor) is Tensor and os.environ.get("GEMUOT_KERNELS") != "torch"
+
+
 def on_fused_cpu(tensor: Tensor) -> bool:
-    """Whether Numba kernels serve this tensor. Subclasses, such as fake tensors, may have no memory."""
-    return tensor.is_cpu and type(tensor) is Tensor and os.environ.get("GEMUOT_KERNELS") != "torch"
+    """Whether Numba kernels serve this tensor."""
+    return tensor.is_cpu and _fusable(tensor)
 
 
 def backend(tensor: Tensor) -> Any:
     """The fastest kernels for this tensor's device, imported on first use."""
-    return _load("cpu" if on_fused_cpu(tensor) else "reference")
+    if on_fused_cpu(tensor):
+        return _load("cpu")
+    return _load("cuda" if tensor.is_cuda and _fusable(tensor) else "reference")

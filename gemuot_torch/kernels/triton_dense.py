@@ -1,0 +1,133 @@
+"""The sweep, the c-transform and the soft minimum of `reference`, as Triton kernels.
+
+A program owns a few points of one side and walks over all their partners. Nothing is added across
+programs, so there are no atomics and every run gives the same bits. The price is that the sweep reads the
+cost twice, once for each side, in its one launch.
+"""
+
+# mypy: disable-error-code="no-untyped-def"
+# Triton reads annotations as instructions, so kernels annotate only their compile-time arguments.
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+# A tile is a warp wide either way, so both sides read whole cache lines. Not tuned: see docs/cuda.md.
+OWN = tl.constexpr(32)
+PARTNERS = tl.constexpr(64)
+INF = tl.constexpr(float("inf"))
+
+# One binary for every size and alignment, so that the one checked on first use is the one that runs.
+kernel = triton.jit(do_not_specialize=["data", "index", "x", "reg", "out", "counts", "n", "m"])
+
+
+@triton.jit
+def _locate(data, index, n, m, blocks):
+    """This program's matrix, its item's offset in x, its item and its block. Offsets may pass 2³¹."""
+    item = tl.program_id(0).to(tl.int64) // blocks
+    return data + tl.load(index + item) * n * m, item * n + item * m, item, tl.program_id(0) % blocks
+
+
+@triton.jit
+def _tile(matrix, x, own, start, n, m, side: tl.constexpr):
+    """The costs from `own` to the partners from `start` on, and their potentials. Edges act as removed."""
+    partners = start + tl.arange(0, PARTNERS)[None, :]
+    if side == 0:
+        rows, cols = own[:, None], partners
+        potentials = tl.load(x + n + cols, cols < m, -INF)
+    else:
+        rows, cols = partners, own[:, None]
+        potentials = tl.load(x + rows, rows < n, -INF)
+    return tl.load(matrix + rows.to(tl.int64) * m + cols, (rows < n) & (cols < m), INF), potentials
+
+
+@triton.jit
+def _sweep_side(matrix, x, out, counts, block, n, m, side: tl.constexpr):
+    own = block * OWN + tl.arange(0, OWN)
+    real, place = own < (m if side else n), own + side * n
+    mine = tl.load(x + place, real, -INF)[:, None]
+    total = tl.zeros((OWN, PARTNERS), mine.dtype)
+    count = tl.zeros((OWN, PARTNERS), tl.int32)
+    for start in range(0, n if side else m, PARTNERS):
+        cost, theirs = _tile(matrix, x, own, start, n, m, side)
+        surplus = mine + theirs - cost
+        total += tl.where(surplus <= 0, 0, surplus)  # This way round, a NaN is passed on.
+        count += (surplus > 0).to(tl.int32)
+    tl.store(out + place, tl.sum(total, 1), real)
+    tl.store(counts + place, tl.sum(count, 1).to(mine.dtype), real)
+
+
+@kernel
+def sweep_kernel(data, index, x, out, counts, n, m):
+    row_blocks = tl.cdiv(n, OWN)
+    matrix, offset, _, block = _locate(data, index, n, m, row_blocks + tl.cdiv(m, OWN))
+    if block < row_blocks:
+        _sweep_side(matrix, x + offset, out + offset, counts + offset, block, n, m, 0)
+    else:
+        _sweep_side(matrix, x + offset, out + offset, counts + offset, block - row_blocks, n, m, 1)
+
+
+@kernel
+def c_transform_kernel(data, index, x, out, n, m, side: tl.constexpr, eps: tl.constexpr):
+    size = m if side else n
+    matrix, offset, item, block = _locate(data, index, n, m, tl.cdiv(size, OWN))
+    own = block * OWN + tl.arange(0, OWN)
+    minima = tl.full((OWN, PARTNERS), INF, x.dtype.element_ty)
+    for start in range(0, n if side else m, PARTNERS):
+        cost, theirs = _tile(matrix, x + offset, own, start, n, m, side)
+        minima = tl.minimum(minima, cost - theirs)
+    least = tl.min(minima, 1)
+    rounded_down = least - tl.where(least < INF, tl.abs(least), 0) * eps
+    tl.store(out + item * size + own, rounded_down, own < size)
+
+
+@kernel
+def softmin_kernel(data, index, x, reg, out, n, m, side: tl.constexpr):
+    """One pass: the sum of exponentials is kept relative to the least entry so far."""
+    size = m if side else n
+    matrix, offset, item, block = _locate(data, index, n, m, tl.cdiv(size, OWN))
+    own = block * OWN + tl.arange(0, OWN)
+    scale = tl.load(reg + item)
+    least = tl.full((OWN,), INF, scale.dtype)
+    total = tl.zeros((OWN,), scale.dtype)
+    for start in range(0, n if side else m, PARTNERS):
+        cost, theirs = _tile(matrix, x + offset, own, start, n, m, side)
+        reduced = cost - theirs
+        lower = tl.minimum(least, tl.min(reduced, 1))
+        origin = tl.where(lower < INF, lower, 0)
+        total *= tl.exp((origin - least) / scale)
+        total += tl.sum(tl.exp((origin[:, None] - reduced) / scale), 1)
+        least = lower
+    tl.store(out + item * size + own, least - scale * tl.log(total), own < size)
+
+
+def _launch(
+    program: Any, sizes: list[int], data: Tensor, index: Tensor, *tensors: Tensor, **fixed: Any
+) -> None:
+    """Start a program for each block of each item, on the sides that have these sizes."""
+    programs = len(index) * sum(-(-size // OWN.value) for size in sizes)
+    if programs:
+        with torch.cuda.device_of(data):  # Triton launches on the current device.
+            arguments = (tensor.contiguous() for tensor in (data, index, *tensors))
+            program[(programs,)](*arguments, *data.shape[1:], **fixed)
+
+
+def sweep(data: Tensor, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    sums, counts = x.new_empty(x.shape), x.new_empty(x.shape)
+    _launch(sweep_kernel, list(data.shape[1:]), data, index, x, sums, counts)
+    return sums, counts
+
+
+def c_transform(data: Tensor, index: Tensor, x: Tensor, side: int) -> Tensor:
+    out = x.new_empty((len(index), data.shape[1 + side]))
+    _launch(c_transform_kernel, [out.shape[1]], data, index, x, out, side=side, eps=torch.finfo(x.dtype).eps)
+    return out
+
+
+def softmin(data: Tensor, index: Tensor, x: Tensor, reg: Tensor, side: int) -> Tensor:
+    out = x.new_empty((len(index), data.shape[1 + side]))
+    _launch(softmin_kernel, [out.shape[1]], data, index, x, reg, out, side=side)
+    return out
