@@ -1,0 +1,204 @@
+"""A SIMD vector type for Numba, for kernels whose sums must stay in registers.
+
+Numba's own vectoriser cannot keep a tile of sums in registers. These are LLVM's generic vectors, which it
+splits over the registers that the CPU has. Every operation rounds as its scalar form does.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+# Four vectors of this size make enough independent sums to fill the arithmetic units, with 512-bit
+# registers, and about fit the register file with narrower ones.
+LANE_BYTES = 128
+
+
+class Lanes(types.Type):
+    """LANE_BYTES of floats. It has +, − and *, with a scalar allowed on either side."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * LANE_BYTES // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        real = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(real, lanes.count))
+
+
+def _widest(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, Lanes)), kinds[0])
+
+
+def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """The values, all as vectors if one of them is."""
+    lanes = _widest(*kinds)
+    if not isinstance(lanes, Lanes):
+        return list(values)
+    blank = ir.Constant(context.get_value_type(lanes), None)
+    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, lanes.count), None)
+
+    def spread(kind: Any, value: Any) -> Any:
+        first = builder.insert_element(
+            blank, context.cast(builder, value, kind, lanes.dtype), cgutils.int32_t(0)
+        )
+        return builder.shuffle_vector(first, blank, zeros)
+
+    return [
+        value if kind == lanes else spread(kind, value) for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _elementwise(build: Callable[..., Any], *kinds: Any) -> Any:
+    """The signature and code of an operation that serves both scalars and vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *_broadcast(context, builder, signature.args, values))
+
+    return _widest(*kinds)(*kinds), generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def build(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        vector = isinstance(kind, ir.VectorType)
+        suffix = f"v{kind.count}{kind.element.intrinsic_name}" if vector else kind.intrinsic_name
+        shape = ir.FunctionType(kind, [kind] * len(values))
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.{suffix}"), values
+        )
+
+    return build
+
+
+def _choose(comparison: str) -> Callable[..., Any]:
+    def build(builder: Any, p: Any, q: Any) -> Any:
+        compare = builder.icmp_signed if isinstance(p.type, ir.IntType) else builder.fcmp_ordered
+        return builder.select(compare(comparison, p, q), p, q)
+
+    return build
+
+
+def _define(symbol: Any, build: Callable[..., Any]) -> None:
+    @type_callable(symbol)
+    def infer(context: Any) -> Any:
+        return lambda p, q: _widest(p, q) if isinstance(_widest(p, q), Lanes) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *_broadcast(context, builder, signature.args, values))
+
+    for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(symbol, *operands)(generate)
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+
+@intrinsic
+def plus_square(context: Any, total: Any, value: Any) -> Any:
+    """total + value², rounded once on CPUs that can."""
+    return _elementwise(lambda builder, p, q: _llvm("fmuladd")(builder, q, q, p), total, value)
+
+
+@intrinsic
+def magnitude(context: Any, value: Any) -> Any:
+    return _elementwise(_llvm("fabs"), value)
+
+
+@intrinsic
+def root(context: Any, value: Any) -> Any:
+    return _elementwise(_llvm("sqrt"), value)
+
+
+@intrinsic
+def least(context: Any, left: Any, right: Any) -> Any:
+    return _elementwise(_choose("<"), left, right)
+
+
+@intrinsic
+def most(context: Any, left: Any, right: Any) -> Any:
+    return _elementwise(_choose(">"), left, right)
+
+
+@intrinsic
+def exceeding(context: Any, lanes: Any, bar: Any) -> Any:
+    """An integer whose bit k says whether lane k is greater than `bar`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flags = builder.fcmp_ordered(">", *_broadcast(context, builder, signature.args, values))
+        return builder.zext(builder.bitcast(flags, ir.IntType(lanes.count)), ir.IntType(64))
+
+    return types.int64(lanes, bar), generate
+
+
+@intrinsic
+def zeros(context: Any, like: Any) -> Any:
+    """A vector of an array's dtype."""
+    lanes = Lanes(like.dtype)
+    return lanes(like), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, (array, offset) = signature.args[0], values[:2]
+    view = context.make_array(kind)(context, builder, array)
+    lanes = Lanes(kind.dtype)
+    if context.enable_boundscheck:
+        for end in (offset, builder.add(offset, offset.type(lanes.count - 1))):
+            cgutils.do_boundscheck(context, builder, end, view.nitems)
+    return builder.bitcast(builder.gep(view.data, [offset]), context.get_value_type(lanes).as_pointer())
+
+
+@intrinsic
+def load(context: Any, array: Any, offset: Any) -> Any:
+    """The vector that starts at a flat offset into a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=1)
+
+    return Lanes(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(context: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=1)
+
+    return types.none(array, types.intp, lanes), generate
+
+
+@intrinsic
+def store_first(context: Any, array: Any, offset: Any, lanes: Any, count: Any) -> Any:
+    """Store only the first `count` lanes, or all of them if there are fewer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array, offset, vector, count = values
+        data = context.make_array(signature.args[0])(context, builder, array).data
+        whole = builder.icmp_signed(">=", count, count.type(lanes.count))
+        with builder.if_else(whole, likely=True) as (full, partial):
+            with full:
+                builder.store(vector, _address(context, builder, signature, values), align=1)
+            with partial:
+                spill = cgutils.alloca_once(builder, vector.type)
+                builder.store(vector, spill)
+                cgutils.raw_memcpy(
+                    builder, builder.gep(data, [offset]), spill, count, LANE_BYTES // lanes.count
+                )
+
+    return types.none(array, types.intp, lanes, types.intp), generate
+
+
+@intrinsic
+def width_of(context: Any, array: Any) -> Any:
+    """The number of lanes for an array's dtype, as a constant that the compiler sees."""
+    count = Lanes(array.dtype).count
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
