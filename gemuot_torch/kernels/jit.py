@@ -1,18 +1,87 @@
 """How the CPU kernels are compiled: cached on disk, with the GIL released."""
 
+import contextlib
+import hashlib
+import os
+import stat
+import sys
+import tempfile
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching
 
 # Lets sums vectorise, but keeps the meaning of infinities and NaN, which the kernels rely on.
 REORDER = {"reassoc", "contract", "nsz"}
 
+_PACKAGE = Path(__file__).parent.parent
+Decorator = Callable[[Callable[..., Any]], Any]
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+
+@cache
+def _sources_digest(folder: Path) -> str:
+    """A hash of every file whose code a kernel in `folder` can contain."""
+    files = {*folder.glob("*.py"), *(_PACKAGE / "kernels").glob("*.py"), _PACKAGE / "status.py"}
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
+
+
+class _TemporaryLocator(caching.UserWideCacheLocator):
+    """The last resort, for a read-only install with no home to write to."""
+
+    def get_cache_path(self) -> str:
+        folder = Path(tempfile.gettempdir(), f"gemuot-torch-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        # A cache holds code that will run, so nobody else may be able to write there.
+        if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o022:
+            raise PermissionError(f"{folder} is not private")
+        return str(folder / self.get_suitable_cache_subpath(self._py_file))
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):
+    _locator_classes = (
+        *caching.CompileResultCacheImpl._locator_classes,
+        *([] if sys.platform == "win32" else [_TemporaryLocator]),
+    )
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's own cache misses edits to callees in other files, and fails a call when the disk is full."""
+
+    _impl_class = _CacheImpl
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename).parent)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, result)
+
+
+def kernel(**options: Any) -> Decorator:
     """`numba.njit` with the project's settings; `options` add to them."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        return numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
+        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+        # The cache does not tell code with bounds checks from code without.
+        if not numba.config.BOUNDSCHECK:
+            with contextlib.suppress(RuntimeError, OSError):  # With nowhere to write, each process compiles.
+                compiled._cache = _Cache(function)
+        return compiled
 
     return compile_lazily
+
+
+def subroutine(**options: Any) -> Decorator:
+    """A kernel that only other kernels call and that allocates nothing.
+
+    It compiles sooner without a Python entry point, and runs faster without reference counts.
+    """
+    decorator: Decorator = numba.njit(
+        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options
+    )
+    return decorator

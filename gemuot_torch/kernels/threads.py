@@ -1,15 +1,24 @@
-"""Spreads a compiled kernel over as many threads as `torch.get_num_threads()`."""
+"""Spreads a compiled kernel over as many threads as `torch.get_num_threads()`.
 
+PyTorch's OpenMP workers spin for a while after each operation, and would take the cores from any other
+threads. So kernels run on those same workers where that is safe, and on a pool of Python threads elsewhere.
+"""
+
+import ctypes
 import os
+import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
 
 # Waking a thread costs about as much as this many simple operations on cost entries.
 WORK_PER_THREAD = 400_000
+# Linux sets this flag on a process that was forked and has not started a new program since.
+_FORKED_WITHOUT_EXEC = 0x40
 
 
 @cache
@@ -18,9 +27,56 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="gemuot")
 
 
+@cache
+def _openmp(process: int) -> Callable[..., None] | None:
+    """The entry to PyTorch's OpenMP team. None in a forked process, where it would wait for lost threads."""
+    if sys.platform != "linux" or "parallel backend: OpenMP" not in torch.__config__.parallel_info():
+        return None
+    try:
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    entry.argtypes, entry.restype = [ctypes.c_void_p, ctypes.py_object, ctypes.c_uint, ctypes.c_uint], None
+    return None if flags & _FORKED_WITHOUT_EXEC else entry
+
+
+@ctypes.CFUNCTYPE(None, ctypes.py_object)
+def _team_member(shared: tuple[Callable[[int], None], list[int], list[BaseException]]) -> None:
+    """Takes parts until none is left. An exception cannot cross OpenMP's frames, so it is handed over."""
+    task, parts, errors = shared
+    try:
+        while (part := parts.pop()) >= 0:
+            task(part)
+    except BaseException as error:
+        errors.append(error)
+
+
 def thread_count(work: int) -> int:
     """How many threads `work` simple operations are worth."""
     return max(1, min(torch.get_num_threads(), work // WORK_PER_THREAD))
+
+
+def each_thread(task: Callable[[int], None], count: int) -> None:
+    """Call `task(0)` to `task(count - 1)` side by side. They must not wait for one another."""
+    if count == 1:
+        task(0)
+        return
+    process, team = os.getpid(), torch.get_num_threads()
+    if entry := _openmp(process):
+        errors: list[BaseException] = []
+        # Always the whole team: OpenMP ends the threads that a smaller one leaves out.
+        entry(_team_member, (task, [-1] * team + list(range(count)), errors), team, 0)
+        if errors:
+            raise errors[0]
+        return
+    others = [_pool(process, max(team - 1, 1)).submit(task, part) for part in range(1, count)]
+    try:
+        task(0)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
 
 
 def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> None:
@@ -29,9 +85,4 @@ def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> 
     if threads <= 1:
         kernel(*args, 0, count)
         return
-    edges = [count * k // threads for k in range(threads + 1)]
-    pool = _pool(os.getpid(), torch.get_num_threads() - 1)
-    others = [pool.submit(kernel, *args, edges[k], edges[k + 1]) for k in range(1, threads)]
-    kernel(*args, 0, edges[1])
-    for other in others:
-        other.result()
+    each_thread(lambda k: kernel(*args, count * k // threads, count * (k + 1) // threads), threads)

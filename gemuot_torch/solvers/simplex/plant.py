@@ -1,0 +1,104 @@
+"""The first forest: the heaviest links of a rough plan that close no cycle (Kruskal's rule)."""
+
+import numpy as np
+
+from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.solvers.simplex.forest import chain
+from gemuot_torch.solvers.simplex.layout import BUCKETS, Array, Record
+
+
+@subroutine(forceinline=True)
+def _bucket(value: np.float32) -> int:
+    """Four buckets to a factor of 2, from 2^8 downward."""
+    return min(max(4 * (127 + 8) - (np.float32(value).view(np.int32) >> 21), 0), BUCKETS - 1)
+
+
+@subroutine()
+def rank_links(links: Array, counts: Array, ranking: Array) -> None:
+    """A counting sort, heaviest first."""
+    for bucket in range(BUCKETS):
+        counts[bucket] = 0
+    for k in range(len(links)):
+        counts[_bucket(links[k].gibbs)] += 1
+    total = 0
+    for bucket in range(BUCKETS):
+        counts[bucket], total = total, total + counts[bucket]
+    for k in range(len(links)):
+        bucket = _bucket(links[k].gibbs)
+        ranking[counts[bucket]] = k
+        counts[bucket] += 1
+
+
+@subroutine(forceinline=True)
+def _leader(slots: Array, k: int) -> int:
+    while slots[k].piece != k:
+        slots[k].piece = slots[slots[k].piece].piece
+        k = slots[k].piece
+    return k
+
+
+@subroutine(forceinline=True)
+def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
+    """Take an edge unless it closes a cycle. A node keeps its degree, and the XOR of its edges' arcs."""
+    first, second = _leader(slots, i), _leader(slots, j)
+    if first != second:
+        slots[max(first, second)].piece = min(first, second)
+        slots[i].verdict += 1
+        slots[j].verdict += 1
+        tree[i].place ^= arc
+        tree[j].place ^= arc
+
+
+@subroutine()
+def choose_edges(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
+    """Take the ranked links, then the best candidate of each live node that is still alone."""
+    for k in range(len(tree)):
+        slots[k].piece, slots[k].verdict, slots[k].excess, tree[k].place = k, 0, -np.inf, 0
+    for k in range(state.links):
+        link = links[ranking[k]]
+        _join(tree, slots, link.row, link.column, link.arc)
+    for k in range(state.arcs):
+        arc = arcs[k]
+        for end in (arc.row, arc.column):
+            slot = slots[end]
+            if slot.verdict == 0:
+                violation = max(-1e308, pot[arc.row] - pot[arc.column] - arc.cost)
+                if violation > slot.excess:
+                    slot.excess, slot.up = violation, k
+    for k in range(len(tree)):
+        if slots[k].excess > -np.inf:
+            arc = arcs[slots[k].up]
+            _join(tree, slots, arc.row, arc.column, slots[k].up)
+
+
+@subroutine()
+def grow_trees(tree: Array, order: Array, slots: Array, arcs: Array) -> None:
+    """Root the chosen edges by peeling leaves, which ends in the middle of each tree."""
+    count = 0
+    for k in range(len(tree)):
+        node = tree[k]
+        node.parent, node.next, node.previous, node.size, node.fresh = k, k, k, 1, 0
+        if slots[k].verdict == 1:
+            order[count] = k
+            count += 1
+    peeled = 0
+    while peeled < count:
+        k = order[peeled]
+        peeled += 1
+        if slots[k].verdict == 1:
+            node = tree[k]
+            arc = arcs[node.place]
+            above = arc.row ^ arc.column ^ k
+            node.parent, node.cost, node.fresh = above, arc.cost, 1
+            tree[above].place ^= node.place
+            tree[above].size += node.size
+            slots[above].verdict -= 1
+            if slots[above].verdict == 1:
+                order[count] = above
+                count += 1
+    for t in range(count - 1, -1, -1):
+        k = order[t]
+        above = tree[k].parent
+        if above != k:
+            chain(tree, k, tree[above].next)
+            chain(tree, above, k)
