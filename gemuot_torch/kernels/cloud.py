@@ -55,3 +55,13 @@ def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
     parts = threads // math.gcd(threads, items) if items < 4 * threads else 1
     parallel(_fill, items * parts, work, _flat(source), _flat(target), sets, CODES[metric], out, parts)
     return from_numpy(out.reshape(*batch, n, m))
+
+
+def at(x: Array, y: Array, rows: Array, cols: Array, metric: int) -> Array:
+    """The costs of listed pairs of one item."""
+    out = np.empty(len(rows), x.dtype)
+    pairs = np.ascontiguousarray(rows), np.ascontiguousarray(cols)
+    parallel(
+        cloud_costs.at, len(rows), len(rows) * (COORDINATES_PER_ENTRY + x.shape[1]), x, y, *pairs, metric, out
+    )
+    return out

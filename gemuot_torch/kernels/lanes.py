@@ -202,3 +202,10 @@ def width_of(context: Any, array: Any) -> Any:
     """The number of lanes for an array's dtype, as a constant that the compiler sees."""
     count = Lanes(array.dtype).count
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def lane(context: Any, lanes: Any, position: Any) -> Any:
+    return lanes.dtype(lanes, types.intp), lambda context, builder, _, values: builder.extract_element(
+        *values
+    )
