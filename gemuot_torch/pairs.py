@@ -35,6 +35,12 @@ class Pairs(NamedTuple):
         extra = width - self.rows.shape[1]
         return Pairs(*(pad(field, (0, extra)) for field in self)) if extra > 0 else self
 
+    def where(self, mask: Tensor, other: "Pairs") -> "Pairs":
+        """This plan for the items where `mask`, (B, 1), holds, and the other for the rest."""
+        width = max(self.rows.shape[1], other.rows.shape[1])
+        fields = zip(self.widened(width), other.widened(width), strict=True)
+        return Pairs(*(mine.where(mask, theirs) for mine, theirs in fields))
+
     def joined(self, other: "Pairs") -> "Pairs":
         return Pairs(*(torch.cat(fields, 1) for fields in zip(self, other, strict=True)))
 

@@ -60,6 +60,11 @@ class Problem:
         return self.weights > 0
 
     @cached_property
+    def points(self) -> Tensor:
+        """The number of live points on the larger side, (B, 1), in the weights' dtype."""
+        return self.side_sums(self.live.to(self.weights.dtype)).amax(1, keepdim=True)
+
+    @cached_property
     def log_weights(self) -> Tensor:
         return self.weights.log()
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from gemuot_torch.costs.working_set import Sweepable, WorkingSet, subtract
 from gemuot_torch.pairs import Pairs
 
 ROWS, COLS = 0, 1
@@ -82,3 +83,7 @@ class Cost(ABC):
         Within one point's k they come in no order, with +inf costs as padding where partners run out or the
         point is removed. A pair can be listed by both its row and its column.
         """
+
+    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
+        """The cost less a plan's values, right at least on the plan's pairs and where S > 0 at x."""
+        return WorkingSet(subtract(self.above(x), plan, self.at(plan.rows, plan.cols), self.m), self.n)

@@ -6,8 +6,12 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.costs.base import Cost
+from gemuot_torch.costs.working_set import Sweepable
 from gemuot_torch.kernels import backend
 from gemuot_torch.pairs import Pairs
+
+# From this size, listing the pairs that matter and sweeping the list beats vectorised sweeps of all of them.
+WORKING_SET_ENTRIES = 512 * 512
 
 
 class DenseCost(Cost):
@@ -25,8 +29,11 @@ class DenseCost(Cost):
         data = self.data[self.index[:, None, None], rows[:, :, None], cols[:, None, :]]
         return DenseCost(data, torch.arange(len(data), device=data.device))
 
-    def minus(self, plan: Pairs) -> "DenseCost":
-        """A copy with the plan's values taken off."""
+    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
+        if self.data.is_cpu and self.n * self.m >= WORKING_SET_ENTRIES:
+            return super().near(x, plan)
+        if plan.rows.shape[1] == 0:
+            return self
         data = self.data.index_select(0, self.index)
         data.flatten(1).scatter_add_(1, plan.cols.add(plan.rows, alpha=self.m), -plan.values)
         return DenseCost(data, torch.arange(len(data), device=data.device))

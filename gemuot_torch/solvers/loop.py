@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.objective import Certificate, certify
-from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
@@ -59,12 +58,6 @@ def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     return chosen.where(mask if chosen.ndim == 1 else mask[:, None], other)
 
 
-def _mix(new: Candidate, old: Candidate, new_plan: Tensor, new_x: Tensor) -> Candidate:
-    width = max(new.plan.rows.shape[1], old.plan.rows.shape[1])
-    fields = zip(new.plan.widened(width), old.plan.widened(width), strict=True)
-    return Candidate(Pairs(*(_where(new_plan, *pair) for pair in fields)), _where(new_x, new.x, old.x))
-
-
 def _improve(
     solver: Solver, best: Outcome, new: Candidate, proof: Certificate
 ) -> tuple[Candidate, Certificate]:
@@ -77,7 +70,9 @@ def _improve(
     all_new, unmixed = torch.stack([(new_plan & new_x).all(), (new_plan == new_x).all()]).tolist()
     if all_new:
         return new, proof
-    mixed = _mix(new, best.candidate, new_plan, new_x)
+    mixed = Candidate(
+        new.plan.where(new_plan[:, None], best.candidate.plan), _where(new_x, new.x, best.candidate.x)
+    )
     if unmixed:
         return mixed, Certificate(*(_where(new_plan, *pair) for pair in zip(proof, old, strict=True)))
     return mixed, solver.certify(mixed)

@@ -1,0 +1,71 @@
+"""Where adaptive GEM-RUOT begins: its first potentials and its first smoothing."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.problem import Candidate, Problem
+
+# A point's entries of Z first add up to this share of the typical slack: a few partners each.
+FIRST_LEVEL = 0.3
+# After a warm start they add up to this many times the old plan's slack, within these shares of the above.
+WARM_LEVEL = 2.0
+WARM_RANGE = (0.03, 1.0)
+# With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
+LARGEST_EXPONENT = 20.0
+
+
+class Start(NamedTuple):
+    """The potentials are x + offset · direction. Keeping the offset apart saves the digits of x at large τ."""
+
+    x: Tensor  # (B, n + m)
+    offset: Tensor  # (B, 1)
+    two_eta: Tensor  # (B, 1)
+    highest: Tensor  # (B, 1): what two_eta would be for a cold start
+
+
+def _cold_level(problem: Problem, x: Tensor) -> Tensor:
+    """What a point's entries of Z should add up to, from the mean slack of the cheaper pairs at feasible x."""
+    size = problem.cost_size[:, None].to(x.dtype)
+    sums, counts = problem.cost.sweep(x + size / 2)
+    slack = size - problem.total(sums) / problem.total(counts)
+    # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
+    slack = slack.where(slack > size * math.sqrt(torch.finfo(x.dtype).eps), size)
+    level = (
+        (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(problem.tau.amin(1, keepdim=True).to(x.dtype))
+    )
+    return level.nan_to_num(posinf=1.0)
+
+
+def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
+    """How much of the cold smoothing is left to do, judged by how far the old plan is from tight now."""
+    plan, x = init
+    costs = plan.with_values(problem.cost.at(plan.rows, plan.cols))
+    error = (costs.surplus(x, problem.n) - 2 * problem.eta[:, None].to(x.dtype) * plan.values).abs_()
+    sums = torch.stack([(error * plan.values).where(plan.values > 0, 0).sum(1), plan.values.sum(1)], 1)
+    slack, mass = problem.ranks.sum(sums).split(1, 1)
+    return (WARM_LEVEL * slack / mass / level).nan_to_num(1.0).clamp(*WARM_RANGE)
+
+
+def start(problem: Problem, init: Candidate | None) -> Start:
+    x = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
+    level = _cold_level(problem, x)
+    share: Tensor | float = 1.0
+    if init is not None:
+        share = _warm_share(problem, init, level)
+        means = problem.side_sums(problem.weights * init.x.where(problem.live, 0)) / problem.side_sums(
+            problem.weights
+        )
+        x = init.x - (means[:, :1] - means[:, 1:]) / 2 * problem.direction
+    offset = problem.best_shift(x)
+    shift = offset * problem.direction
+    if problem.regularised:
+        lowest = -LARGEST_EXPONENT / problem.inverse_tau - shift + problem.origin
+        x = x.maximum(lowest).where(problem.eta[:, None] > 0, x)
+    mass = problem.total(problem.log_target(x + shift).exp()) / 2
+    limits = torch.finfo(x.dtype)
+    highest = (level * problem.points / mass).clamp(limits.tiny, limits.max)
+    return Start(x, offset, share * highest, highest)
