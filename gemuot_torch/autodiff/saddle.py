@@ -1,0 +1,150 @@
+"""The linearised optimality conditions on a support, and their solution.
+
+With A adding up each entry's two ends, and D the curvature of the marginal penalties, they are
+
+    A q − 2η p = on_entries          Aᵀ p + D q = on_points
+
+The matrix is symmetric, so one solve serves derivatives of every order. Within a connected part of the
+support, raising q on the sources and lowering it on the targets meets only D, which can be tiny or 0. That
+direction is solved in closed form, and the rest by a pass over each tree (η = 0) or by conjugate gradients.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.autodiff.krylov import conjugate_gradients
+from gemuot_torch.tracing import operator
+
+# p is a difference divided by 2η, so q is solved nearly to rounding whatever the user's dtype.
+RTOL = 1e-13
+
+
+class System(NamedTuple):
+    """The matrix, in float64. Entries are (..., K) and points (..., n + m)."""
+
+    curvature: Tensor  # D
+    eta: Tensor  # (..., 1)
+    heads: Tensor  # Each entry's source ...
+    tails: Tensor  # ... and target, as a place among all points.
+    tight: Tensor  # The other entries take no part.
+    component: Tensor
+    sign: Tensor
+    weights: Tensor  # They fix the direction in which D is 0 where both sides are exact.
+
+    def part_sums(self, values: Tensor) -> Tensor:
+        """At each point, the sum over its connected part."""
+        return torch.zeros_like(values).scatter_add_(1, self.component, values).gather(1, self.component)
+
+    def end_sums(self, on_points: Tensor) -> Tensor:
+        """A q"""
+        return on_points.gather(1, self.heads).add_(on_points.gather(1, self.tails)).where(self.tight, 0)
+
+    def point_sums(self, on_entries: Tensor) -> Tensor:
+        """Aᵀ p"""
+        total = torch.zeros_like(self.curvature).scatter_add_(1, self.heads, on_entries)
+        return total.scatter_add_(1, self.tails, on_entries)
+
+
+def _host(tensor: Tensor) -> Any:
+    return tensor.cpu().contiguous().numpy()
+
+
+def _on_forest(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    """Two passes over each tree, on the host. Rounding ends up at the root, so that is its heaviest point."""
+    from gemuot_torch.kernels import cpu_forest  # On first use, since it imports Numba.
+
+    component, share = system.component, pivot.abs()
+    places = torch.arange(share.shape[1], device=share.device).expand(share.shape)
+    heaviest = share == share.scatter_reduce(1, component, share, "amax").gather(1, component)
+    root = torch.zeros_like(component).scatter_reduce_(1, component, places * heaviest, "amax")
+    order = _host(torch.full((*share.shape, 3), -1, device="cpu"))
+    is_root = root.gather(1, component) == places
+    cpu_forest.peel(*map(_host, (system.heads, system.tails, system.tight, is_root)), order)
+
+    p, q = torch.zeros_like(on_entries, device="cpu"), torch.zeros_like(on_points, device="cpu")
+    cpu_forest.descend(order, _host(on_entries), q.numpy())
+    q = q.to(pivot.device)
+    q = q - system.sign * system.part_sums(pivot * q)
+    cpu_forest.ascend(order, _host(on_points - system.curvature * q), p.numpy())
+    return p.to(pivot.device), q
+
+
+def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    """Eliminate p, which leaves a graph Laplacian plus 2ηD."""
+    damping = 2 * system.eta * system.curvature
+    diagonal = system.point_sums(system.tight.double()) + damping
+    diagonal = diagonal.where(diagonal > 0, 1)
+    # The solution is orthogonal to `pivot`, so this term changes only the smallest eigenvalue of each part.
+    stiffness = pivot / system.part_sums(pivot.square() / diagonal)
+
+    def product(q: Tensor) -> Tensor:
+        image = system.point_sums(system.end_sums(q)).addcmul_(damping, q)
+        return image.addcmul_(stiffness, system.part_sums(pivot * q))
+
+    right = system.point_sums(on_entries) + 2 * system.eta * on_points
+    q = conjugate_gradients(product, lambda residual: residual / diagonal, right, RTOL)
+    return (system.end_sums(q) - on_entries) / (2 * system.eta), q
+
+
+def _solve_flat(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    live = system.weights > 0
+    on_entries, on_points = on_entries.where(system.tight, 0), on_points.where(live, 0)
+    total = system.part_sums(system.curvature)
+    share = system.curvature.where(total > 0, system.weights.where(live, 1))
+    pivot = system.sign * share / system.part_sums(share)
+    imbalance = system.part_sums(system.sign * on_points)
+    on_points = on_points - pivot * imbalance
+    p, q = torch.zeros_like(on_entries), torch.zeros_like(on_points)
+    forest = system.eta[:, 0] == 0
+    for items, method in ((forest.nonzero()[:, 0], _on_forest), ((~forest).nonzero()[:, 0], _on_graph)):
+        if len(items):
+            part = System(*(field[items] for field in system))
+            p[items], q[items] = method(part, pivot[items], on_entries[items], on_points[items])
+    return p, q + (system.sign * imbalance / total).where(total > 0, 0)
+
+
+def _shapes(*args: Tensor) -> tuple[Tensor, Tensor]:
+    return args[-2].new_empty(args[-2].shape), args[-1].new_empty(args[-1].shape)
+
+
+@operator(
+    f"saddle({', '.join(f'Tensor {name}' for name in System._fields)}, Tensor on_entries, Tensor on_points)"
+    " -> (Tensor, Tensor)",
+    _shapes,
+)
+def _solve(*args: Tensor) -> tuple[Tensor, Tensor]:
+    if args[-1].numel() == 0:
+        return args[-2].new_zeros(args[-2].shape), args[-1].new_zeros(args[-1].shape)
+    count = math.prod(args[-1].shape[:-1])
+    *system, on_entries, on_points = (arg.detach().reshape(count, arg.shape[-1]).contiguous() for arg in args)
+    p, q = _solve_flat(System(*system), on_entries, on_points)
+    return p.view(args[-2].shape), q.view(args[-1].shape)
+
+
+class _Solve(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*args: Tensor) -> tuple[Tensor, Tensor]:
+        return _solve(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs[:-2], *output)
+
+    @staticmethod
+    def backward(ctx: Any, on_p: Tensor, on_q: Tensor) -> tuple[Tensor | None, ...]:
+        *system, p, q = ctx.saved_tensors
+        on_entries, on_points = solve_saddle(System(*system), on_p, on_q)
+        on_eta = 2 * (on_entries * p).sum(-1, keepdim=True)
+        return -on_points * q, on_eta, *[None] * (len(system) - 2), on_entries, on_points
+
+
+def solve_saddle(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    """p and q, differentiable in the right-hand side, the curvature and η."""
+    if torch.is_grad_enabled():
+        return _Solve.apply(*system, on_entries, on_points)
+    return _solve(*system, on_entries, on_points)

@@ -1,0 +1,66 @@
+"""What it takes to run under `torch.compile`, `torch.func` and autocast, and to skip it in plain eager code."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_LIBRARY = torch.library.Library("gemuot", "FRAGMENT")
+
+
+def transformed() -> bool:
+    """Whether `torch.compile` or a `torch.func` transform is running this code."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def differentiating(*tensors: Tensor | None) -> bool:
+    """Whether a derivative may be asked for. Under `vmap` and in forward mode, `requires_grad` cannot tell."""
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor is not None and tensor.requires_grad:
+                return True
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """A context in which autocast is off on this tensor's device."""
+    kind = "cpu" if like.is_cpu else like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def operator(schema: str, shapes: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Register a function as an operator that the compiler treats as opaque, and return the operator.
+
+    `shapes` gives empty, contiguous outputs from the same arguments. All tensors, in and out, have the same
+    number of leading batch dimensions, so that `vmap` only adds one.
+    """
+    name = schema.partition("(")[0]
+
+    def register(function: Callable[..., Any]) -> Any:
+        _LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
+        _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
+        overload = getattr(torch.ops.gemuot, name).default
+
+        def batched(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
+            def lead(arg: Any, dim: int | None) -> Any:
+                if not isinstance(arg, Tensor):
+                    return arg
+                return arg.expand(info.batch_size, *arg.shape) if dim is None else arg.movedim(dim, 0)
+
+            return overload(*map(lead, args, dims)), 0
+
+        torch.library.register_fake(overload, shapes, lib=_LIBRARY)
+        torch.library.register_vmap(overload, batched, lib=_LIBRARY)
+        return overload
+
+    return register
+
+
+def widen(tensor: Tensor, batch: tuple[int, ...], tail: int) -> Tensor:
+    """A view of a tensor with `tail` trailing dimensions that has the whole batch shape."""
+    return tensor.expand((*batch, *tensor.shape[tensor.ndim - tail :]))
