@@ -3,6 +3,7 @@
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.adaptation import DomainAdaptationLoss
+from gemuot_torch.nn.loss import UOTLoss, uot_loss
 from gemuot_torch.nn.sampler import StratifiedBatchSampler
 from gemuot_torch.solution import Solution
 from gemuot_torch.status import ConvergenceWarning, Status
@@ -14,9 +15,11 @@ __all__ = [
     "Solution",
     "Status",
     "StratifiedBatchSampler",
+    "UOTLoss",
     "gem_ot",
     "gem_ruot",
     "gem_uot",
     "sinkhorn",
     "solve",
+    "uot_loss",
 ]

@@ -41,7 +41,9 @@ def plain_fields(result: Result, entropic: EntropicPlan | None) -> Fields:
     """The outputs without gradients."""
     n, m = result.u.shape[-1], result.v.shape[-1]
     plan = SparsePlan(result.rows, result.cols, result.mass, result.mass != 0, n, m)
-    return Fields(plan if entropic is None else entropic, result.marginal_a, result.marginal_b, result.u, result.v)
+    return Fields(
+        plan if entropic is None else entropic, result.marginal_a, result.marginal_b, result.u, result.v
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -185,7 +187,7 @@ class Solution:
         return Solution(self._result.value, self._result, self._method, self._entropic)
 
     def state_dict(self) -> dict[str, Any]:
-        """A versioned dict of tensors, numbers and strings, which `torch.load` reads with weights_only=True."""
+        """A versioned dict of tensors, numbers and strings, which loads with `weights_only=True`."""
         return state.pack(self._result, self.method, self._entropic)
 
     @classmethod

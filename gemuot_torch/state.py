@@ -26,7 +26,7 @@ INTEGERS = ("rows", "cols", "status", "iterations")
 
 
 def _pack_entropic(plan: EntropicPlan) -> dict[str, Any]:
-    """Sinkhorn's plan follows from its cost, so that is saved too. A callable cannot be, but its values can."""
+    """Sinkhorn's plan follows from its cost, so that is saved too: for a callable, as a matrix."""
     packed = {"row_exponent": plan.f, "column_exponent": plan.g, "reg": plan.reg}
     if plan.y is None:
         return {**packed, "cost": plan.x}
@@ -59,13 +59,19 @@ def _tensor(packed: Mapping[str, Any], name: str, dtype: torch.dtype | None = No
 def _unpack_result(packed: Mapping[str, Any]) -> Result:
     value = _tensor(packed, "value")
     _require(value.is_floating_point(), f"'value' is {value.dtype}")
-    found = {name: _tensor(packed, name, torch.int64 if name in INTEGERS else value.dtype) for name in SHAPED_LIKE}
+    found = {
+        name: _tensor(packed, name, torch.int64 if name in INTEGERS else value.dtype) for name in SHAPED_LIKE
+    }
     for name, model in SHAPED_LIKE.items():
         shape = found[name].shape
         in_batch = model == "value" or (len(shape) > 0 and shape[:-1] == value.shape)
         _require(in_batch and shape == found[model].shape, f"{name!r} has the wrong shape, {tuple(shape)}")
     # Compiled solvers trust a warm start's indices.
-    for name, count in (("rows", found["u"].shape[-1]), ("cols", found["v"].shape[-1]), ("status", len(Status))):
+    for name, count in (
+        ("rows", found["u"].shape[-1]),
+        ("cols", found["v"].shape[-1]),
+        ("status", len(Status)),
+    ):
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
     _require(not (found["mass"] < 0).any(), "'mass' is negative")
     return Result(**found)
@@ -88,11 +94,13 @@ def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
 
 def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]:
     if not isinstance(packed, Mapping):
-        raise TypeError(f"state_dict must be the dict from Solution.state_dict(), got {type(packed).__name__}")
+        raise TypeError(
+            f"state_dict must be the dict from Solution.state_dict(), got {type(packed).__name__}"
+        )
     _require(isinstance(packed.get("format"), int), "it has no 'format'")
     if packed["format"] != FORMAT:
         raise ValueError(
-            f"state_dict has format {packed['format']}, and this gemuot_torch reads {FORMAT}: upgrade the package"
+            f"state_dict has format {packed['format']}, and this release reads {FORMAT}: upgrade it"
         )
     method = packed.get("method")
     _require(method in METHODS, f"its method is {method!r}")

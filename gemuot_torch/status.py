@@ -1,5 +1,6 @@
 """How a solve ended, and what to tell the user when it did not converge."""
 
+import inspect
 import warnings
 from enum import IntEnum
 
@@ -41,6 +42,16 @@ def locate(item: int, batch: tuple[int, ...]) -> str:
     return f" at batch index {index[0] if len(index) == 1 else tuple(index)}"
 
 
+def user_stacklevel() -> int:
+    """The `stacklevel` at which the caller's warning names a line outside this package and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_back is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in (__package__, "torch"):
+            break
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
     """Issue one warning that covers every unconverged item. The tensors are flat, (B,)."""
     codes = status.tolist()
@@ -56,4 +67,4 @@ def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tupl
         )
     failed = len(codes) - codes.count(Status.CONVERGED)
     message = f"{failed} of {len(codes)} problems did not converge. " + "; ".join(parts) + "."
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())

@@ -1,4 +1,4 @@
-"""What it takes to run under `torch.compile`, `torch.func` and autocast, and to skip it in plain eager code."""
+"""What it takes to run under `torch.compile`, `torch.func` and autocast, and to skip it in eager code."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,7 +17,7 @@ def transformed() -> bool:
 
 
 def differentiating(*tensors: Tensor | None) -> bool:
-    """Whether a derivative may be asked for. Under `vmap` and in forward mode, `requires_grad` cannot tell."""
+    """Whether a derivative may be asked for. In `vmap` and forward mode, `requires_grad` cannot tell."""
     if torch.is_grad_enabled():
         for tensor in tensors:
             if tensor is not None and tensor.requires_grad:

@@ -58,7 +58,9 @@ def _snapshot(tensor: Tensor) -> Tensor:
 def _kept_plan(operands: Operands, recipe: Recipe, result: Result) -> EntropicPlan:
     """Sinkhorn's plan, on a copy of the cost that an optimiser's next step cannot change."""
     x, y, a, b, tau_a, tau_b, eta = operands
-    kept = Operands(_snapshot(x), None if y is None else _snapshot(y), a.detach(), b.detach(), tau_a, tau_b, eta)
+    kept = Operands(
+        _snapshot(x), None if y is None else _snapshot(y), a.detach(), b.detach(), tau_a, tau_b, eta
+    )
     return entropic_plan(kept, recipe, result.u, result.v)
 
 
@@ -68,7 +70,9 @@ def _solve(inputs: Inputs, settings: Settings, start: WarmStart | None) -> Solut
         operands, metric = stored(operands, metric), None
     method: str | Tensor
     if transformed():
-        result, method = run_as_operator(operands, metric, inputs.weight_eps, settings, start, inputs.batch_shape())
+        result, method = run_as_operator(
+            operands, metric, inputs.weight_eps, settings, start, inputs.batch_shape()
+        )
         method = method if settings.method == "auto" else settings.method
     else:
         result, method = run_directly(operands, metric, inputs.weight_eps, settings, start)

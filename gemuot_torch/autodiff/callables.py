@@ -55,7 +55,9 @@ def stored(operands: Operands, metric: Custom) -> Operands:
     cost = metric(filled(x, finite_x & _live(x, a)), filled(y, finite_y & _live(y, b)))
     finite = finite_x.unsqueeze(-1) & finite_y.unsqueeze(-2)
     if not isinstance(cost, Tensor) or cost.shape != finite.shape or cost.is_complex():
-        found = f"{cost.dtype} of shape {tuple(cost.shape)}" if isinstance(cost, Tensor) else type(cost).__name__
+        found = (
+            f"{cost.dtype} of shape {tuple(cost.shape)}" if isinstance(cost, Tensor) else type(cost).__name__
+        )
         raise ValueError(f"metric must return a real tensor of shape {tuple(finite.shape)}, got {found}")
     return Operands(cost.to(x.dtype).where(finite, math.nan), None, a, b, tau_a, tau_b, eta)
 

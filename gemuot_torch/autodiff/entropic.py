@@ -15,7 +15,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.call import Operands, Recipe, entropic_plan, increment, joined, moving_points, signs
+from gemuot_torch.autodiff.call import (
+    Operands,
+    Recipe,
+    entropic_plan,
+    increment,
+    joined,
+    moving_points,
+    signs,
+)
 from gemuot_torch.autodiff.krylov import gmres
 from gemuot_torch.costs.blocks import pull_block
 from gemuot_torch.engine import Result
@@ -43,19 +51,28 @@ class _Conditionals:
         self.spans = self.plan.spans()
         parts = [log_sums(self.plan.block(*span)[0], -2, -math.inf) for span in self.spans[:1]]
         for span in self.spans[1:]:
-            parts = [log_sums(torch.cat([torch.stack(parts, -2), self.plan.block(*span)[0]], -2), -2, -math.inf)]
+            parts = [
+                log_sums(torch.cat([torch.stack(parts, -2), self.plan.block(*span)[0]], -2), -2, -math.inf)
+            ]
         self.log_columns = parts[0].where(parts[0] > -math.inf, 0).unsqueeze(-2)
 
     def blocks(self) -> Iterator[tuple[int, int, Tensor, Tensor]]:
         for start, stop in self.spans:
             logs = self.plan.block(start, stop)[0]
-            yield start, stop, (logs - log_sums(logs, -1).unsqueeze(-1)).exp(), (logs - self.log_columns).exp()
+            yield (
+                start,
+                stop,
+                (logs - log_sums(logs, -1).unsqueeze(-1)).exp(),
+                (logs - self.log_columns).exp(),
+            )
 
     def sweep(self, right: Tensor, damping: Tensor, z_cols: Tensor) -> tuple[Tensor, Tensor]:
         """z_rows from z_cols by the first equation, and Pᵀ z_rows."""
         z_rows, back = torch.empty_like(right), torch.zeros_like(z_cols)
         for start, stop, by_row, by_column in self.blocks():
-            z_rows[..., start:stop] = damping[..., start:stop] * (right[..., start:stop] - _times(by_column, z_cols))
+            z_rows[..., start:stop] = damping[..., start:stop] * (
+                right[..., start:stop] - _times(by_column, z_cols)
+            )
             back += _times(by_row.mT, z_rows[..., start:stop])
         return z_rows, back
 
@@ -83,12 +100,16 @@ def _solve_streamed(conditionals: _Conditionals, right: Sides, damping: Sides, g
         image = (1 + RIDGE) * z + damping[1] * conditionals.sweep(none, damping[0], z)[1]
         return (image + gauge[1] * z.sum(-1, keepdim=True)).reshape(flat.shape)
 
-    reduced = damping[1] * (right[1] - conditionals.sweep(right[0], damping[0], torch.zeros_like(right[1]))[1])
+    reduced = damping[1] * (
+        right[1] - conditionals.sweep(right[0], damping[0], torch.zeros_like(right[1]))[1]
+    )
     z_cols = gmres(product, reduced.reshape(-1, shape[-1]), RTOL[conditionals.plan.x.dtype]).reshape(shape)
     return conditionals.sweep(right[0], damping[0], z_cols)[0], z_cols
 
 
-def _multipliers(conditionals: _Conditionals, weights: Tensor, inverse_tau: Tensor, gradient: Tensor) -> Sides:
+def _multipliers(
+    conditionals: _Conditionals, weights: Tensor, inverse_tau: Tensor, gradient: Tensor
+) -> Sides:
     plan = conditionals.plan
     n, m = plan.f.shape[-1], plan.g.shape[-1]
     # With both sides exact, (u + λ, v − λ) solves the problem too; the gradient keeps <a, u> − <b, v> fixed.
@@ -96,7 +117,9 @@ def _multipliers(conditionals: _Conditionals, weights: Tensor, inverse_tau: Tens
     gauge = (weights.detach() / mass).where((inverse_tau == 0).all(-1, keepdim=True) & (mass > 0), 0)
     sign, gradient = signs(weights, n), gradient.where(weights > 0, 0)
     right = plan.reg * (gradient - gauge * sign * (sign * gradient).sum(-1, keepdim=True))
-    sides = [(vector[..., :n], vector[..., n:]) for vector in (right, 1 / (1 + plan.reg * inverse_tau), gauge)]
+    sides = [
+        (vector[..., :n], vector[..., n:]) for vector in (right, 1 / (1 + plan.reg * inverse_tau), gauge)
+    ]
     if transformed() or torch.is_grad_enabled() or plan.f.numel() * m <= STORED_ENTRIES:
         _, _, by_row, by_column = zip(*conditionals.blocks(), strict=True)
         return _solve_stored(torch.cat(by_row, -2), torch.cat(by_column, -2), *sides)
@@ -121,18 +144,29 @@ class CostGradient:
 
     def total(self, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The gradients, of the shapes of `x` and `y`."""
-        return torch.cat(self.parts, -2).sum_to_size(x.shape), None if y is None else self.on_y.sum_to_size(y.shape)
+        return torch.cat(self.parts, -2).sum_to_size(x.shape), None if y is None else self.on_y.sum_to_size(
+            y.shape
+        )
 
 
 def potential_gradients(
-    plan: EntropicPlan, reference: str, weights: Tensor, inverse_tau: Tensor, potentials: Tensor, gradient: Tensor
+    plan: EntropicPlan,
+    reference: str,
+    weights: Tensor,
+    inverse_tau: Tensor,
+    potentials: Tensor,
+    gradient: Tensor,
 ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
     """From a gradient in the potentials, those in the plan's `x` and `y`, the weights and 1/τ."""
     conditionals = _Conditionals(plan)
     z_rows, z_cols = _multipliers(conditionals, weights, inverse_tau, gradient)
     on_cost = CostGradient(conditionals.plan)
     for start, stop, by_row, by_column in conditionals.blocks():
-        on_cost.add(start, stop, (z_rows[..., start:stop, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg)
+        on_cost.add(
+            start,
+            stop,
+            (z_rows[..., start:stop, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg,
+        )
     z = torch.cat([z_rows, z_cols], -1)
     # The product reference has the weights in the plan too. The system itself gives −(Q z_cols, Pᵀ z_rows).
     on_logs = z if reference == "ones" else z * (1 + plan.reg * inverse_tau) - plan.reg * gradient

@@ -164,7 +164,7 @@ class _Value(torch.autograd.Function):
 
 
 class _EagerValue(torch.autograd.Function):
-    """Without `setup_context`, which makes every call bind a signature: that costs more than a small solve."""
+    """Without `setup_context`, with which every call binds a signature, at the price of a small solve."""
 
     @staticmethod
     def forward(ctx: Any, *args: Any) -> Tensor:

@@ -15,7 +15,9 @@ from gemuot_torch.tracing import full_precision, transformed
 
 class Linearised(NamedTuple):
     fields: Fields
-    transport_cost: Tensor | None  # None where it takes a pass over a dense plan, which waits until it is read.
+    transport_cost: (
+        Tensor | None
+    )  # None where it takes a pass over a dense plan, which waits until it is read.
 
 
 def linearised(operands: Operands, recipe: Recipe, result: Result) -> Linearised:
@@ -62,8 +64,14 @@ class LazyGraph:
         """The outputs of the solve, whose inputs have changed since."""
         zero = _Refusal.apply(*self.operands)
         plan, *vectors = plain_fields(self.result, self.kept)
-        plan = plan._replace(f=plan.f + zero) if isinstance(plan, EntropicPlan) else plan._replace(mass=plan.mass + zero)
-        return Linearised(Fields(plan, *(vector + zero for vector in vectors)), self.result.transport_cost + zero)
+        plan = (
+            plan._replace(f=plan.f + zero)
+            if isinstance(plan, EntropicPlan)
+            else plan._replace(mass=plan.mass + zero)
+        )
+        return Linearised(
+            Fields(plan, *(vector + zero for vector in vectors)), self.result.transport_cost + zero
+        )
 
     def _current(self) -> Linearised:
         if self.versions is not None and not transformed() and self.versions != _versions(self.operands):

@@ -23,7 +23,11 @@ LEAST_LOG_SHARE = -100.0
 
 
 def plan_gradients(
-    parameters: tuple[Tensor, Tensor, Tensor], support: Support, n: int, on_mass: Tensor, on_potentials: Tensor
+    parameters: tuple[Tensor, Tensor, Tensor],
+    support: Support,
+    n: int,
+    on_mass: Tensor,
+    on_potentials: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """From gradients in the mass and the potentials, those in the entries' costs and in `parameters`.
 
@@ -37,7 +41,14 @@ def plan_gradients(
     target = weights * share
     sign = signs(x, n).expand(x.shape)
     system = System(
-        target * inverse_tau, eta, support.rows, support.cols + n, support.tight, component, sign, weights.detach()
+        target * inverse_tau,
+        eta,
+        support.rows,
+        support.cols + n,
+        support.tight,
+        component,
+        sign,
+        weights.detach(),
     )
     p, q = solve_saddle(system, on_mass, on_potentials)
     return p, q * share, -q * target * x, 2 * (p * support.mass).sum(-1, keepdim=True)
@@ -71,7 +82,11 @@ def linearise(operands: Operands, recipe: Recipe, result: Result) -> tuple[Field
     n, m = result.u.shape[-1], result.v.shape[-1]
     support = find_support(operands, recipe, result)
     rows, cols, tight = support.rows, support.cols, support.tight
-    costs = operands.x if recipe.support is not None else pair_costs(*operands[:2], recipe.metric, rows, cols, tight)
+    costs = (
+        operands.x
+        if recipe.support is not None
+        else pair_costs(*operands[:2], recipe.metric, rows, cols, tight)
+    )
     costs = costs.double()
     eta = operands.eta.where(result.status < int(Status.INFEASIBLE), 0).unsqueeze(-1)
     mass, x = _Optimum.apply(costs, *moving_points(operands, result), eta, *support, n)

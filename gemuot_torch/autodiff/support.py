@@ -40,7 +40,9 @@ def _plan(result: Result) -> Pairs:
     return Pairs(_flat(result.rows), _flat(result.cols), _flat(result.mass))
 
 
-def _finish(operands: Operands, metric: Metric | None, weight_eps: float, result: Result, items: Tensor) -> Result:
+def _finish(
+    operands: Operands, metric: Metric | None, weight_eps: float, result: Result, items: Tensor
+) -> Result:
     """The simplex's solution of the marked items. The others are emptied, so they cost nothing."""
     x, y, a, b, tau_a, tau_b, eta = operands
     a, b = (weights.where(items.unsqueeze(-1), 0) for weights in (a, b))
@@ -50,7 +52,7 @@ def _finish(operands: Operands, metric: Metric | None, weight_eps: float, result
 
 
 def _lost_pairs(cost: Cost, x: Tensor, lost: Tensor) -> Pairs:
-    """The tight pairs of the `lost` points, which have no entry in the plan. Values are 1, or 0 in padding."""
+    """The tight pairs of the `lost` points, which the plan lacks. Values are 1, or 0 in padding."""
     count = min(LOST_PAIRS, cost.n, cost.m)
     near = cost.nearest(x, count)
     u, v = near.ends(x, cost.n)
@@ -64,13 +66,18 @@ def _lost_pairs(cost: Cost, x: Tensor, lost: Tensor) -> Pairs:
 def _connect(plan: Pairs, tight: Tensor, acyclic: Tensor, n: int, size: int) -> tuple[Tensor, Tensor]:
     from gemuot_torch.kernels.cpu_forest import connect  # On first use, since it imports Numba.
 
-    kept, component = tight.to("cpu", copy=True), torch.empty((len(tight), size), dtype=torch.int64, device="cpu")
+    kept, component = (
+        tight.to("cpu", copy=True),
+        torch.empty((len(tight), size), dtype=torch.int64, device="cpu"),
+    )
     arguments = (plan.rows, plan.cols + n, kept, acyclic, component)
     connect(*(tensor.cpu().contiguous().numpy() for tensor in arguments))
     return kept.to(tight.device), component.to(tight.device)
 
 
-def _find(operands: Operands, metric: Metric | None, weight_eps: float, result: Result, exact: bool) -> Support:
+def _find(
+    operands: Operands, metric: Metric | None, weight_eps: float, result: Result, exact: bool
+) -> Support:
     batch, n, m = result.value.shape, result.u.shape[-1], result.v.shape[-1]
     live = _flat(moving_points(operands, result)[0] > 0)
     x, plan = _flat(joined(result.u, result.v, result)), _plan(result)
@@ -83,7 +90,9 @@ def _find(operands: Operands, metric: Metric | None, weight_eps: float, result: 
     tight = plan.values > 0
     lost = live & (plan.sums(n, m) == 0)
     if lost.any():
-        cost = screen(detached_inputs(operands, metric, weight_eps), tuple(batch), Settings(check=False)).problem.cost
+        cost = screen(
+            detached_inputs(operands, metric, weight_eps), tuple(batch), Settings(check=False)
+        ).problem.cost
         extra = _lost_pairs(cost, x.where(live, -math.inf), lost)
         plan = plan.joined(extra.with_values(torch.zeros_like(extra.values)))
         tight = torch.cat([tight, extra.values > 0], 1)

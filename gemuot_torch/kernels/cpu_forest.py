@@ -5,10 +5,10 @@ Edge e of an item joins the points `heads[e]` and `tails[e]`, numbered over sour
 
 import numpy as np
 
-from gemuot_torch.kernels.jit import kernel
+from gemuot_torch.kernels.jit import kernel, subroutine
 
 
-@kernel()
+@subroutine()
 def _find(parent: np.ndarray, point: int) -> int:
     while parent[point] != point:
         parent[point] = parent[parent[point]]
@@ -35,11 +35,15 @@ def connect(
 
 
 @kernel()
-def peel(heads: np.ndarray, tails: np.ndarray, tight: np.ndarray, root: np.ndarray, order: np.ndarray) -> None:
-    """Strip leaves until only roots remain. `order[item]` gets (leaf, edge, parent) rows, and keeps its −1s."""
+def peel(
+    heads: np.ndarray, tails: np.ndarray, tight: np.ndarray, root: np.ndarray, order: np.ndarray
+) -> None:
+    """Strip leaves down to the roots. `order[item]` gets (leaf, edge, parent) rows; the rest stay −1."""
     for item in range(len(heads)):
         degree = np.zeros(root.shape[1], np.int64)
-        edges = np.zeros(root.shape[1], np.int64)  # The sum of a point's edge numbers: at a leaf, its one edge.
+        edges = np.zeros(
+            root.shape[1], np.int64
+        )  # The sum of a point's edge numbers: at a leaf, its one edge.
         for edge in range(heads.shape[1]):
             if tight[item, edge]:
                 for end in (heads[item, edge], tails[item, edge]):

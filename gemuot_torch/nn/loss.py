@@ -1,7 +1,7 @@
 """Unbalanced optimal transport as a training loss."""
 
 import math
-from typing import Any, Literal, TypedDict, Unpack, overload
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -55,7 +55,9 @@ def _check_debias(metric: Metric, tau: Tau, method: str, reference: str) -> None
     if isinstance(tau, tuple):
         raise ValueError("debias=True needs one tau for both sides, got a tuple")
     if metric == "precomputed":
-        raise ValueError("debias=True needs the points, for the costs within each set: metric is 'precomputed'")
+        raise ValueError(
+            "debias=True needs the points, for the costs within each set: metric is 'precomputed'"
+        )
 
 
 def _gather(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, method: str) -> Inputs:
@@ -121,7 +123,9 @@ def uot_loss(
         >>> round(uot_loss(torch.tensor([[0.0]]), torch.tensor([[1.0]]), tau=1.0).item(), 4)
         0.7869
     """
-    settings = _settings(metric, reduction, debias, tau, method, reg, reference, rtol, atol, max_iter, time_limit, check)
+    settings = _settings(
+        metric, reduction, debias, tau, method, reg, reference, rtol, atol, max_iter, time_limit, check
+    )
     loss, solution = _loss(_gather(x, y, a, b, tau, eta, metric, method), settings, init, debias, reduction)
     return (loss, solution) if return_solution else loss
 
@@ -190,7 +194,9 @@ class UOTLoss(nn.Module):
     def _hold(self, name: str, value: Any) -> None:
         if isinstance(value, float | int):
             if not (0 <= value < math.inf if name == "eta" else value > 0):
-                raise ValueError(f"{name} must be {'finite and >= 0' if name == 'eta' else '> 0'}, got {value}")
+                raise ValueError(
+                    f"{name} must be {'finite and >= 0' if name == 'eta' else '> 0'}, got {value}"
+                )
             setattr(self, name, value)
         elif isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
@@ -228,7 +234,11 @@ class UOTLoss(nn.Module):
         loss, solution = _loss(inputs, self._settings(), init, self.debias, self.reduction)
         if remember:
             self._previous = solution.detach()
-        return (loss, solution) if (self.return_solution if return_solution is None else return_solution) else loss
+        return (
+            (loss, solution)
+            if (self.return_solution if return_solution is None else return_solution)
+            else loss
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_previous": None}
@@ -237,7 +247,9 @@ class UOTLoss(nn.Module):
         names = ["tau_a", "tau_b"] if self.per_side else ["tau"]
         defaults = UOTLoss.__init__.__kwdefaults__ or {}
         names += [name for name, default in defaults.items() if _differs(getattr(self, name), default)]
-        return ", ".join(f"{name}={_brief(getattr(self, name))}" for name in names if name not in self._modules)
+        return ", ".join(
+            f"{name}={_brief(getattr(self, name))}" for name in names if name not in self._modules
+        )
 
 
 def _differs(value: Any, default: Any) -> bool:
@@ -246,5 +258,7 @@ def _differs(value: Any, default: Any) -> bool:
 
 def _brief(value: Any) -> str:
     if isinstance(value, Tensor):
-        return f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"
+        return (
+            f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"
+        )
     return repr(value)

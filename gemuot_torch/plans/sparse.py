@@ -38,7 +38,9 @@ class SparsePlan(NamedTuple):
         mass = self.mass.unsqueeze(-1)
         return add_up(mass, self.rows, self.n).squeeze(-1), add_up(mass, self.cols, self.m).squeeze(-1)
 
-    def _product(self, weights: Tensor, features: Tensor, source: Tensor, target: Tensor, count: int) -> Tensor:
+    def _product(
+        self, weights: Tensor, features: Tensor, source: Tensor, target: Tensor, count: int
+    ) -> Tensor:
         terms = weights.unsqueeze(-1) * take(
             features, source.expand((*features.shape[:-2], source.shape[-1])), self.used
         )
