@@ -75,7 +75,9 @@ class Constants(NamedTuple):
 
     def first(self, init: Candidate | None) -> Tensor:
         """x⁰: zero or the warm start, moved into the box."""
-        return (torch.zeros_like(self.lower) if init is None else init.x.double()).clamp(self.lower, self.upper)
+        return (torch.zeros_like(self.lower) if init is None else init.x.double()).clamp(
+            self.lower, self.upper
+        )
 
 
 def _candidate(problem: Problem, plan: Pairs, x: Tensor) -> Candidate:

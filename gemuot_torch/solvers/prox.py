@@ -22,11 +22,9 @@ ARMIJO = 1e-2
 PINNED = 1e30
 # Damping falls by this factor after a full step and rises by it after a short one, within the range.
 DAMPING_FACTOR = 4.0
-DAMPING_RANGE = (1e-2, 1e3)
+DAMPING_RANGE = (1e-2, 1e8)
 # The share of the damping that goes on the diagonal: just enough to keep a loose point's step near the box.
 DIAGONAL_SHARE = 0.01
-# An inactive pair of less weight than this is left out of the Hessian, to keep it sparse.
-LEAST_WEIGHT = 1e-2
 # A gradient of this many machine epsilons of its terms is zero.
 GRADIENT_ROUNDING = 8.0
 
@@ -58,7 +56,9 @@ def _step_length(prox: Prox, surplus: Tensor, gradient: Tensor, move: Tensor) ->
     for trial in (3.0**-k for k in range(TRIALS)):
         # What the objective adds to its tangent, as a sum of terms ≥ 0: no digits cancel near the solution.
         moved = surplus.add(change, alpha=trial)
-        excess = (moved.clamp(min=0).sub_(z).square_() - 2 * z * moved.nan_to_num_().clamp_(max=0)).sum(1, keepdim=True)
+        excess = (moved.clamp(min=0).sub_(z).square_() - 2 * z * moved.nan_to_num_().clamp_(max=0)).sum(
+            1, keepdim=True
+        )
         enough = excess + trial**2 * bend <= 2 * (ARMIJO - 1) * trial * descent
         length = length.masked_fill(enough & (length == 0), trial)
         if on_fused_cpu(length) and length.all():
@@ -76,11 +76,12 @@ def _newton_point(
     """
     size = gradient.abs()
     reach = damping * size.mean(1, keepdim=True)
-    weight = reach / (reach - surplus.clamp(max=0))
-    weight = weight.where(weight > LEAST_WEIGHT, 0)
+    weight = (reach / (reach - surplus.clamp(max=0))).where(reach > 0, 0)
     width = (prox.upper - prox.lower).amax(1, keepdim=True)
     diagonal = prox.curvature + DIAGONAL_SHARE * damping * size.amax(1, keepdim=True) / width
-    step = hessian.solve(prox.costs.with_values(weight), diagonal.masked_fill(pinned, PINNED), gradient, prox.n)
+    step = hessian.solve(
+        prox.costs.with_values(weight), diagonal.masked_fill(pinned, PINNED), gradient, prox.n
+    )
     return (x - step.nan_to_num(0, 0, 0)).clamp_(prox.lower, prox.upper)
 
 
