@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import re
 import stat
 import sys
 import tempfile
@@ -18,14 +19,27 @@ from numba.core import caching
 REORDER = {"reassoc", "contract", "nsz"}
 
 _PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from gemuot_torch\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 Decorator = Callable[[Callable[..., Any]], Any]
 
 
 @cache
-def _sources_digest(folder: Path) -> str:
-    """A hash of every file whose code a kernel in `folder` can contain."""
-    files = {*folder.glob("*.py"), *(_PACKAGE / "kernels").glob("*.py"), _PACKAGE / "status.py"}
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
+def _imports(file: Path) -> list[Path]:
+    """The package's modules that `file` imports from."""
+    found = []
+    for module, names in _IMPORT.findall(file.read_text("utf-8")):
+        path = _PACKAGE.joinpath(*module.split("."))
+        found += [path.with_suffix(".py"), *(path / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return [path for path in found if path.is_file()]
+
+
+@cache
+def _sources_digest(file: Path) -> str:
+    """A hash of every file whose code a kernel in `file` can contain."""
+    files = [file]
+    for importer in files:
+        files += [path for path in _imports(importer) if path not in files]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 class _TemporaryLocator(caching.UserWideCacheLocator):
@@ -55,7 +69,7 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename).parent)
+        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):

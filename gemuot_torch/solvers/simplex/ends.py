@@ -7,10 +7,10 @@ import numpy as np
 from gemuot_torch.kernels.jit import REORDER, subroutine
 from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
 from gemuot_torch.solvers.simplex.settle import ROUNDING, add_exactly
-from gemuot_torch.solvers.simplex.smooth import LAST, ordered
 
 # The first stage's τ is at most this many times the typical reduced cost.
 FIRST_STIFFNESS = 1e3
+LAST = (1 << 63) - 1
 
 
 @subroutine()
@@ -56,7 +56,9 @@ def cheapest_pairs(state: Record, cost: Array, pot: Array, best: Array, order: A
             continue
         costs, least = cost[i], LAST
         for j in range(m):
-            least = min(least, (ordered(np.float64(costs[j] + columns[j]).view(np.int64)) & -(1 << 32)) | j)
+            # An integer that sorts as the float does, with the index in its low bits: its minimum vectorises.
+            bits = np.float64(costs[j] + columns[j]).view(np.int64)
+            least = min(least, ((bits ^ ((bits >> 63) & LAST)) & -(1 << 32)) | j)
         j = least & ((1 << 32) - 1)
         pot[i] = level = costs[j] + columns[j]
         arcs[count].row, arcs[count].column, arcs[count].cost = i, n + j, costs[j]

@@ -12,6 +12,14 @@ def chain(tree: Array, first: int, second: int) -> None:
     tree[second].previous = first
 
 
+@subroutine(forceinline=True)
+def root_of(tree: Array, node: int) -> int:
+    k = np.uint32(node)
+    while tree[k].parent != k:
+        k = tree[k].parent
+    return k
+
+
 @subroutine()
 def regraft(tree: Array, pot: Array, order: Array, top: int, end: int, onto: int, shift: float) -> None:
     """Take the subtree under `top`, root it at its node `end`, and hang it under `onto`.

@@ -37,10 +37,11 @@ NODE = np.dtype(
 # Scratch space for the tree being settled, in preorder.
 SLOT = np.dtype(
     [
+        ("node", "u4"),
         ("up", "u4"),  # the parent's slot
         ("piece", "u4"),  # the root that the node has after the cuts
-        ("pending", "u4"),  # a stack of the roots still to settle
         ("verdict", "i4"),  # +1 where mass is left over, -1 where it is lacking, 0 as the parent
+        ("sign", "f8"),  # +1 for a row, -1 for a column
         ("excess", "f8"),  # row mass less column mass, of the node and all that drains through it
         ("mass", "f8"),  # their sum, which sets the size of rounding errors
     ],
@@ -67,6 +68,7 @@ _COUNTS = (
 _REALS = (
     "soft_a", "soft_b",  # 1/τ as now in force
     "offset", "total",  # what scaling the weights took out of the potentials and the flows
+    "slack",  # a typical reduced cost
     "blur",  # of smoothing, in units of the cost
     "tolerance",  # of pricing, relative to the potentials
     "effort",  # a running mean of the work of a pivot
@@ -102,7 +104,7 @@ def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
         np.empty(nodes, SLOT),
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
-        np.empty(arcs, np.uint32),
+        np.empty(max(nodes, arcs), np.uint32),
         np.empty((n, m) if dense else (0, 0), np.uint16),
         np.empty((4, nodes), np.float32),
     )

@@ -27,33 +27,35 @@ def clock(_t):
         return b.call(cgutils.get_or_insert_function(b.module, ir.FunctionType(ir.IntType(64),[]),"llvm.readcyclecounter"),[])
     return types.int64(), g
 
+NOISY = (1e-19, 1e-11)
 @subroutine()
-def _soften(state: Record, slack: float) -> None:
-    """Start from a moderate τ: a huge one shifts unbalanced trees so far that the costs are lost."""
-    least = 1 / (FIRST_STIFFNESS * (slack if slack > 0 else 1.0))
-    if state.soft_a > state.soft_b:
-        state.soft_a = max(state.soft_a, least)
+def _set_softness(state: Record, tau: Array, softness: float) -> None:
+    """Scale both τ so that their inverses sum to `softness`. Of two exact sides, the columns yield."""
+    soft_a, soft_b = 1 / tau[0], 1 / tau[1]
+    if soft_a + soft_b == 0:
+        state.soft_a, state.soft_b = 0.0, softness
     else:
-        state.soft_b = max(state.soft_b, least)
-    state.blur = min(state.P[1] * slack, state.P[10] / (state.soft_a + state.soft_b))
+        factor = softness / (soft_a + soft_b)
+        state.soft_a, state.soft_b = soft_a * factor, soft_b * factor
 
 
 @subroutine()
 def _stiffen(state: Record, tree: Array, pot: Array, tau: Array) -> int:
     """After an optimum, move τ toward its true value, unless no digit of any mass would change."""
-    soft_a, soft_b = 1 / tau[0], 1 / tau[1]
-    surplus = (state.soft_a - soft_a) + (state.soft_b - soft_b)
+    wanted, softness = 1 / tau[0] + 1 / tau[1], state.soft_a + state.soft_b
     largest = 0.0
     for k in range(len(tree)):
         if tree[k].weight > 0:
             largest = max(largest, abs(pot[k]))
-    if surplus * largest <= 4 * EPS:
+    if abs(softness - wanted) * largest <= (4 * EPS if softness > wanted else 10 * NOISY[1]):
         return FINISH
-    if surplus < 1e-280:  # The potentials grow with τ for ever: some trees can never balance.
+    if wanted == 0 and softness < 1e-280:  # The potentials grow with τ for ever: some tree cannot balance.
         state.reason = INFEASIBLE
         return FINISH
-    state.soft_a = max(soft_a, state.soft_a / FIRST_STIFFNESS)
-    state.soft_b = max(soft_b, state.soft_b / FIRST_STIFFNESS)
+    following = max(softness / FIRST_STIFFNESS, wanted)
+    if softness > wanted and NOISY[0] < following * state.slack < NOISY[1]:
+        following = NOISY[0] / state.slack / 2
+    _set_softness(state, tau, following)
     for k in range(len(tree)):
         tree[k].fresh = tree[k].parent != k
     state.landmark_round = 0
@@ -101,7 +103,11 @@ def advance(
             if stored:
                 cheapest_pairs(state, cost, pot, slots.view(np.float64), order, arcs)
                 link_earlier_plan(state, cost, arcs, links, old_rows[item], old_cols[item], old_mass[item])
-            _soften(state, typical_slack(state, cost, pot, arcs))
+            slack = typical_slack(state, cost, pot, arcs)
+            state.slack = slack if slack > 0 else 1.0
+            softness = max(state.soft_a + state.soft_b, 1 / (FIRST_STIFFNESS * state.slack))
+            _set_softness(state, tau[item], softness)
+            state.blur = min(state.P[1] * slack, state.P[10] / softness)
             state.dense = len(gibbs) > 0
             state.work += nodes + cost.size // 4
             state.tight = 1 << 60
@@ -111,7 +117,7 @@ def advance(
             state.stage += 1
             tight = 0
             if state.dense:
-                tight, near = weigh_pairs(cost, pot, gibbs, state.blur)
+                tight, near = weigh_pairs(cost, pot, gibbs, duals, state.blur)
                 state.work += cost.size // 4
             else:
                 tight = near = weigh_arcs(state, pot, arcs, state.covering, links)
@@ -151,9 +157,8 @@ def advance(
             grow_trees(tree, order, slots, arcs)
             state.phase = PIVOT
         elif state.phase == PIVOT:
-            w = settle(tree, pot, order, slots, n, state.soft_a, state.soft_b)
-            state.work += 8 * w
-            state.T[10] += w; state.T[11] += 1
+            settle(state, tree, pot, order, slots, ranking)
+            state.T[11] += 1
             state.T[15] += clock() - t0; t0 = clock()
             _notice_repeats(state, tree)
             pivots = 0

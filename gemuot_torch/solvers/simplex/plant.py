@@ -7,6 +7,9 @@ from gemuot_torch.solvers.simplex.forest import chain
 from gemuot_torch.solvers.simplex.layout import BUCKETS, Array, Record
 
 
+NONE = (1 << 32) - 1
+
+
 @subroutine(forceinline=True)
 def _bucket(value: np.float32) -> int:
     """Four buckets to a factor of 2, from 2^8 downward."""
@@ -38,6 +41,12 @@ def _leader(slots: Array, k: int) -> int:
 
 
 @subroutine(forceinline=True)
+def _usable(tree: Array, arc: Record) -> bool:
+    """Smoothing works in float32, and after an overflow it could name any pair."""
+    return arc.cost < np.inf and tree[arc.row].weight > 0 and tree[arc.column].weight > 0
+
+
+@subroutine(forceinline=True)
 def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
     """Take an edge unless it closes a cycle. A node keeps its degree, and the XOR of its edges' arcs."""
     first, second = _leader(slots, i), _leader(slots, j)
@@ -53,20 +62,21 @@ def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
 def choose_edges(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
     """Take the ranked links, then the best candidate of each live node that is still alone."""
     for k in range(len(tree)):
-        slots[k].piece, slots[k].verdict, slots[k].excess, tree[k].place = k, 0, -np.inf, 0
+        slots[k].piece, slots[k].verdict, slots[k].up, tree[k].place = k, 0, NONE, 0
     for k in range(state.links):
         link = links[ranking[k]]
-        _join(tree, slots, link.row, link.column, link.arc)
+        if _usable(tree, arcs[link.arc]):
+            _join(tree, slots, link.row, link.column, link.arc)
     for k in range(state.arcs):
         arc = arcs[k]
         for end in (arc.row, arc.column):
             slot = slots[end]
-            if slot.verdict == 0:
-                violation = max(-1e308, pot[arc.row] - pot[arc.column] - arc.cost)
-                if violation > slot.excess:
+            if slot.verdict == 0 and _usable(tree, arc):
+                violation = pot[arc.row] - pot[arc.column] - arc.cost
+                if slot.up == NONE or violation > slot.excess:
                     slot.excess, slot.up = violation, k
     for k in range(len(tree)):
-        if slots[k].excess > -np.inf:
+        if slots[k].up != NONE:
             arc = arcs[slots[k].up]
             _join(tree, slots, arc.row, arc.column, slots[k].up)
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.solvers.simplex.forest import chain, regraft
-from gemuot_torch.solvers.simplex.layout import EPS, Array
+from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
+from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
 
 # A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
 # value, and keeps pivots away from flows that have underflowed.
@@ -20,6 +20,11 @@ NEGLIGIBLE = 600.0
 LIGHT_ROOT = 1e-3
 # The relative error to allow in a sum of masses.
 ROUNDING = 16 * EPS
+# Beyond any potential, yet finite. Rows and columns come in no order that a processor can predict, so they are
+# told apart by multiplying with a sign, which infinity would not survive.
+FAR = 1e307
+# Settling a node takes about as long as pricing this many candidates.
+NODE_WORK = 16
 
 
 @subroutine(forceinline=True)
@@ -31,143 +36,134 @@ def add_exactly(total: float, error: float, term: float) -> tuple[float, float]:
 
 
 @subroutine(forceinline=True)
-def _spread_potentials(
-    tree: Array, pot: Array, order: Array, slots: Array, n: int, root: int
-) -> tuple[float, float]:
-    """List the tree and make its edges tight. Returns the least u and the least v."""
+def _spread_potentials(tree: Array, pot: Array, slots: Array, n: int, root: int) -> tuple[float, float]:
+    """List the tree and make its edges tight, from 0 at the root. Returns the least u and the least v."""
     k = np.uint32(root)
     tree[k].cost, pot[k] = 0.0, 0.0
     least_u, least_v = np.inf, np.inf
     for t in range(tree[root].size):
-        node = tree[k]
-        order[t], node.place, node.fresh = k, t, 0
-        slots[t].up = tree[node.parent].place
-        p = pot[node.parent] + (node.cost if k < n else -node.cost)
-        pot[k] = p
-        least_u = min(least_u, p if k < n else np.inf)
-        least_v = min(least_v, np.inf if k < n else -p)
+        node, slot = tree[k], slots[t]
+        sign = np.float64(2 * (k < n) - 1)
+        node.place, node.fresh = t, 0
+        slot.node, slot.up, slot.sign = k, tree[node.parent].place, sign
+        pot[k] = pot[node.parent] + sign * node.cost
+        least_u = min(least_u, pot[k] + (1 - sign) * FAR)
+        least_v = min(least_v, (1 + sign) * FAR - pot[k])
         k = node.next
     return least_u, least_v
 
 
 @subroutine(forceinline=True)
 def _weigh(
-    tree: Array, pot: Array, order: Array, slots: Array, n: int, count: int,
-    least_u: float, least_v: float, soft_a: float, soft_b: float,
-) -> tuple[float, int]:  # fmt: skip
+    tree: Array, pot: Array, slots: Array, least_u: float, least_v: float, soft_a: float, soft_b: float
+) -> tuple[float, int]:
     """Each node's mass, up to one factor a side. Returns the ratio of the sides' sums, and a fit root."""
     rows, columns, rows_error, columns_error = 0.0, 0.0, 0.0, 0.0
-    root = heaviest = order[0]
-    top_mass = 0.0
-    for t in range(count):
-        k = order[t]
-        exponent = (least_u - pot[k]) * soft_a if k < n else (least_v + pot[k]) * soft_b
-        mass = tree[k].weight * math.exp(exponent)
-        slots[t].mass = mass
-        rows, rows_error = add_exactly(rows, rows_error, mass if k < n else 0.0)
-        columns, columns_error = add_exactly(columns, columns_error, 0.0 if k < n else mass)
-        if mass > top_mass and (k < n) == (root < n):
+    heaviest, top_mass = slots[0].node, 0.0
+    for slot in slots:
+        k, is_row, is_column = slot.node, (1 + slot.sign) / 2, (1 - slot.sign) / 2
+        exponent = is_row * (least_u - pot[k]) * soft_a + is_column * (least_v + pot[k]) * soft_b
+        slot.mass = mass = tree[k].weight * math.exp(exponent)
+        rows, rows_error = add_exactly(rows, rows_error, is_row * mass)
+        columns, columns_error = add_exactly(columns, columns_error, is_column * mass)
+        if mass * slot.sign * slots[0].sign > top_mass:
             heaviest, top_mass = k, mass
-    return rows / columns, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else root
+    return rows / columns, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node
 
 
 @subroutine(forceinline=True)
-def _gather_flows(order: Array, slots: Array, n: int, count: int, ratio: float) -> bool:
+def _gather_flows(slots: Array, ratio: float) -> bool:
     """Sum each subtree's excess, holding back what would flow the wrong way. Returns whether any did."""
-    for t in range(count):
-        slot = slots[t]
-        slot.mass *= 1.0 if order[t] < n else ratio
-        slot.excess = slot.mass if order[t] < n else -slot.mass
+    for slot in slots:
+        slot.mass *= ((1 + slot.sign) + (1 - slot.sign) * ratio) / 2
+        slot.excess, slot.verdict = slot.sign * slot.mass, 0
     held, blocked = 0.0, False
-    for t in range(count - 1, 0, -1):
+    for t in range(len(slots) - 1, 0, -1):
         slot = slots[t]
-        sign = 1 if order[t] < n else -1
-        flow, noise = sign * slot.excess, ROUNDING * slot.mass
-        slots[slot.up].excess += slot.excess if flow > noise else 0.0
-        slots[slot.up].mass += slot.mass if flow > noise else 0.0
-        held += slot.excess if flow < -noise else 0.0
-        slot.verdict = -sign if flow < -noise else 0
-        blocked |= flow < -noise
+        flow, noise = slot.sign * slot.excess, ROUNDING * slot.mass
+        if flow > noise:
+            slots[slot.up].excess += slot.excess
+            slots[slot.up].mass += slot.mass
+        elif flow < -noise:
+            held, blocked, slot.verdict = held + slot.excess, True, -slot.sign
     # The excesses sum to 0, and this form of the root's keeps its sign when little was held back.
     slots[0].verdict = -1 if held > 0 else 1
     return blocked
 
 
 @subroutine(forceinline=True)
-def _split(tree: Array, pot: Array, order: Array, slots: Array, count: int, pending: int, shift: float) -> int:
+def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, height: int) -> int:
     """Cut the edges whose ends have different verdicts, and stack the pieces. Returns the stack's height."""
-    for t in range(count):
-        k, slot = order[t], slots[t]
-        above = slots[slot.up]
+    for t in range(len(slots)):
+        slot = slots[t]
+        k, above = slot.node, slots[slot.up]
         tree[k].size = 1
         if t == 0 or slot.verdict == -above.verdict:
-            tree[k].parent, tree[k].previous, slot.piece = k, k, k
-            slots[pending].pending = k
+            tree[k].parent = tree[k].previous = slot.piece = stack[height] = k
             pot[k] += shift
-            pending += 1
+            height += 1
         else:
             slot.verdict, slot.piece = above.verdict, above.piece
             chain(tree, tree[slot.piece].previous, k)
         chain(tree, k, slot.piece)
-    for t in range(count - 1, 0, -1):
-        node = tree[order[t]]
-        tree[node.parent].size += node.size if node.parent != order[t] else 0
-    return pending
+    for t in range(len(slots) - 1, 0, -1):
+        node = tree[slots[t].node]
+        tree[node.parent].size += node.size * (node.parent != slots[t].node)
+    return height
 
 
 @subroutine(forceinline=True)
-def _store_flows(tree: Array, order: Array, slots: Array, n: int, count: int, scale: float) -> None:
-    """Write the flows. What rounding left over is shared by mass, lest it swamp a light node."""
-    for t in range(count):
+def _store(tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float) -> None:
+    """Write flows and potentials. What a zero flow leaves over is shared by mass, lest it swamp a light node."""
+    for t in range(len(slots)):
         slot = slots[t]
-        sign = 1.0 if order[t] < n else -1.0
-        if t > 0 and sign * slot.excess > ROUNDING * slot.mass:
+        if t > 0 and slot.sign * slot.excess > ROUNDING * slot.mass:
             share = slots[slot.up].excess
-            tree[order[t]].flow = scale * max(sign * (slot.excess - share * slot.mass), 0.0)
+            tree[slot.node].flow = scale * max(slot.sign * (slot.excess - share * slot.mass), 0.0)
         else:
             share = slot.excess / slot.mass if t > 0 and slot.mass > 0 else 0.0
-            tree[order[t]].flow = 0.0
+            tree[slot.node].flow = 0.0
         slot.excess = share
+        cap = ((1 + slot.sign) * cap_u + (1 - slot.sign) * cap_v) / 2
+        pot[slot.node] = slot.sign * min(slot.sign * (pot[slot.node] + shift), cap)
+
+
+@subroutine(forceinline=True)
+def _best_shift(imbalance: float, softness: float, former: float) -> float:
+    """A large τ would blow rounding up into a large shift, so keep a plainer one that does as well."""
+    if abs(imbalance - former * softness) <= ROUNDING:
+        return former
+    return imbalance / softness if abs(imbalance) > ROUNDING else 0.0
 
 
 @subroutine()
-def settle(tree: Array, pot: Array, order: Array, slots: Array, n: int, soft_a: float, soft_b: float) -> int:
-    """Settle every tree that has changed; `soft` is 1/τ. Returns the number of nodes visited."""
-    visited = 0
-    cap_u, cap_v = NEGLIGIBLE / soft_a, NEGLIGIBLE / soft_b
-    for first in range(len(tree)):
-        if not tree[first].fresh:
+def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Array, stack: Array) -> None:
+    """Settle every tree that has a fresh edge."""
+    soft_a, soft_b = state.soft_a, state.soft_b
+    cap_u, cap_v = min(NEGLIGIBLE / soft_a, FAR), min(NEGLIGIBLE / soft_b, FAR)
+    height, rerooted, scanned = 0, False, 0
+    while True:
+        if height == 0:
+            while scanned < len(tree) and not tree[scanned].fresh:
+                scanned += 1
+            if scanned == len(tree):
+                return
+            stack[0], height = root_of(tree, scanned), 1
+        root = np.int64(stack[height - 1])
+        slots, former = all_slots[: tree[root].size], pot[root]
+        state.work += NODE_WORK * len(slots)
+        state.T[10] += len(slots)
+        least_u, least_v = _spread_potentials(tree, pot, slots, state.n, root)
+        ratio, heavy = _weigh(tree, pot, slots, least_u, least_v, soft_a, soft_b)
+        if heavy != root and not rerooted:
+            regraft(tree, pot, order, root, np.int64(heavy), np.int64(heavy), former)
+            stack[height - 1], rerooted = heavy, True
             continue
-        root = np.uint32(first)
-        while tree[root].parent != root:
-            root = tree[root].parent
-        slots[0].pending, pending, rerooted = root, 1, False
-        while pending:
-            root = slots[pending - 1].pending
-            count = np.int64(tree[root].size)
-            visited += count
-            former = pot[root]
-            least_u, least_v = _spread_potentials(tree, pot, order, slots, n, root)
-
-            ratio, heaviest = _weigh(tree, pot, order, slots, n, count, least_u, least_v, soft_a, soft_b)
-            if heaviest != root and not rerooted:
-                regraft(tree, pot, order, np.int64(root), np.int64(heaviest), np.int64(heaviest), former)
-                slots[pending - 1].pending, rerooted = heaviest, True
-                continue
-            pending, rerooted = pending - 1, False
-
-            if _gather_flows(order, slots, n, count, ratio):
-                pending = _split(tree, pot, order, slots, count, pending, former)
-                continue
-            log_ratio = math.log(ratio)
-            imbalance = log_ratio - least_u * soft_a + least_v * soft_b
-            # A large τ would blow an imbalance that is only rounding up into a large shift.
-            shift = imbalance / (soft_a + soft_b) if abs(imbalance) > ROUNDING else 0.0
-            if abs(imbalance - former * (soft_a + soft_b)) <= ROUNDING:
-                shift = former
-            log_scale = -(soft_b * (least_u + least_v) + log_ratio) * (soft_a / (soft_a + soft_b))
-            _store_flows(tree, order, slots, n, count, math.exp(log_scale))
-            for t in range(count):
-                k = order[t]
-                pot[k] = min(pot[k] + shift, cap_u) if k < n else max(pot[k] + shift, -cap_v)
-    return visited
+        height, rerooted = height - 1, False
+        if _gather_flows(slots, ratio):
+            height = _split(tree, pot, slots, former, stack, height)
+            continue
+        log_ratio, softness = math.log(ratio), soft_a + soft_b
+        shift = _best_shift(log_ratio - least_u * soft_a + least_v * soft_b, softness, former)
+        log_scale = -(soft_b * (least_u + least_v) + log_ratio) * (soft_a / softness)
+        _store(tree, pot, slots, math.exp(log_scale), shift, cap_u, cap_v)

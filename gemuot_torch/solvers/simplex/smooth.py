@@ -8,12 +8,13 @@ is `scaling[i] * gibbs[i, j] * scaling[j]`, with `gibbs = 2^(violation / blur)`.
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.kernels.jit import REORDER, subroutine
 from gemuot_torch.solvers.simplex.layout import SCALING, STEP, SUM, TARGET, Array, Record
 
 F = np.float32
-LAST = (1 << 63) - 1
+INFINITY_BITS = 0x7F800000
 # Exponents of 2 are held within this, which keeps every product clear of overflow and of slow subnormals.
 RANGE = F(30)
 # A pair is tight, or near enough to be a candidate, within this many blurs.
@@ -39,9 +40,9 @@ def log2(x: np.float32) -> np.float32:
 
 
 @subroutine(forceinline=True)
-def ordered(bits: int) -> int:
-    """Maps a float's bits to an integer that sorts as it does, and back. A minimum of those vectorises."""
-    return bits ^ ((bits >> 63) & LAST)
+def _ordered(bits: np.int32) -> np.int32:
+    """Maps a float32's bits to an integer that sorts as it does, and back. A minimum of those vectorises."""
+    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
 
 
 @subroutine(forceinline=True)
@@ -69,39 +70,47 @@ def set_targets(tree: Array, pot: Array, duals: Array, first: int, stop: int, sl
 
 
 @subroutine(fastmath=REORDER)
-def weigh_pairs(cost: Array, pot: Array, gibbs: Array, blur: float) -> tuple[int, int]:
-    """Fill the kernel for all pairs. Returns how many are tight, and how many near."""
+def weigh_pairs(cost: Array, pot: Array, gibbs: Array, duals: Array, blur: float) -> tuple[float, float]:
+    """Make each row's best pair tight, and fill the kernel. Returns how many pairs are tight, and near."""
     n, m = cost.shape
-    columns, sharpness = pot[n:], 1 / blur
-    tight, near = 0, 0
+    columns, slack, sharpness = duals[STEP], duals[SUM], cost.dtype.type(1 / blur)
+    for j in range(m):
+        columns[j] = pot[n + j] / blur
+    tight, near = 0.0, 0.0
     for i in range(n):
-        costs, row, least = cost[i], gibbs[i], LAST
-        if pot[i] > -np.inf:
-            for j in range(m):
-                least = min(least, ordered(np.float64(costs[j] + columns[j]).view(np.int64)))
-            pot[i] = np.int64(ordered(least)).view(np.float64)
-        level = pot[i]
+        costs, row, least = cost[i], gibbs[i], np.int32(INFINITY_BITS)
         for j in range(m):
-            x = F((level - columns[j] - costs[j]) * sharpness)
+            slack[j] = F(costs[j] * sharpness) + columns[j]
+            least = min(least, _ordered(F(slack[j]).view(np.int32)))
+        level = F(-np.inf)
+        if pot[i] > -np.inf:
+            level = np.int32(_ordered(least)).view(np.float32)
+            pot[i] = level * blur
+        row_tight, row_near = F(0), F(0)
+        for j in range(m):
+            x = level - slack[j]
             row[j] = F(exp2(x)).view(np.uint32) >> 16
-            tight += x > F(-TIGHT)
-            near += x > F(-NEAR)
+            row_tight += F(x > F(-TIGHT))
+            row_near += F(x > F(-NEAR))
+        tight, near = tight + row_tight, near + row_near
     return tight, near
 
 
 @subroutine()
 def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float) -> None:
-    """Add the pairs within so many blurs to the candidates. Where ties abound, rows share the room."""
+    """Add the pairs within so many blurs to the candidates. Where ties abound, each row keeps some room."""
     n, m = cost.shape
-    least = F(2.0**-within).view(np.uint32) >> 16
-    count = state.arcs
+    least = np.uint16(F(2.0**-within).view(np.uint32) >> 16)
+    count, reserve = state.arcs, (len(arcs) - state.arcs) // (4 * n)
     for i in range(n):
-        row, room = gibbs[i], len(arcs) - (n - i - 1) * ((len(arcs) - state.arcs) // (4 * n))
-        for j in range(m):
-            if row[j] > least and count < room:
-                arc = arcs[count]
+        for first in range(0, m, 64):
+            stretch, marks = gibbs[i, first : first + 64], 0
+            for j in range(len(stretch)):
+                marks |= np.int64(stretch[j] > least) << j
+            while marks and count < len(arcs) - (n - i - 1) * reserve:
+                j, arc = first + trailing_zeros(marks), arcs[count]
                 arc.row, arc.column, arc.cost = i, n + j, cost[i, j]
-                count += 1
+                count, marks = count + 1, marks & (marks - 1)
     state.arcs = count
 
 
