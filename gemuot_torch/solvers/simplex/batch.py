@@ -17,7 +17,7 @@ from gemuot_torch.solvers.simplex.machine import advance
 
 # The work of one slice: about a twentieth of a second.
 SLICE = 20_000_000
-D=dict(over=.6,blur=.15,stop=1.3,tie=.9,sparse=.03,sweeps=20,tol=.02,shrink=.4,spent=1e3,block=.25,taub=.5,within=12,cand=40,few=.01)
+D=dict(over=.8,blur=.05,stop=.6,tie=.9,sparse=.06,sweeps=10,tol=.01,shrink=.5,spent=1e3,block=.25,taub=.5,within=8,cand=40,few=.02)
 
 def host(tensor: Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True))
