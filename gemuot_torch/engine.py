@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.inputs import Inputs
+from gemuot_torch.merging import solve_merged
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.screening import screen
@@ -87,8 +88,12 @@ def _solve(
 ) -> Outcome:
     # Imported on first use, which keeps Numba out of `import gemuot_torch`.
     module = import_module(f"gemuot_torch.solvers.{method.replace('-', '_')}")
-    outcome: Outcome = module.solve(problem, settings, init, monitor)
-    return outcome
+
+    def solve(problem: Problem, init: Candidate | None) -> Outcome:
+        outcome: Outcome = module.solve(problem, settings, init, monitor)
+        return outcome
+
+    return solve(problem, init) if method == "sinkhorn" else solve_merged(solve, problem, init)
 
 
 def _solve_some(

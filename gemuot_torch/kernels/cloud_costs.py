@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.kernels.jit import kernel
+from gemuot_torch.kernels.jit import kernel, subroutine
 from gemuot_torch.kernels.lanes import (
     LANE_BYTES,
     least,
@@ -27,13 +27,13 @@ SQUARED, EUCLIDEAN, L1 = 0, 1, 2
 TILE = 4
 
 
-@kernel(_nrt=False, forceinline=True)
+@subroutine(forceinline=True)
 def tile_rows(first: int, stop: int) -> tuple[int, ...]:
     """A tile's rows. The last one repeats where they run out."""
     return first, least(first + 1, stop - 1), least(first + 2, stop - 1), least(first + 3, stop - 1)
 
 
-@kernel(_nrt=False, forceinline=True)
+@subroutine(forceinline=True)
 def tile_costs(x: Array, rows: tuple[int, ...], panels: Array, panel: int, metric: int) -> tuple[Any, ...]:
     """The costs of four rows of x against one of the panels, as four vectors."""
     d, width = panels.shape[1], width_of(x)

@@ -11,7 +11,7 @@ from numpy import ndarray as Array
 
 from gemuot_torch.kernels.cloud_costs import TILE, tile_costs, tile_rows
 from gemuot_torch.kernels.cloud_tree import ceilings
-from gemuot_torch.kernels.jit import kernel
+from gemuot_torch.kernels.jit import kernel, subroutine
 from gemuot_torch.kernels.lanes import exceeding, lane, least, load, store, width_of
 
 # This many queries share each pass over the panels, so that a panel is read from memory once for all of them.
@@ -37,7 +37,7 @@ class Findings(NamedTuple):
     counts: Array  # (queries,): how many passed the bar, with a slot or without
 
 
-@kernel(_nrt=False)
+@subroutine()
 def _keep(found: Findings, i: int, surplus: Any, first_partner: int) -> None:
     """Record the lanes of `surplus` that are over the query's bar."""
     first, stop, bits = found.starts[i], found.starts[i + 1], exceeding(surplus, found.bars[i])
@@ -61,7 +61,7 @@ def _keep(found: Findings, i: int, surplus: Any, first_partner: int) -> None:
         found.counts[i] += 1
 
 
-@kernel(_nrt=False, forceinline=True)
+@subroutine(forceinline=True)
 def _offer(scene: Scene, found: Findings, i: int, panel: int, costs: Any) -> None:
     first = panel * width_of(scene.x)
     surplus = (load(scene.v, first) + scene.u[i]) - costs
@@ -86,7 +86,7 @@ def scan(scene: Scene, found: Findings, start: int, stop: int) -> None:
                     _offer(scene, found, i + 3, panel, c3)
 
 
-@kernel(_nrt=False, forceinline=True)
+@subroutine(forceinline=True)
 def _highest(values: Array, bits: int) -> int:
     best = trailing_zeros(bits)
     while bits:

@@ -16,14 +16,14 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.kernels.cloud_costs import EUCLIDEAN, L1, SQUARED
-from gemuot_torch.kernels.jit import kernel
+from gemuot_torch.kernels.jit import kernel, subroutine
 from gemuot_torch.kernels.lanes import exceeding, least, load, magnitude, most, root, width_of, zeros
 
 # Relative to the box's variance: keeps the slope tame along directions in which its points do not spread.
 RIDGE = 1e-9
 
 
-@kernel(_nrt=False)
+@subroutine()
 def _enclose(points: Array, v: Array, box: Array, system: Array) -> None:
     """Set the corners, and the normal equations (d + 1, d + 2) of the least-squares plane: constant first."""
     d, origin = points.shape[1], -1
@@ -47,7 +47,7 @@ def _enclose(points: Array, v: Array, box: Array, system: Array) -> None:
                 system[p + 1, q + 1] += run * (points[j, q] - points[origin, q])
 
 
-@kernel(_nrt=False)
+@subroutine()
 def _solve_slope(system: Array, limit: float, slope: Array) -> None:
     """Gaussian elimination on the upper triangle. Any slope gives a true bound, so a wild one is just cut."""
     size, ridge = len(system), 0.0
@@ -68,7 +68,7 @@ def _solve_slope(system: Array, limit: float, slope: Array) -> None:
         slope[p - 1] = most(-limit, least(total, limit)) if magnitude(slope[p - 1]) < math.inf else 0.0
 
 
-@kernel(_nrt=False)
+@subroutine()
 def _height(points: Array, v: Array, box: Array, rounding: float) -> float:
     """The least height at which the box's plane is above every potential, with room for rounding."""
     d, top = points.shape[1], -math.inf
@@ -95,7 +95,7 @@ def fit(
         boxes[cell, 3 * d] = _height(own, potentials, boxes[cell], rounding)
 
 
-@kernel(_nrt=False, forceinline=True)
+@subroutine(forceinline=True)
 def ceilings(x: Array, i: int, u: float, boxes: Array, panel: int, metric: int, margins: Array) -> Any:
     """For each box of a panel, a number that no computed surplus between point i and a point in it exceeds.
 
