@@ -10,10 +10,14 @@ from gemuot_torch.problem import Problem
 
 # A box is at most this share of τ wide each way, so that the targets change by a bounded factor inside it.
 TAU_SHARE = 0.25
-# The inactive pairs for each point that a box may take in. More make every Newton step slower.
+# A box may take in this many pairs for each point, since more make every Newton step slower, ...
 PAIRS_PER_POINT = 16
+# ... and this many for each pair that is active already, so that a dense support can still grow.
+PAIRS_PER_ACTIVE = 3
 # How often a box is halved to meet that budget. Pairs still inside then are ties, which no box leaves out.
-HALVINGS = 4
+HALVINGS = 12
+# Pairs within this share of the box count as active: ties, at the level of rounding, often carry no mass.
+TIED = 2.0**-HALVINGS
 
 
 def half_widths(problem: Problem, radius: Tensor) -> Tensor:
@@ -37,7 +41,7 @@ def affordable_radius(problem: Problem, x: Tensor, radius: Tensor) -> Tensor:
     pairs, budget = count(radius), PAIRS_PER_POINT * problem.live.sum(1, keepdim=True)
     if not (pairs > budget).any():
         return radius
-    budget = budget + 2 * count(radius / 2**HALVINGS)
+    budget = budget + PAIRS_PER_ACTIVE * count(TIED * radius)
     for _ in range(HALVINGS):
         crowded = pairs > budget
         if not crowded.any():

@@ -27,9 +27,10 @@ from gemuot_torch.solvers.recovery import recover
 # GEM-RUOT hands over at this relative gap or after this many steps: from there its cheap steps gain little.
 HANDOVER_RTOL = 1e-2
 HANDOVER_STEPS = 100
-# The first box and the first penalty's pull on a typical entry, in units of the start's gap per unit mass.
+# The first box, in units of the start's gap per unit mass, which estimates the potentials' mean error.
 FIRST_RADIUS = 8.0
-FIRST_PULL = 3.0
+# The first σ gives a typical entry of the plan this share of the box as its surplus.
+FIRST_PULL = 0.4
 # A box grows by this factor when a potential reaches its edge, and else keeps this much room.
 GROWTH = 3.0
 # σ falls by this factor after a cycle whose marginals miss their targets by less than the plan moved.
@@ -72,10 +73,13 @@ class GemUot(CompositeGem):
         mass = mass.maximum(torch.finfo(x.dtype).eps ** 2 * problem.total(self.wide.weights))
         entry = mass / problem.side_sums(problem.live.double()).amax(1, keepdim=True)
         scale = problem.cost_size[:, None] + self.wanted * entry
-        self.scale = scale.where(scale > 0, problem.tau.amin(1, keepdim=True).nan_to_num(posinf=1))
-        error = (start.certificate.gap[:, None] / mass).clamp(RESOLUTION * self.scale, self.scale)
-        self.radius, self.least = FIRST_RADIUS * error, RESOLUTION * self.scale / entry
-        self.two_sigma = self._unless_negligible(FIRST_PULL * error / entry)
+        scale = scale.where(scale > 0, problem.tau.amin(1, keepdim=True).nan_to_num(posinf=1))
+        # Where forbidden pairs keep mass from its partners, potentials are of the order of τ.
+        self.widest = FIRST_RADIUS * scale + problem.tau.nan_to_num(posinf=0).amax(1, keepdim=True)
+        self.narrowest, self.least = RESOLUTION * scale, RESOLUTION * scale / entry
+        radius = (FIRST_RADIUS * start.certificate.gap[:, None] / mass).clamp(self.narrowest, self.widest)
+        self.radius = box.affordable_radius(problem, self.x0, radius)
+        self.two_sigma = self._unless_negligible(FIRST_PULL * self.radius / entry)
         self.damping = torch.ones_like(mass)
 
     def _unless_negligible(self, two_sigma: Tensor) -> Tensor:
@@ -102,7 +106,7 @@ class GemUot(CompositeGem):
         p, plan = self.wide, self._plan()
         self.x0 = self.x0 + self.x
         moved = GROWTH * self.x.abs().amax(1, keepdim=True)
-        self.radius = moved.maximum(self.radius / 2).clamp(RESOLUTION * self.scale, FIRST_RADIUS * self.scale)
+        self.radius = moved.maximum(self.radius / 2).clamp(self.narrowest, self.widest)
 
         marginals = plan.sums(p.n, p.m)
         miss = p.total((marginals - p.log_target(self.x0).exp_()).abs())

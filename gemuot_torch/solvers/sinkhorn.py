@@ -88,8 +88,8 @@ class Sinkhorn(Solver):
         if self.product:
             penalty += reg * (p.side_sums(weights) + p.stranded).prod(1)
         miss = (marginals - weights).where(p.spread(p.tau.isinf()), 0)
-        # An exact side's term <x, miss> is counted without signs, so that errors cannot cancel in it.
-        unsigned = ((x * miss).abs() - x * miss).sum(1)
+        # An exact side adds <x, miss> to the gap. A negative term says that the value is too low by as much.
+        unsigned = 2 * (x * miss).sum(1).neg_().clamp_(min=0)
         proof = assemble(p, candidate.x, marginals, PairTerms(spent, penalty, unsigned, size))
         if not p.exact:
             return proof
