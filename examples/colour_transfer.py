@@ -113,8 +113,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[Picture, Solution
         parser.error("give the reference image too")
     output = args.output or args.out / "repainted.png"
     output_format(output)  # a bad name should fail before the work
-    source = read_picture(args.source or data.photo_path("rocket.jpg"))
-    reference = read_picture(args.reference or data.photo_path("coffee.png"))
+    source = read_picture(args.source or data.photo_path("coffee.png"))
+    reference = read_picture(args.reference or data.photo_path("rocket.jpg"))
     if args.quick and not args.source:
         source = Picture(source.rgb[::4, ::4], source.alpha[::4, ::4])
 

@@ -81,5 +81,5 @@ def bare(axes: Axes, title: str = "") -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
     print(f"wrote {path}")

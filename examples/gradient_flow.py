@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
 
     scores = {name: score(path[-1], clean) for name, path in paths.items()}
     common.report(
-        f"{args.points} particles after {args.steps} steps; {100 * args.outliers:.0f} % of the target are outliers",
+        f"{args.points} particles after {args.steps} steps, with {100 * args.outliers:.0f} % outliers",
         ["loss", "particles off the shape", "shape covered"],
         [[name, *(f"{100 * share:.1f} %" for share in shares)] for name, shares in scores.items()],
         args.out / "gradient_flow.md",

@@ -29,7 +29,7 @@ METHODS = {
     "exact UOT": common.BLUE,
     "UOT, η > 0": common.SKY,
 }
-TAUS = (0.01, 0.1, 1.0)  # the squared distance between unit vectors is about 2
+TAUS = (0.03, 0.1, 0.3, 1.0)  # the squared distance between unit vectors is about 2
 REG = 0.03
 ETA_PER_POINT = 0.3
 # A source point that kept less than this share of the mean mass has no counterpart, and does not vote.
