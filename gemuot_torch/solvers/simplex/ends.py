@@ -8,8 +8,6 @@ from gemuot_torch.kernels.jit import REORDER, subroutine
 from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
 from gemuot_torch.solvers.simplex.settle import ROUNDING, add_exactly
 
-# The first stage's τ is at most this many times the typical reduced cost.
-FIRST_STIFFNESS = 1e3
 LAST = (1 << 63) - 1
 
 
@@ -31,16 +29,18 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, gue
     """
     n = state.n
     alpha, beta = _load_side(tree[:n], weights[:n]), _load_side(tree[n:], weights[n:])
-    state.soft_a, state.soft_b = 1 / tau[0], 1 / tau[1]
-    softness, log_ratio = state.soft_a + state.soft_b, math.log(alpha / beta)
+    state.wanted_a, state.wanted_b = 1 / tau[0], 1 / tau[1]
+    softness, log_ratio = state.wanted_a + state.wanted_b, math.log(alpha / beta)
     state.offset = log_ratio / softness if softness > 0 and abs(log_ratio) > ROUNDING else 0.0
-    state.total = alpha * math.exp(-state.offset * state.soft_a)
+    state.total = alpha * math.exp(-state.offset * state.wanted_a)
+    state.live = 0
     for k in range(len(tree)):
         sign = 1.0 if k < n else -1.0
         given = sign * guess[k] - state.offset if len(guess) else 0.0
         pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
-    state.iterations = state.stage = state.links = state.reason = state.rounds = state.landmark_round = 0
-    state.next_arc = state.next_row = state.next_spare = 0
+        state.live += tree[k].weight > 0
+    state.iterations = state.stage = state.planted = state.reason = state.rounds = state.landmark_round = 0
+    state.next_arc = state.next_row = state.next_spare = state.since_rows = 0
     state.tolerance, state.effort = 4 * EPS, 0.0
 
 
@@ -72,7 +72,8 @@ def cheapest_pairs(state: Record, cost: Array, pot: Array, best: Array, order: A
             columns[j] = -best[j]
             arcs[count].row, arcs[count].column, arcs[count].cost = order[j], n + j, cost[order[j], j]
             count += 1
-    state.arcs = count
+    state.arcs = state.covering = count
+    state.links = 0
 
 
 @subroutine()

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gemuot_torch.status import Status
+
 Array = NDArray[Any]
 Record = Any  # one element of a structured array
 
@@ -17,6 +19,8 @@ EPS = float(np.finfo(np.float64).eps)
 
 # What a workspace does next.
 IDLE, BEGIN, WEIGH, SMOOTH, PLANT, PIVOT, STIFFEN, FINISH = range(8)
+ITERATION_LIMIT, TIME_LIMIT = int(Status.ITERATION_LIMIT), int(Status.TIME_LIMIT)
+INFEASIBLE = int(Status.INFEASIBLE)
 
 # The nodes of each tree form a ring in preorder, so a subtree is a stretch of the ring.
 NODE = np.dtype(
@@ -53,58 +57,84 @@ ARC = np.dtype([("row", "u4"), ("column", "u4"), ("cost", "f8")], align=True)
 LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")], align=True)
 
 _COUNTS = (
-    "phase", "item", "reason", "n",
+    "phase", "item", "reason",
+    "n", "live",  # the rows, and the nodes with weight
     "iterations",  # smoothing sweeps and pivots
-    "work",  # in nodes or arcs visited, since the kernel was called
+    "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
-    "covering",  # how many of the first arcs are there only to give each node an edge
+    "covering",  # how many of the first arcs are there only so that each node has one
     "dense",  # whether smoothing still runs over all pairs
-    "stage", "tight",  # of smoothing: its number, and how many pairs were nearly tight in the last one
-    "sweeps",  # left in this stage
-    "last_stage",  # for a streamed cost: hand back after this one, for better candidates
-    "next_arc", "next_row", "next_spare",  # where pricing goes on, and where it stores a new candidate
+    "stage", "tight",  # of smoothing: its number, and how many pairs were tight at its start
+    "stage_sweeps", "sweeps",  # the most in a stage, and those left in this one
+    "last_stage",  # for a streamed cost: finish after this one, to fetch better candidates
+    "planted",  # whether there is a forest yet
+    "next_arc", "next_row", "next_spare",  # where pricing goes on, and where a new candidate goes
+    "since_rows",  # the work since the rows were last priced
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
 )  # fmt: skip
 _REALS = (
-    "soft_a", "soft_b",  # 1/τ as now in force
-    "offset", "total",  # what scaling the weights took out of the potentials and the flows
+    "wanted_a", "wanted_b", "soft_a", "soft_b",  # 1/τ as given, and as now in force
+    "offset", "total",  # what scaling the weights took out of the potentials and of the flows
     "slack",  # a typical reduced cost
-    "blur",  # of smoothing, in units of the cost
+    "first_blur", "blur",  # of smoothing: the first in slacks, the present one in units of the cost
     "tolerance",  # of pricing, relative to the potentials
     "effort",  # a running mean of the work of a pivot
 )  # fmt: skip
-STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS] + [("P","f8",(16,)),("T","i8",(16,))], align=True)
+STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
 # The rows of `Workspace.duals`.
-TARGET, SCALING, SUM, STEP = range(4)
-BUCKETS = 256
+TARGET, SCALING, SUM, STEP, TREND = range(5)
+BUCKETS = 256  # of the sort of links
+
+
+class Job(NamedTuple):
+    """The arrays that all threads share: first what they read, then what they write."""
+
+    costs: Array  # (Bc, n, m), or (1, 0, 0) for a streamed cost
+    index: Array  # (B,)
+    weights: Array  # (B, n + m)
+    tau: Array  # (B, 2)
+    guess: Array  # earlier potentials, (B, n + m) or (B, 0)
+    old_rows: Array  # an earlier plan, (B, K)
+    old_cols: Array
+    old_mass: Array
+    rows: Array  # (B, n + m - 1)
+    cols: Array
+    mass: Array
+    x: Array  # (B, n + m)
+    report: Array  # (2, B): why each item stopped, and its iterations
+    tickets: Array  # (1,): the next item to hand out
 
 
 class Workspace(NamedTuple):
     state: Array  # one STATE
     tree: Array  # (n + m,) NODE
     pot: Array  # (n + m,) float64
+    minima: Array  # (m,) float64
     order: Array  # uint32: the nodes of the latest walk
     slots: Array  # (n + m,) SLOT
     arcs: Array  # ARC
     links: Array  # LINK
-    ranking: Array  # uint32: the links from heaviest to lightest
+    ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
     gibbs: Array  # (n, m) uint16: the upper halves of the float32 smoothing kernel; or empty
-    duals: Array  # (4, n + m) float32
+    duals: Array  # (5, n + m) float32
 
 
 def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
     """Room for `arcs` candidates, and with `dense` for smoothing over all pairs."""
     nodes = n + m
+    state = np.zeros(1, STATE)
+    state["n"] = n
     return Workspace(
-        np.zeros(1, STATE),
+        state,
         np.empty(nodes, NODE),
         np.empty(nodes),
+        np.empty(m),
         np.empty(max(nodes, BUCKETS), np.uint32),
         np.empty(nodes, SLOT),
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
         np.empty((n, m) if dense else (0, 0), np.uint16),
-        np.empty((4, nodes), np.float32),
+        np.empty((5, nodes), np.float32),
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.layout import BUCKETS, Array, Record
+from gemuot_torch.solvers.simplex.layout import BUCKETS, TARGET, Array, Record
 
 
 NONE = (1 << 32) - 1
@@ -17,16 +17,18 @@ def _bucket(value: np.float32) -> int:
 
 
 @subroutine()
-def rank_links(links: Array, counts: Array, ranking: Array) -> None:
-    """A counting sort, heaviest first."""
+def rank_links(state: Record, links: Array, duals: Array, counts: Array, ranking: Array) -> None:
+    """A counting sort, heaviest first. After smoothing, mass counts as a share of the lighter end's."""
+    for k in range(state.links if state.stage else 0):
+        links[k].gibbs *= max(duals[TARGET, links[k].row], duals[TARGET, links[k].column])
     for bucket in range(BUCKETS):
         counts[bucket] = 0
-    for k in range(len(links)):
+    for k in range(state.links):
         counts[_bucket(links[k].gibbs)] += 1
     total = 0
     for bucket in range(BUCKETS):
         counts[bucket], total = total, total + counts[bucket]
-    for k in range(len(links)):
+    for k in range(state.links):
         bucket = _bucket(links[k].gibbs)
         ranking[counts[bucket]] = k
         counts[bucket] += 1

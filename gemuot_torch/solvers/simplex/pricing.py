@@ -10,6 +10,11 @@ from gemuot_torch.solvers.simplex.layout import Array, Record
 INDEX_RANGE = 1 << 16
 # The fewest candidates that compete for one pivot.
 LEAST_BLOCK = 8
+# The most work of pivots in one round, a fraction of a second, since a solve can pause only between rounds.
+LONGEST_ROUND = 50_000_000
+# Looking for a repeated forest takes a pass over the nodes, and most solves end in fewer rounds than this.
+FIRST_LANDMARK = 16
+HASH_FACTOR = 0x2545F4914F6CDD1D
 
 
 @subroutine(forceinline=True)
@@ -53,8 +58,7 @@ def price(
 ) -> int:
     """One lap over the rows of `cost`, or over the candidates, with a pivot on the worst pair of each part.
 
-    Stops early at `limit` iterations, or when the round has cost several times what settling will.
-    Returns the number of pivots.
+    Stops early at `limit` iterations. Returns the number of pivots.
     """
     n, m = state.n, len(tree) - state.n
     # With few rows, one pivot a row would be too few: cut them into stretches.
@@ -62,7 +66,7 @@ def price(
     width = (m - 1) // parts + 1
     left = n * parts if by_rows else state.arcs
     pivots, spent = 0, 0
-    while left > 0 and state.iterations < limit and spent < state.P[8] * len(tree):
+    while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
         if by_rows:
             i, first = state.next_row // parts, state.next_row % parts * width
             state.next_row = (state.next_row + 1) % (n * parts)
@@ -75,7 +79,7 @@ def price(
         else:
             # Dearer pivots are worth a longer search.
             first = state.next_arc if state.next_arc < state.arcs else 0
-            size = min(LEAST_BLOCK + int(state.effort*state.P[9]), INDEX_RANGE, state.arcs - first)
+            size = min(LEAST_BLOCK + int(state.effort / 4), INDEX_RANGE, state.arcs - first)
             arc = arcs[first + _worst_arc(arcs[first : first + size], pot)]
             i, j, c = np.int64(arc.row), np.int64(arc.column), arc.cost
             state.next_arc = first + size
@@ -91,5 +95,21 @@ def price(
                 if by_rows:
                     _remember(state, arcs, i, j, c)
     state.work += spent
-    state.T[6] += spent
     return pivots
+
+
+@subroutine()
+def notice_repeats(state: Record, tree: Array) -> None:
+    """Only rounding can bring a forest back. Brent's method sees that, and the tolerance then doubles."""
+    state.rounds += 1
+    if state.rounds < FIRST_LANDMARK:
+        return
+    mark = 0
+    for k in range(len(tree)):
+        above = np.int64(tree[k].parent)
+        edge = (min(k, above) * len(tree) + max(k, above)) * HASH_FACTOR
+        mark += (edge ^ (edge >> 29)) * HASH_FACTOR if above != k else 0
+    if state.landmark_round and mark == state.landmark:
+        state.tolerance *= 2
+    elif state.rounds >= 2 * state.landmark_round:
+        state.landmark, state.landmark_round = mark, state.rounds

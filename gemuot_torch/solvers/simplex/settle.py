@@ -152,7 +152,6 @@ def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Arra
         root = np.int64(stack[height - 1])
         slots, former = all_slots[: tree[root].size], pot[root]
         state.work += NODE_WORK * len(slots)
-        state.T[10] += len(slots)
         least_u, least_v = _spread_potentials(tree, pot, slots, state.n, root)
         ratio, heavy = _weigh(tree, pot, slots, least_u, least_v, soft_a, soft_b)
         if heavy != root and not rerooted:

@@ -11,7 +11,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.kernels.jit import REORDER, subroutine
-from gemuot_torch.solvers.simplex.layout import SCALING, STEP, SUM, TARGET, Array, Record
+from gemuot_torch.solvers.simplex.layout import SCALING, STEP, SUM, TARGET, TREND, Array, Record
 
 F = np.float32
 INFINITY_BITS = 0x7F800000
@@ -19,6 +19,10 @@ INFINITY_BITS = 0x7F800000
 RANGE = F(30)
 # A pair is tight, or near enough to be a candidate, within this many blurs.
 TIGHT, NEAR = 3.0, 12.0
+# Each stage's blur over the last one's, and the over-relaxation of a sweep: the fastest of those measured.
+SHRINK, OVERSHOOT = 0.5, F(0.8)
+# Lighter points are smoothed as if they had this share of the mass.
+LIGHTEST = 1e-12
 
 
 @subroutine(forceinline=True, fastmath=REORDER)
@@ -51,28 +55,46 @@ def _widen(half: int) -> np.float32:
 
 
 @subroutine(fastmath=REORDER)
-def set_targets(tree: Array, pot: Array, duals: Array, first: int, stop: int, slope: float, total: float) -> None:
-    """One side's marginal as its potentials ask for it, `weight * e^(slope * pot)`, scaled to `total`."""
-    target = duals[TARGET, first:stop]
-    top = -np.inf
-    for k in range(first, stop):
-        if tree[k].weight > 0:
-            top = max(top, slope * pot[k])
-    mass = F(0)
-    for k in range(len(target)):
-        weight = tree[first + k].weight
-        pull = exp2(F((slope * pot[first + k] - top) / math.log(2)))
-        target[k] = pull * F(max(weight, 1e-12)) if weight > 0 else F(0)
-        mass += target[k]
-    for k in range(len(target)):
-        target[k] *= F(total) / mass
-        duals[SCALING, first + k], duals[STEP, first + k] = target[k], 0
+def set_targets(state: Record, tree: Array, pot: Array, duals: Array) -> None:
+    """The marginals that the potentials ask for, each scaled to the same sum, and a stage's first scalings."""
+    n, nodes = state.n, len(tree)
+    for side in range(2):
+        first, stop, slope = (n, nodes, state.soft_b) if side else (0, n, -state.soft_a)
+        top, mass = -np.inf, F(0)
+        for k in range(first, stop):
+            if tree[k].weight > 0:
+                top = max(top, slope * pot[k])
+        for k in range(first, stop):
+            target = F(0)
+            if tree[k].weight > 0:
+                target = exp2(F((slope * pot[k] - top) / math.log(2))) * F(max(tree[k].weight, LIGHTEST))
+            duals[TARGET, k] = target
+            mass += target
+        for k in range(first, stop):
+            duals[TARGET, k] = duals[SCALING, k] = duals[TARGET, k] * (F(min(n, nodes - n)) / mass)
+            duals[STEP, k] = duals[SUM, k] = 0
+
+
+@subroutine()
+def end_stage(state: Record, pot: Array, duals: Array) -> None:
+    """Take the scalings into the potentials, and lower the blur.
+
+    Potentials are nearly linear in the blur, so the columns' are extrapolated. That corrects errors of long
+    range, which sweeps are slow to do.
+    """
+    for k in range(len(pot)):
+        trend = duals[STEP, k] + duals[TREND, k] if state.stage > 1 and k >= state.n else F(0)
+        change = state.blur * (duals[STEP, k] + SHRINK * trend)
+        pot[k] += change if k < state.n else -change
+        duals[TREND, k] = trend
+    state.blur *= SHRINK
 
 
 @subroutine(fastmath=REORDER)
-def weigh_pairs(cost: Array, pot: Array, gibbs: Array, duals: Array, blur: float) -> tuple[float, float]:
+def weigh_pairs(state: Record, cost: Array, pot: Array, gibbs: Array, duals: Array) -> tuple[float, float]:
     """Make each row's best pair tight, and fill the kernel. Returns how many pairs are tight, and near."""
-    n, m = cost.shape
+    (n, m), blur = cost.shape, state.blur
+    state.work += cost.size // 4
     columns, slack, sharpness = duals[STEP], duals[SUM], cost.dtype.type(1 / blur)
     for j in range(m):
         columns[j] = pot[n + j] / blur
@@ -115,9 +137,10 @@ def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float
 
 
 @subroutine()
-def weigh_arcs(state: Record, pot: Array, arcs: Array, first: int, links: Array) -> int:
-    """List the near candidates from `first` on as links. Returns how many are tight."""
-    count, tight, sharpness = 0, 0, 1 / state.blur
+def weigh_arcs(state: Record, pot: Array, arcs: Array, links: Array) -> float:
+    """Make each row's best candidate tight, and list the near ones as links. Returns how many are tight."""
+    first, count, tight, sharpness = state.covering, 0, 0, 1 / state.blur
+    state.work += 4 * state.arcs
     for k in range(first, state.arcs):
         pot[arcs[k].row] = np.inf
     for k in range(first, state.arcs):
@@ -130,7 +153,7 @@ def weigh_arcs(state: Record, pot: Array, arcs: Array, first: int, links: Array)
         count += x > -NEAR
         tight += x > -TIGHT
     state.links = count
-    return tight
+    return float(tight)
 
 
 @subroutine(forceinline=True, fastmath=REORDER)
@@ -161,14 +184,14 @@ def _column_sums(gibbs: Array, scaling: Array, sums: Array) -> None:
 
 
 @subroutine(forceinline=True, fastmath=REORDER)
-def _rescale(duals: Array, first: int, stop: int, damping: np.float32, over) -> float:
+def _rescale(duals: Array, first: int, stop: int, damping: np.float32) -> float:
     """Sinkhorn's update of one side, over-relaxed where it is small. Returns the mass that was astray."""
     target, scaling = duals[TARGET, first:stop], duals[SCALING, first:stop]
     sums, step = duals[SUM, first:stop], duals[STEP, first:stop]
     astray = F(0)
     for k in range(len(target)):
         change = -log2(sums[k] + F(1e-9)) * damping - step[k]
-        step[k] = min(max(step[k] + change + over * min(max(change, F(-1)), F(1)), -RANGE), RANGE)
+        step[k] = min(max(step[k] + change + OVERSHOOT * min(max(change, F(-1)), F(1)), -RANGE), RANGE)
         scaling[k] = target[k] * exp2(step[k])
         astray += target[k] * abs(change)
         sums[k] = 0
@@ -192,6 +215,6 @@ def sweep(state: Record, gibbs: Array, links: Array, duals: Array) -> float:
                 to, source = (link.column, link.row) if side else (link.row, link.column)
                 sums[to] += link.gibbs * scaling[source]
         first, stop, soft = (n, nodes, state.soft_b) if side else (0, n, state.soft_a)
-        astray = _rescale(duals, first, stop, F(1 / (1 + state.blur * soft / math.log(2))), F(state.P[0]))
+        astray = _rescale(duals, first, stop, F(1 / (1 + state.blur * soft / math.log(2))))
     state.work += nodes + (gibbs.size // 16 if state.dense else 2 * state.links)
     return astray / min(n, nodes - n)

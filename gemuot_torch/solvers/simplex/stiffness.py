@@ -1,0 +1,51 @@
+"""A huge or infinite τ is reached in stages, each started from the optimum of the last.
+
+A tree that is out of balance shifts by τ times its imbalance, and with a huge τ its potentials would lose the
+costs. Two exact sides are the limit of the stages, so they need no artificial arcs.
+"""
+
+from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.solvers.simplex.layout import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
+
+# The first τ is at most this many times the typical reduced cost, and each stage multiplies it by as much.
+STAGE_FACTOR = 1e3
+# Where cost/τ lies between these, masses differ from their weights by little more than rounding, which would
+# then decide the cuts. The stages jump over this range: within it, the balanced plan is as good as any.
+NOISE_FLOOR, NOISE_CEILING = 1e-19, 1e-11
+# Trees that are still out of balance when 1/τ has fallen this far can never balance.
+HOPELESS = 1e-250
+
+
+@subroutine(forceinline=True)
+def set_softness(state: Record, softness: float) -> None:
+    """Scale both τ so that their inverses sum to `softness`. Of two exact sides, the columns yield."""
+    wanted = state.wanted_a + state.wanted_b
+    if wanted == 0:
+        state.soft_a, state.soft_b = 0.0, softness
+    else:
+        factor = softness / wanted
+        state.soft_a, state.soft_b = state.wanted_a * factor, state.wanted_b * factor
+
+
+@subroutine()
+def stiffen(state: Record, tree: Array, pot: Array) -> int:
+    """After an optimum, move τ toward its true value, unless that would change no mass. Returns the phase."""
+    wanted, softness = state.wanted_a + state.wanted_b, state.soft_a + state.soft_b
+    largest = 0.0
+    for k in range(len(tree)):
+        if tree[k].weight > 0:
+            largest = max(largest, abs(pot[k]))
+    change = abs(softness - wanted)
+    if change <= 8 * EPS * wanted or change * largest <= (4 * EPS if softness > wanted else 10 * NOISE_CEILING):
+        return FINISH
+    if wanted == 0 and (softness < HOPELESS or softness * state.slack < HOPELESS):
+        state.reason = INFEASIBLE
+        return FINISH
+    following = max(softness / STAGE_FACTOR, wanted)
+    if softness > wanted and NOISE_FLOOR < following * state.slack < NOISE_CEILING:
+        following = NOISE_FLOOR / state.slack
+    set_softness(state, following)
+    for k in range(len(tree)):
+        tree[k].fresh = tree[k].parent != k
+    state.landmark_round = 0
+    return PIVOT
