@@ -21,7 +21,9 @@ SLICE = 30_000_000
 CANDIDATES = 32
 # A solve costs about as much as this many simple operations on each cost entry.
 WORK_PER_PAIR = 100
-K = dict(sweeps=10, blur=.05)
+# Smoothing: the most sweeps in a stage, and the first blur in typical reduced costs.
+STAGE_SWEEPS, FIRST_BLUR = 10, 0.05
+
 
 def host(tensor: Tensor) -> Array:
     return tensor.contiguous().numpy(force=True)
@@ -69,7 +71,7 @@ def solve_stored(problem: Problem, cost: DenseCost, init: Candidate | None, limi
     arcs = min(CANDIDATES * (n + m), n * m + n + m) + job.old_mass.shape[1]
     spaces = [allocate(n, m, arcs, n >= 4) for _ in range(min(thread_count(WORK_PER_PAIR * items * n * m), items))]
     for space in spaces:
-        space.state["stage_sweeps"], space.state["first_blur"] = K["sweeps"], K["blur"]
+        space.state["stage_sweeps"], space.state["first_blur"] = STAGE_SWEEPS, FIRST_BLUR
     for iterations, left in slices(job, spaces, limit, monitor):
         monitor.report(iterations, math.nan, left)
     return job
