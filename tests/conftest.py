@@ -9,6 +9,12 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that the tests put their tensors on")
 
 
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores, as will their children.
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))
