@@ -1,12 +1,14 @@
 """The public solvers."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
 from torch import Tensor
 
 from gemuot_torch.autodiff import differentiable_solve
 from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.distributed import Share, solve_across
 from gemuot_torch.inputs import Scalars, Tau, gather_inputs
 from gemuot_torch.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.solution import Solution
@@ -26,6 +28,19 @@ def _known(options: Limits) -> Limits:
         if name not in ("max_iter", "time_limit", "check", "progress"):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
     return options
+
+
+def _solve_anywhere(
+    settings: Callable[[], Settings],
+    problem: tuple[Any, Any, Any, Any, Any],
+    init: Solution | None,
+    group: Any,
+) -> Solution:
+    """In this process, or across a group, whose ranks must all hear of a bad option or a bad shape."""
+    if group is None:
+        return differentiable_solve(gather_inputs(*problem), settings(), init)
+    uniform = problem[1] is None, problem[2] is None
+    return solve_across(group, lambda: Share(gather_inputs(*problem), settings(), uniform), lambda _: init)
 
 
 def solve(
@@ -73,9 +88,12 @@ def solve(
         >>> round(solution.value.item(), 4), bool(solution.converged)
         (0.7869, True)
     """
-    require_choice("method", method, PUBLIC_METHODS)
-    settings = Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, progress, group=group)
-    return differentiable_solve(gather_inputs(cost, a, b, tau, eta), settings, init)
+
+    def settings() -> Settings:
+        require_choice("method", method, PUBLIC_METHODS)
+        return Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, progress)
+
+    return _solve_anywhere(settings, (cost, a, b, tau, eta), init, group)
 
 
 def gem_ruot(
@@ -97,8 +115,12 @@ def gem_ruot(
     `schedule="paper"` uses the paper's worst-case constants, and needs `atol` where η = 0. The other
     arguments are those of `solve`.
     """
-    settings = Settings("gem-ruot", schedule, rtol, atol, group=group, **_known(limits))
-    return differentiable_solve(gather_inputs(cost, a, b, tau, eta), settings, init)
+    return _solve_anywhere(
+        lambda: Settings("gem-ruot", schedule, rtol, atol, **_known(limits)),
+        (cost, a, b, tau, eta),
+        init,
+        group,
+    )
 
 
 def gem_uot(

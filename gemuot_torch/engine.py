@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.inputs import Inputs
@@ -74,7 +75,7 @@ def _warm_candidate(problem: Problem, init: WarmStart, batch: tuple[int, ...]) -
     x = torch.cat([u, v], 1).to(like)
     known = x.isfinite()
     x = x.where(known, 0) + problem.origin
-    if not (known | ~problem.live).all():
+    if problem.ranks.any(bool((~known & problem.live).any()), x):
         for side in (ROWS, COLS):
             x = x.where(known, problem.tightened(x, side))
     plan = Pairs(rows.to(like.device).contiguous(), cols.to(like.device).contiguous(), mass.to(like))
@@ -150,8 +151,20 @@ def _publish(outcome: Outcome, n: int, stranded: Tensor | None, batch: tuple[int
     return Result(*(fields if len(batch) == 1 else (field.view(batch + field.shape[1:]) for field in fields)))
 
 
+def _run_without_sources(inputs: Inputs, settings: Settings, init: WarmStart | None) -> tuple[Result, str]:
+    """A rank with an empty share still takes part in every reduction, so it holds one removed point."""
+    cost = inputs.cost
+    cost = pad(cost, (0, 0, 0, 1)) if isinstance(cost, Tensor) else replace(cost, x=pad(cost.x, (0, 0, 0, 1)))
+    init = init and init._replace(u=pad(init.u, (0, 1)))
+    result, method = run(inputs._replace(cost=cost, a=pad(inputs.a, (0, 1))), settings, init)
+    names = ("mass", "rows", "cols", "marginal_a", "u")
+    return result._replace(**{name: getattr(result, name)[..., :0] for name in names}), method
+
+
 def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tuple[Result, str]:
     """Solve, and name the method that ran. The tensors are detached, and autocast is off."""
+    if settings.group is not None and inputs.a.shape[-1] == 0:
+        return _run_without_sources(inputs, settings, init)
     batch = inputs.batch_shape()
     monitor = Monitor(settings)
     try:

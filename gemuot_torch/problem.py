@@ -116,6 +116,12 @@ class Problem:
         """The sum over all points, (B, 1), the same on every rank."""
         return (values if self.ranks.size == 1 else self.side_sums(values)).sum(1, keepdim=True)
 
+    def agreed(self, x: Tensor) -> Tensor:
+        """x with the same targets' part on every rank, where rounding may have set them apart."""
+        if self.ranks.size == 1:
+            return x
+        return torch.cat([x[:, : self.n], self.ranks.max(x[:, self.n :])], 1)
+
     def log_target(self, x: Tensor) -> Tensor:
         """The log of the marginals that the potentials ask for, log w − x/τ; −inf at removed points."""
         return torch.addcmul(self.log_weights, x.where(self.live, 0), self.inverse_tau, value=-1)

@@ -11,13 +11,16 @@ from torch import Tensor
 from gemuot_torch.costs.base import COLS, ROWS, Survey
 from gemuot_torch.costs.build import build_cost
 from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.costs.sharded import ShardedCost
 from gemuot_torch.inputs import Inputs
 from gemuot_torch.problem import Problem
+from gemuot_torch.ranks import ALONE
 from gemuot_torch.settings import Settings
 from gemuot_torch.status import Status, locate
 
 # Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
 OVERFLOW_MARGIN = 12.0
+ELSEWHERE = "another rank has one that is not"
 
 
 class Screened(NamedTuple):
@@ -46,7 +49,7 @@ class _Faults:
         self.invalid |= bad
         if self.check and bad.any():
             item = int(bad.nonzero()[0])
-            found = "it is not on another rank" if not own[item] else detail(item) if detail else ""
+            found = ELSEWHERE if not own[item] else detail(item) if detail else ""
             raise ValueError(f"{rule}{', but ' if found else ''}{found}{locate(item, self.batch)}")
 
     def require_all(self, name: str, values: Tensor, good: Tensor, rule: str) -> None:
@@ -84,7 +87,10 @@ def _check_cost(problem: Problem, source: Tensor | PointCloud, survey: Survey, f
         matrix = source.expand(*faults.batch, problem.n, problem.m)[
             torch.unravel_index(torch.tensor(item), faults.batch)
         ]
-        row, col = (~(matrix > -math.inf) & live_a[item, :, None] & live_b[item]).nonzero()[0].tolist()
+        places = (~(matrix > -math.inf) & live_a[item, :, None] & live_b[item]).nonzero()
+        if len(places) == 0:
+            return ELSEWHERE
+        row, col = places[0].tolist()
         return f"cost[{row}, {col}] is {matrix[row, col].item():g}"
 
     faults.require(survey.invalid == 0, "cost must be finite or +inf", detail)
@@ -158,20 +164,24 @@ def _screen_closely(problem: Problem, inputs: Inputs, survey: Survey, settings: 
     status = infeasible * int(Status.INFEASIBLE) + faults.invalid * int(Status.INVALID)
     problem = replace(problem, weights=problem.weights.masked_fill(infeasible[:, None], 0))
     regularised = problem.eta[status == 0] > 0
-    problem = replace(problem, regularised=bool(regularised.any()), unregularised=not regularised.all())
+    traits = regularised.any(), ~regularised.all(), problem.tau.isinf().any()
+    problem.regularised, problem.unregularised, problem.exact = torch.stack(traits).tolist()
     return Screened(problem, status, stranded)
 
 
 def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screened:
     """Flatten the batch and check its values. Ordinary input costs one pass and one read of the device."""
     cost = build_cost(inputs.cost, batch)
+    ranks = settings.group or ALONE
+    if ranks is not ALONE:
+        cost = ShardedCost(cost, ranks)
     weights = torch.cat([_flat(inputs.a, batch, cost.n), _flat(inputs.b, batch, cost.m)], 1)
     tau = torch.stack([_flat(inputs.tau_a, batch), _flat(inputs.tau_b, batch)], 1)
     eta = _flat(inputs.eta, batch).contiguous()
     survey = cost.survey(weights)
     size = survey[:, 0].contiguous()
-    problem = Problem(cost, weights, tau, eta, size, torch.zeros_like(tau), True, True, True)
-    if weights.numel():
+    problem = Problem(cost, weights, tau, eta, size, torch.zeros_like(tau), True, True, True, ranks=ranks)
+    if weights.numel() and ranks is ALONE:
         extremes = [bound for tensor in (weights, tau, eta) for bound in tensor.aminmax()]
         least, most, tau_min, tau_max, eta_min, eta_max, odd = torch.stack(
             [*extremes, survey[:, 1:].max()]

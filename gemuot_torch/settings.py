@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import torch
+
+from gemuot_torch.ranks import Ranks
 
 PUBLIC_METHODS = ("auto", "gem-uot", "gem-ruot", "simplex")
 METHODS = (*PUBLIC_METHODS, "gem-ot", "sinkhorn")
@@ -42,7 +43,7 @@ class Settings:
     reg: float | None = None
     reference: str = "product"
     accelerate: bool = True
-    group: Any = None
+    group: Ranks | None = None  # Set by `distributed`, for one call.
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)

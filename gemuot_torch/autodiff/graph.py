@@ -12,6 +12,12 @@ from gemuot_torch.plans.entropic import EntropicPlan
 from gemuot_torch.solution import Fields, plain_fields
 from gemuot_torch.tracing import full_precision, transformed
 
+STALE = (
+    "an input of this Solution was modified by an inplace operation (an optimiser's step, say) after the "
+    "solve, so its gradient is lost: solve again"
+)
+SHARDED = "with group, only the first derivatives of value are available: detach the other outputs"
+
 
 class Linearised(NamedTuple):
     fields: Fields
@@ -22,6 +28,8 @@ class Linearised(NamedTuple):
 
 def linearised(operands: Operands, recipe: Recipe, result: Result) -> Linearised:
     """The result's outputs as differentiable functions of the operands."""
+    if recipe.settings.group is not None:
+        return _refused(operands, result, None, SHARDED)
     with full_precision(result.value):
         if recipe.method == "sinkhorn":
             return Linearised(entropic.linearise(operands, recipe, result), None)
@@ -32,15 +40,25 @@ class _Refusal(torch.autograd.Function):
     """A zero that depends on the operands, and raises instead of giving their gradient."""
 
     @staticmethod
-    def forward(ctx: Any, *operands: Any) -> Tensor:
+    def forward(ctx: Any, reason: str, *operands: Any) -> Tensor:
+        ctx.reason = reason
         return operands[0].new_zeros(())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> None:
-        raise RuntimeError(
-            "an input of this Solution was modified by an inplace operation (an optimiser's step, say) after "
-            "the solve, so its gradient is lost: solve again"
-        )
+        raise RuntimeError(ctx.reason)
+
+
+def _refused(operands: Operands, result: Result, kept: EntropicPlan | None, reason: str) -> Linearised:
+    """The outputs of the solve, whose gradients raise an error that gives the reason."""
+    zero = _Refusal.apply(reason, *operands)
+    plan, *vectors = plain_fields(result, kept)
+    plan = (
+        plan._replace(f=plan.f + zero)
+        if isinstance(plan, EntropicPlan)
+        else plan._replace(mass=plan.mass + zero)
+    )
+    return Linearised(Fields(plan, *(vector + zero for vector in vectors)), result.transport_cost + zero)
 
 
 def _versions(operands: Operands) -> list[int]:
@@ -60,22 +78,9 @@ class LazyGraph:
             self.versions = _versions(operands)
         self.operands = operands
 
-    def _stale(self) -> Linearised:
-        """The outputs of the solve, whose inputs have changed since."""
-        zero = _Refusal.apply(*self.operands)
-        plan, *vectors = plain_fields(self.result, self.kept)
-        plan = (
-            plan._replace(f=plan.f + zero)
-            if isinstance(plan, EntropicPlan)
-            else plan._replace(mass=plan.mass + zero)
-        )
-        return Linearised(
-            Fields(plan, *(vector + zero for vector in vectors)), self.result.transport_cost + zero
-        )
-
     def _current(self) -> Linearised:
         if self.versions is not None and not transformed() and self.versions != _versions(self.operands):
-            return self._stale()
+            return _refused(self.operands, self.result, self.kept, STALE)
         if self.built is None:
             self.built = linearised(self.operands, self.recipe, self.result)
         return self.built

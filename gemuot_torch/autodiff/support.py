@@ -132,6 +132,9 @@ def find_support(operands: Operands, recipe: Recipe, result: Result) -> Support:
     """The support to differentiate on. Where GEM ran at η = 0, this runs the simplex from its result."""
     if recipe.support is not None:
         return recipe.support
+    if recipe.settings.group is not None:  # Only the value has a gradient then, which needs the plan alone.
+        mass = result.mass
+        return Support(result.rows, result.cols, mass, mass, mass > 0, result.u, result.rows)
     plain = for_operator(operands, tuple(result.value.shape))
     if callable(recipe.metric):
         return _find(Operands(*plain), recipe.metric, recipe.weight_eps, result, recipe.method == "simplex")  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Unbalanced optimal transport as a training loss."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from gemuot_torch.autodiff import differentiable_solve, start_fault
 from gemuot_torch.costs.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.distributed import Share, solve_across
 from gemuot_torch.inputs import Inputs, Scalars, Tau, as_real_tensor, gather_inputs
 from gemuot_torch.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.solution import Solution
@@ -85,10 +87,19 @@ def _divergence(value: Tensor, inputs: Inputs, settings: Settings) -> Tensor:
 
 
 def _loss(
-    inputs: Inputs, settings: Settings, init: Solution | None, debias: bool, reduction: str
+    prepare: Callable[[], Share],
+    choose_init: Callable[[Inputs], Solution | None],
+    group: Any,
+    debias: bool,
+    reduction: str,
 ) -> tuple[Tensor, Solution]:
-    solution = differentiable_solve(inputs, settings, init)
-    value = _divergence(solution.value, inputs, settings) if debias else solution.value
+    if group is not None:
+        solution = solve_across(group, prepare, choose_init, data_parallel=True)
+        value = solution.value
+    else:
+        inputs, settings, _ = prepare()
+        solution = differentiable_solve(inputs, settings, choose_init(inputs))
+        value = _divergence(solution.value, inputs, settings) if debias else solution.value
     if reduction == "none" or value.ndim == 0:
         return value, solution
     return value.mean() if reduction == "mean" and value.numel() > 0 else value.sum(), solution
@@ -115,6 +126,7 @@ def uot_loss(
     check: bool = True,
     init: Solution | None = None,
     return_solution: bool = False,
+    group: Any = None,
 ) -> Any:
     """`UOTLoss` as a function. It returns the loss, or with `return_solution` the loss and its `Solution`.
 
@@ -123,10 +135,14 @@ def uot_loss(
         >>> round(uot_loss(torch.tensor([[0.0]]), torch.tensor([[1.0]]), tau=1.0).item(), 4)
         0.7869
     """
-    settings = _settings(
-        metric, reduction, debias, tau, method, reg, reference, rtol, atol, max_iter, time_limit, check
-    )
-    loss, solution = _loss(_gather(x, y, a, b, tau, eta, metric, method), settings, init, debias, reduction)
+
+    def prepare() -> Share:
+        settings = _settings(
+            metric, reduction, debias, tau, method, reg, reference, rtol, atol, max_iter, time_limit, check
+        )
+        return Share(_gather(x, y, a, b, tau, eta, metric, method), settings, (a is None, b is None))
+
+    loss, solution = _loss(prepare, lambda _: init, group, debias, reduction)
     return (loss, solution) if return_solution else loss
 
 
@@ -149,6 +165,8 @@ class UOTLoss(nn.Module):
         warm_start: start each call from the previous one's solution, if the shapes agree. It pays when the
             same points come back, slightly moved.
         return_solution: return the `Solution` beside the loss. A call can override it.
+        group: a `torch.distributed` process group. Each rank passes its share of both point sets and gets the
+            loss of the global batch, with gradients that are right after DDP has averaged them.
 
     Example:
         >>> import torch
@@ -176,6 +194,7 @@ class UOTLoss(nn.Module):
         check: bool = True,
         warm_start: bool = False,
         return_solution: bool = False,
+        group: Any = None,
     ) -> None:
         super().__init__()
         if isinstance(tau, tuple) and len(tau) != 2:
@@ -187,7 +206,7 @@ class UOTLoss(nn.Module):
         self.metric, self.reduction, self.method, self.debias = metric, reduction, method, debias
         self.reg, self.reference, self.rtol, self.atol = reg, reference, rtol, atol
         self.max_iter, self.time_limit, self.check = max_iter, time_limit, check
-        self.warm_start, self.return_solution = warm_start, return_solution
+        self.warm_start, self.return_solution, self.group = warm_start, return_solution, group
         self._previous: Solution | None = None
         self._settings()
 
@@ -226,12 +245,19 @@ class UOTLoss(nn.Module):
 
         The weights `a` (..., n) and `b` (..., m) are uniform with mass 1 by default. `init` is a warm start.
         """
-        inputs = _gather(x, y, a, b, self._tau(), self.eta, self.metric, self.method)  # type: ignore[arg-type]
         remember = self.warm_start and not torch._C._are_functorch_transforms_active()
-        previous = self._previous
-        if init is None and remember and previous is not None and start_fault(previous, inputs) is None:
-            init = previous
-        loss, solution = _loss(inputs, self._settings(), init, self.debias, self.reduction)
+
+        def prepare() -> Share:
+            inputs = _gather(x, y, a, b, self._tau(), self.eta, self.metric, self.method)  # type: ignore[arg-type]
+            return Share(inputs, self._settings(), (a is None, b is None))
+
+        def choose_init(inputs: Inputs) -> Solution | None:
+            previous = self._previous
+            if init is None and remember and previous is not None and start_fault(previous, inputs) is None:
+                return previous
+            return init
+
+        loss, solution = _loss(prepare, choose_init, self.group, self.debias, self.reduction)
         if remember:
             self._previous = solution.detach()
         return (

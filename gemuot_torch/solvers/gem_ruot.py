@@ -108,6 +108,7 @@ class GemRuot(Solver):
     def propose(self) -> Candidate:
         problem = self.problem
         self._undo_where_rising()
+        self.x_bar, self.x = problem.agreed(self.x_bar), problem.agreed(self.x)
         active = self.cost.above(self.x_bar)
         z = active.surplus(self.x_bar, problem.n).clamp_(min=0)
         self.plan = plan = active.with_values(z / self.two_eta)

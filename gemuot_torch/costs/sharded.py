@@ -1,0 +1,85 @@
+"""A cost whose rows are spread over processes. Only vectors over the columns travel between them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.costs.base import COLS, Cost
+from gemuot_torch.costs.working_set import Sweepable
+from gemuot_torch.pairs import Pairs
+from gemuot_torch.ranks import Ranks
+
+
+class ShardedSweep:
+    """This rank's rows. Lists of pairs stay local; what a column gets is summed over the ranks."""
+
+    def __init__(self, local: Sweepable, n: int, ranks: Ranks) -> None:
+        self.local, self.n, self.ranks = local, n, ranks
+
+    def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        totals = torch.stack(self.local.sweep(x))
+        totals[:, :, self.n :] = self.ranks.sum(totals[:, :, self.n :])
+        return totals[0], totals[1]
+
+    def above(self, x: Tensor) -> Pairs:
+        return self.local.above(x)
+
+    def select(self, items: Tensor) -> "ShardedSweep":
+        return ShardedSweep(self.local.select(items), self.n, self.ranks)
+
+
+class ShardedCost(ShardedSweep, Cost):
+    """The whole seam over this rank's rows."""
+
+    local: Cost
+
+    def __init__(self, local: Cost, ranks: Ranks) -> None:
+        super().__init__(local, local.n, ranks)
+        self.m, self.stored = local.m, local.stored
+
+    def select(self, items: Tensor) -> "ShardedCost":
+        return ShardedCost(self.local.select(items), self.ranks)
+
+    def subset(self, rows: Tensor, cols: Tensor) -> "ShardedCost":
+        return ShardedCost(self.local.subset(rows, cols), self.ranks)
+
+    def cleaned(self) -> "ShardedCost":
+        return ShardedCost(self.local.cleaned(), self.ranks)
+
+    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
+        return ShardedSweep(self.local.near(x, plan), self.n, self.ranks)
+
+    def at(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self.local.at(rows, cols)
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return self.local.block(start, stop)
+
+    def survey(self, weights: Tensor) -> Tensor:
+        """The columns are those of `Survey`. This is the last step that can fail on one rank alone."""
+        survey = self.local.survey(weights)
+        self.ranks.settle()
+        rows = (weights[:, : self.n] > 0).sum(1) * (survey[:, -1] == 0)
+        survey[:, 0] *= rows
+        survey[:, -1] = rows
+        survey = self.ranks.sum(survey)
+        survey[:, 0] /= survey[:, -1].clamp(min=1)
+        survey[:, -1] = survey[:, -1] == 0
+        return survey
+
+    def c_transform(self, x: Tensor, side: int) -> Tensor:
+        best = self.local.c_transform(x, side)
+        return self.ranks.min(best) if side == COLS else best
+
+    def softmin(self, x: Tensor, reg: Tensor, side: int) -> Tensor:
+        raise NotImplementedError("Sinkhorn does not run across processes")
+
+    def nearest(self, x: Tensor, k: int) -> Pairs:
+        """A column's partners are listed only by the rank that holds its best one."""
+        pairs = self.local.nearest(x, k)
+        best = pairs.surplus(x, self.n).view(len(x), -1, k)[:, self.n :].amax(2)
+        claim = torch.where(best == self.ranks.max(best), self.ranks.index, self.ranks.size)
+        lost = self.ranks.min(claim) != self.ranks.index
+        pairs.values[:, self.n * k :].masked_fill_(lost.repeat_interleave(k, 1), math.inf)
+        return pairs
