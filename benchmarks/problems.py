@@ -29,6 +29,12 @@ class Case(NamedTuple):
     y: Tensor | None = None
 
     @property
+    def label(self) -> str:
+        """The name and the size, such as "clouds-2, 32 × 128²"."""
+        items, n, m = self.cost.shape
+        return f"{self.name}, {f'{items} × ' * (items > 1)}{f'{n}²' if n == m else f'{n} × {m}'}"
+
+    @property
     def mean_cost(self) -> float:
         return self.cost.mean().item()
 

@@ -1,0 +1,135 @@
+"""The GEM solvers: iterations to a certified gap, time against POT, the fused sweep, and peak memory."""
+
+import math
+import statistics
+import warnings
+from functools import partial
+
+import torch
+
+from benchmarks import problems, rivals
+from benchmarks.common import Report, Table, at_least, at_most, duration, parser, peak_memory, timed
+from benchmarks.problems import Case, available
+from benchmarks.search import search
+from gemuot_torch import ConvergenceWarning, Solution, gem_ruot, gem_uot, solve
+from gemuot_torch.kernels import backend, reference
+
+ITERATION_TARGETS = {1e-3: 300, 1e-4: 800}
+SPEED_TARGETS = {"clouds-2": 20, "clouds-64": 8, "fashion-points": 20}
+# POT solves a batch one item at a time, so a few items tell its time for all.
+POT_ITEMS = 3
+POT_SECONDS = 12.0  # The most that the search may take on one item.
+
+
+def cases(quick: bool) -> list[Case]:
+    size = {"n": 32, "batch": 2} if quick else {}
+    builders = [partial(problems.paper, 30 if quick else 200)]
+    builders += [partial(problems.clouds, d, **size) for d in (2, 64)]
+    builders += [partial(problems.fashion_points, **size)]
+    return list(available(builders + ([] if quick else [problems.fashion_pairs, problems.cifar_pairs])))
+
+
+def _run(solver: object, case: Case, **options: object) -> Solution:
+    return solver(case.cost, case.a, case.b, tau=case.tau, **options)
+
+
+def _share_of_value(case: Case) -> float:
+    """The factor that makes `rtol`, which is relative to value − base, relative to the value."""
+    value = _run(solve, case, method="simplex").value
+    base = case.tau * (case.a.sum(1).sqrt() - case.b.sum(1).sqrt()) ** 2
+    return (value / (value - base)).min().item()
+
+
+def iterations(batches: list[Case]) -> Table:
+    note = "The slowest item of each batch, in float64."
+    table = Table("GEM-RUOT: iterations to a certified gap", "problem", "gap / value", "iterations", note=note)
+    for case in batches:
+        share = _share_of_value(case)
+        for gap, limit in ITERATION_TARGETS.items():
+            solution = _run(gem_ruot, case, rtol=gap * share, max_iter=5 * limit)
+            count = int(solution.iterations.max())
+            reached = solution.converged.all()
+            cell, figure = (count, count) if reached else (f"> {count}", math.inf)
+            table.add(case.label, f"{gap:.0e}", cell, target=at_most(limit), figure=figure)
+    return table
+
+
+def accurate(batches: list[Case]) -> Table:
+    note = "The worst of up to four items. η makes the penalty of a plan of n equal entries 1 % of the value."
+    columns = "problem", "η", "iterations", "time", "gap / value"
+    table = Table("GEM-UOT: a certified 1e-9 for η > 0", *columns, note=note)
+    for case in (batch.first(1 if batch.cost[0].numel() > 500**2 else 4) for batch in batches):
+        value = _run(solve, case, method="simplex").value.mean().item()
+        eta = 0.01 * value * case.cost.shape[1] / case.a.sum(1).mean().item() ** 2
+        solutions = []
+        run = partial(_run, gem_uot, case, eta=eta, rtol=1e-9)
+        seconds = timed(lambda run=run, into=solutions: into.append(run()), case.cost.device, seconds=0, least=1)
+        worst = (solutions[0].gap / solutions[0].value).max().item()
+        count = int(solutions[0].iterations.max())
+        table.add(case.label, eta, count, duration(seconds), worst, target=at_most(1e-9))
+    return table
+
+
+def against_pot(batches: list[Case], quick: bool) -> Table:
+    note = (
+        "GEM-RUOT certifies 1e-3 on the whole batch, in float32. POT only has to reach that true error, with the "
+        f"best solver, ε and iteration count for each of {POT_ITEMS} items; their mean time is scaled to the batch."
+    )
+    columns = "problem", "GEM-RUOT", "POT", "its best setting on the first item", "times faster"
+    table = Table("GEM-RUOT against POT, to 1e-3", *columns, note=note)
+    for case in (batch for batch in batches if batch.name in SPEED_TARGETS):
+        optima = _run(solve, case, method="simplex").value.tolist()[: 1 if quick else POT_ITEMS]
+        run = partial(_run, gem_ruot, case.to(torch.float32), rtol=1e-3)
+        ours = timed(run, case.cost.device, seconds=0 if quick else 1) if run().converged.all() else math.inf
+        allowance = 0.5 if quick else POT_SECONDS
+        found = [search(rivals.POT, case, best, [1e-3], allowance, item=k) for k, best in enumerate(optima)]
+        theirs = statistics.mean(findings.seconds(1e-3) for findings in found)
+        bound = "" if all(findings.fastest(1e-3) for findings in found) else "> "
+        best = found[0].fastest(1e-3)
+        cells = duration(ours), bound + duration(theirs), best and best.setting(), f"{bound}{theirs / ours:.1f}"
+        table.add(case.label, *cells, target=at_least(SPEED_TARGETS[case.name]), figure=theirs / ours)
+    return table
+
+
+def sweeps(device: torch.device, quick: bool) -> Table:
+    note = "Float32, at the potentials of a solved problem."
+    table = Table("The fused sweep against PyTorch", "problem", "fused", "PyTorch", "times faster", note=note)
+    for batch, n, target in [(2, 32, 2)] if quick else [(32, 128, 2), (1, 1024, 5)]:
+        case = problems.clouds(2, n, batch).to(device, torch.float32)
+        solution = _run(gem_ruot, case, eta=0.01 * n, rtol=1e-2)
+        arguments = case.cost, torch.arange(batch, device=device), torch.cat([solution.u, solution.v], 1)
+        forms = [partial(kernels.sweep, *arguments) for kernels in (backend(case.cost), reference)]
+        fused, plain = (timed(form, device, seconds=0.05 if quick else 0.5) for form in forms)
+        table.add(case.label, duration(fused), duration(plain), plain / fused, target=at_least(target))
+    return table
+
+
+def memory(device: torch.device, quick: bool) -> Table:
+    note = "Float32, with a tolerance that is never met, so that every iteration runs."
+    table = Table("GEM-RUOT: peak extra memory", "problem", "iterations", "cost tensors", note=note)
+    for batch, n in [(2, 32)] if quick else [(32, 128), (1, 2048)]:
+        case = problems.clouds(2, n, batch).to(device, torch.float32)
+        _run(gem_ruot, case, rtol=1e-3)
+        for limit in (10, 30) if quick else (10, 100, 1000):
+            solutions = []
+            run = partial(_run, gem_ruot, case, rtol=1e-12, max_iter=limit)
+            peak = peak_memory(lambda run=run, into=solutions: into.append(run()), device)
+            table.add(case.label, int(solutions[0].iterations.max()), peak / case.cost.nbytes, target=at_most(4))
+    return table
+
+
+def main() -> None:
+    flags = parser(__doc__).parse_args()
+    report = Report("gem", flags.device, flags.quick)
+    batches = [case.to(flags.device) for case in cases(flags.quick)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The tables show what was reached.
+        report.add(iterations(batches))
+        report.add(accurate(batches))
+        report.add(sweeps(flags.device, flags.quick))
+        report.add(memory(flags.device, flags.quick))
+        report.add(against_pot(batches, flags.quick))
+
+
+if __name__ == "__main__":
+    main()
