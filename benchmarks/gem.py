@@ -42,7 +42,9 @@ def _share_of_value(case: Case) -> float:
 
 def iterations(batches: list[Case]) -> Table:
     note = "The slowest item of each batch, in float64."
-    table = Table("GEM-RUOT: iterations to a certified gap", "problem", "gap / value", "iterations", note=note)
+    table = Table(
+        "GEM-RUOT: iterations to a certified gap", "problem", "gap / value", "iterations", note=note
+    )
     for case in batches:
         share = _share_of_value(case)
         for gap, limit in ITERATION_TARGETS.items():
@@ -63,7 +65,9 @@ def accurate(batches: list[Case]) -> Table:
         eta = 0.01 * value * case.cost.shape[1] / case.a.sum(1).mean().item() ** 2
         solutions = []
         run = partial(_run, gem_uot, case, eta=eta, rtol=1e-9)
-        seconds = timed(lambda run=run, into=solutions: into.append(run()), case.cost.device, seconds=0, least=1)
+        seconds = timed(
+            lambda run=run, into=solutions: into.append(run()), case.cost.device, seconds=0, least=1
+        )
         worst = (solutions[0].gap / solutions[0].value).max().item()
         count = int(solutions[0].iterations.max())
         table.add(case.label, eta, count, duration(seconds), worst, target=at_most(1e-9))
@@ -72,8 +76,9 @@ def accurate(batches: list[Case]) -> Table:
 
 def against_pot(batches: list[Case], quick: bool) -> Table:
     note = (
-        "GEM-RUOT certifies 1e-3 on the whole batch, in float32. POT only has to reach that true error, with the "
-        f"best solver, ε and iteration count for each of {POT_ITEMS} items; their mean time is scaled to the batch."
+        "GEM-RUOT certifies 1e-3 on the whole batch, in float32. POT only has to reach that true error, "
+        f"with its best solver, ε and iteration count for each of {POT_ITEMS} items. Their mean time is "
+        "scaled to the batch."
     )
     columns = "problem", "GEM-RUOT", "POT", "its best setting on the first item", "times faster"
     table = Table("GEM-RUOT against POT, to 1e-3", *columns, note=note)
@@ -86,7 +91,12 @@ def against_pot(batches: list[Case], quick: bool) -> Table:
         theirs = statistics.mean(findings.seconds(1e-3) for findings in found)
         bound = "" if all(findings.fastest(1e-3) for findings in found) else "> "
         best = found[0].fastest(1e-3)
-        cells = duration(ours), bound + duration(theirs), best and best.setting(), f"{bound}{theirs / ours:.1f}"
+        cells = (
+            duration(ours),
+            bound + duration(theirs),
+            best and best.setting(),
+            f"{bound}{theirs / ours:.1f}",
+        )
         table.add(case.label, *cells, target=at_least(SPEED_TARGETS[case.name]), figure=theirs / ours)
     return table
 
@@ -114,7 +124,9 @@ def memory(device: torch.device, quick: bool) -> Table:
             solutions = []
             run = partial(_run, gem_ruot, case, rtol=1e-12, max_iter=limit)
             peak = peak_memory(lambda run=run, into=solutions: into.append(run()), device)
-            table.add(case.label, int(solutions[0].iterations.max()), peak / case.cost.nbytes, target=at_most(4))
+            table.add(
+                case.label, int(solutions[0].iterations.max()), peak / case.cost.nbytes, target=at_most(4)
+            )
     return table
 
 

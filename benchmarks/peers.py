@@ -39,7 +39,12 @@ class Timed(NamedTuple):
 def cases(quick: bool) -> list[Case]:
     if quick:
         return [problems.clouds(2, n=24, batch=2)]
-    builders = [problems.paper, partial(problems.clouds, 2), partial(problems.clouds, 64), problems.fashion_points]
+    builders = [
+        problems.paper,
+        partial(problems.clouds, 2),
+        partial(problems.clouds, 64),
+        problems.fashion_points,
+    ]
     builders += [partial(problems.fashion_pairs, 1), partial(problems.cifar_pairs, 1), problems.single_cell]
     return list(available([*builders, partial(problems.dotmark, 32), partial(problems.dotmark, 64)]))
 
@@ -90,7 +95,7 @@ def weight(case: Case) -> float:
 
 
 def contests(batches: list[Case], budget: float) -> list[Contest]:
-    """Every problem at every τ. Time that one search leaves over, or overruns, is shared by the later ones."""
+    """Every problem at every τ. What one search leaves over, or overruns, is shared by the later ones."""
     deadline = time.perf_counter() + budget
     shares = len(SEARCHED_TAUS) * sum(map(weight, batches))
     results = []
@@ -118,7 +123,9 @@ def growth(device: torch.device, quick: bool) -> Table:
     note = "The exact solver on one pair of Gaussian clouds, in float32, at τ = the mean cost."
     table = Table("Ten times the points", "problem", "measure", "smaller", "larger", "ratio", note=note)
     for d in (3, 64):
-        small, large = (problems.clouds(d, n, 1).to(device, torch.float32) for n in ((20, 200) if quick else (400, 4000)))
+        small, large = (
+            problems.clouds(d, n, 1).to(device, torch.float32) for n in ((20, 200) if quick else (400, 4000))
+        )
         times = [ours(case, method="simplex").seconds for case in (small, large)]
         label = f"{small.label} to {large.cost.shape[1]}²"
         table.add(label, "time", *map(duration, times), times[1] / times[0], target=at_most(120))
@@ -146,7 +153,9 @@ def main() -> None:
         options.error(f"--budget must be a positive number of seconds, got {budget}")
     batches = cases(flags.quick)
     if unknown := set(flags.only or ()) - {case.name for case in batches}:
-        options.error(f"no problem is called {min(unknown)!r}; there are {', '.join(c.name for c in batches)}")
+        options.error(
+            f"no problem is called {min(unknown)!r}; there are {', '.join(c.name for c in batches)}"
+        )
 
     report = Report(name, flags.device, flags.quick)
     report.add(training.against_geomloss(flags.device, flags.quick))

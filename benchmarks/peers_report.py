@@ -47,8 +47,8 @@ def _by_problem(contests: list[Contest]) -> list[list[Contest]]:
 def against_emd(contests: list[Contest]) -> Table:
     rows = _by_problem(contests)
     note = (
-        "How many times faster the exact solver is than POT's balanced `emd` on the same cost, with τ in units "
-        "of the mean cost. The targets: at least 1 up to τ = 1, and at least 0.5 everywhere."
+        "How many times faster the exact solver is than POT's balanced `emd` on the same cost, with τ in "
+        "units of the mean cost. The targets: at least 1 up to τ = 1, and at least 0.5 everywhere."
     )
     taus = [f"τ = {contest.tau:g}" for contest in rows[0]]
     table = Table("Exact, against `emd`", "problem", "`emd`", *taus, "up to 1", "everywhere", note=note)
@@ -68,9 +68,9 @@ def _ratio(contest: Contest, error: float) -> str:
 def against_peers(contests: list[Contest]) -> Table:
     searched = [contest for contest in contests if contest.peers]
     note = (
-        "Ratios are the best peer's time to that true error over the exact solver's time, so under 1 we lose. "
-        'The target is 100 at 1e-4. ">" means that no peer got there in runs of that length: the row then '
-        "names the best error reached, and is undecided unless the bound itself meets the target."
+        "Ratios are the best peer's time to that true error over the exact solver's time, so under 1 we "
+        'lose. The target is 100 at 1e-4. ">" means that no peer got there in runs of that length: the row '
+        "then names the best error reached, and is undecided unless the bound itself meets the target."
     )
     if skipped := dict.fromkeys(f"{p} on {c.name}" for c in searched for p in c.peers.unstarted):
         note += f" Not run, as set-up alone would overrun the budget: {', '.join(skipped)}."

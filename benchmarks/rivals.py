@@ -102,7 +102,9 @@ def _ott_program() -> Any:
             return state.set(potentials=state.recenter(*state.potentials, same_tau))
 
         start = solver.init_state(problem, solver.initializer(problem, lse_mode=True))
-        return problem.geom.transport_from_potentials(*jax.lax.fori_loop(0, iterations, step, start).potentials)
+        return problem.geom.transport_from_potentials(
+            *jax.lax.fori_loop(0, iterations, step, start).potentials
+        )
 
     return jax.jit(jax.vmap(plan, (0, 0, 0, None, None, None, None)))
 

@@ -80,7 +80,9 @@ class _Climber:
         if items == 1 or not self.peer.batched:
             return items
         runs = [self.peer.prepare(part, self.unit) for part in (case, self.sample)]
-        whole, one = timed_together([lambda run=run: run(40) for run in runs], case.cost.device, seconds=0, least=1)
+        whole, one = timed_together(
+            [lambda run=run: run(40) for run in runs], case.cost.device, seconds=0, least=1
+        )
         return min(items, max(1, whole / one))
 
     def call(self, level: float, iterations: int) -> Point:
@@ -95,7 +97,9 @@ class _Climber:
 
     def advance(self, growth: float, deadline: float) -> None:
         last = self.rounds[-1] if self.rounds else None
-        best = self.call(last.level, int(growth * last.iterations)) if last else self.call(0, FIRST_ITERATIONS)
+        best = (
+            self.call(last.level, int(growth * last.iterations)) if last else self.call(0, FIRST_ITERATIONS)
+        )
         start = best.level
         # More iterations favour a smaller ε, so a larger one is tried only at first, or after a breakdown.
         for step in (1,) if last and best.error <= last.error else (1, -1):
