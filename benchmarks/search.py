@@ -70,6 +70,7 @@ class _Climber:
         self.peer, self.optimum, self.sample = peer, optimum, without_empty_points(case, item)
         self.unit = peer.smoothed * FIRST_EPS * optimum / self.sample.a.sum().item()
         self.prepared = lru_cache(1)(lambda eps: peer.prepare(self.sample, eps))
+        self.prepared(self.unit)  # Imports and compiles, before the allowance starts to run.
         self.scale = self._batch_factor(case)
         self.points: list[Point] = []
         self.rounds: list[Point] = []
@@ -166,12 +167,12 @@ def search(
     The race takes about `allowance` seconds at most, and ends early once runs have lasted `enough`.
     Refining the winners comes on top: to cut it short would overstate their time.
     """
-    deadline = time.perf_counter() + allowance
     entries = int((case.a[item] > 0).sum() * (case.b[item] > 0).sum())
     starters = [peer for peer in peers if peer.setup_seconds * entries < allowance / len(peers)]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Settings that break down are part of the search.
         climbers = [_Climber(peer, case, item, optimum) for peer in starters]
+        deadline = time.perf_counter() + allowance
         for climber in climbers:
             climber.advance(GROWTH, deadline)
         horizon = _race(climbers, min(errors), enough, deadline)
