@@ -80,7 +80,9 @@ class _Dispatch(TorchDispatchMode):
             return op(*args, **kwargs)
         strays = [tensor for tensor in tensors if not isinstance(tensor, OnDevice) and tensor.ndim]
         if strays and op.overloadpacket not in COPIES and not op.__name__.startswith("new_"):
-            raise RuntimeError(f"{op} mixes the device's tensors with a CPU tensor of shape {strays[0].shape}")
+            raise RuntimeError(
+                f"{op} mixes the device's tensors with a CPU tensor of shape {strays[0].shape}"
+            )
         crosses = op.overloadpacket in COPIES and (
             target != DEVICE or not all(isinstance(tensor, OnDevice) for tensor in tensors)
         )

@@ -61,7 +61,9 @@ def _started(name, move=lambda tensor: tensor):
     make, tau, eta = SOLVERS[name]
     cost = torch.rand(2, 5, 7, generator=torch.Generator().manual_seed(0))
     problem = screen(gather_inputs(cost, None, None, tau, eta), (2,), Settings()).problem
-    fields = {key: move(value) for key in problem.__dataclass_fields__ if _tensor(value := vars(problem)[key])}
+    fields = {
+        key: move(value) for key in problem.__dataclass_fields__ if _tensor(value := vars(problem)[key])
+    }
     cost = DenseCost(move(problem.cost.data), move(problem.cost.index))
     problem = replace(problem, cost=cost, tolerances=(0.1, 0.0, 0.0), **fields)
 
@@ -121,7 +123,9 @@ def test_a_solver_starts_on_fake_cuda_tensors_and_steps_without_reading_them(nam
 def test_backward_passes_run_on_fake_cuda_tensors(method, metric):
     x, y = torch.rand(2, 2, 4, 4, generator=torch.Generator().manual_seed(0))
     settings = Settings(method, rtol=0.1, reg=0.1 if method == "sinkhorn" else None)
-    inputs = gather_inputs(PointCloud(x, y, metric) if metric else x, None, None, 1.0, 0.1 * ("gem" in method))
+    inputs = gather_inputs(
+        PointCloud(x, y, metric) if metric else x, None, None, 1.0, 0.1 * ("gem" in method)
+    )
     (operands, _), (result, _) = split(inputs), run(inputs, settings)
     recipe = Recipe(metric, inputs.weight_eps, settings, method)
     support = None if settings.reg else find_support(operands, recipe, result)

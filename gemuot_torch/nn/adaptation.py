@@ -11,6 +11,7 @@ from gemuot_torch.autodiff import differentiable_solve
 from gemuot_torch.inputs import gather_inputs
 from gemuot_torch.settings import Settings
 from gemuot_torch.solution import Solution
+from gemuot_torch.tracing import full_precision
 
 
 class DomainAdaptationLoss(nn.Module):
@@ -94,7 +95,7 @@ class DomainAdaptationLoss(nn.Module):
         _check_shapes(source_features, source_labels, target_features, target_logits)
         if self._settings.check and not torch.compiler.is_compiling():
             _check_values(source_features, source_labels, target_features, target_logits)
-        with torch.autocast(source_features.device.type, enabled=False):
+        with full_precision(source_features):
             cost = self._cost(source_features, source_labels, target_features, target_logits)
             inputs = gather_inputs(cost.detach(), None, None, self.tau, self.eta)
             solution = differentiable_solve(inputs, self._settings, None)

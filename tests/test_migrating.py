@@ -1,0 +1,114 @@
+"""The conversions of docs/migrating.md, against the libraries themselves."""
+
+import json
+import math
+import subprocess
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import torch
+
+from gemuot_torch import PointCloud, UOTLoss, sinkhorn, solve
+
+TAU, EPS = 0.8, 0.15
+_random = np.random.default_rng(0)
+X, Y = _random.random((5, 2)), _random.random((7, 2))
+A, B = _random.random(5) / 2, _random.random(7) / 2  # Masses other than 1, and unequal.
+COST = ((X[:, None] - Y) ** 2).sum(2)
+TIGHT = {"rtol": 1e-13}
+
+
+def assert_close(ours, theirs, atol=1e-6):
+    np.testing.assert_allclose(ours.detach(), theirs, rtol=0, atol=atol)
+
+
+@pytest.fixture
+def ot():
+    return pytest.importorskip("ot")
+
+
+@pytest.mark.parametrize("tau", [TAU, (0.5, 2.0)])
+def test_pots_unregularised_and_squared_norm_solvers_are_solve(ot, tau):
+    plan = ot.unbalanced.mm_unbalanced(A, B, ot.dist(X, Y), reg_m=tau, numItermax=10_000)
+    assert_close(solve(PointCloud(X, Y), A, B, tau=tau).plan, plan, 1e-5)
+    plan = ot.unbalanced.lbfgsb_unbalanced(A, B, COST, reg=2 * 0.3, reg_m=tau, reg_div="l2", c=0 * COST)
+    assert_close(solve(COST, A, B, tau=tau, eta=0.3, **TIGHT).plan, plan, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:If reg_type = entropy")
+@pytest.mark.parametrize(("reg_type", "reference"), [("kl", "product"), ("entropy", "ones")])
+def test_pots_two_entropic_conventions_are_our_two_references(ot, reg_type, reference):
+    plan = ot.sinkhorn_unbalanced(A, B, COST, reg=EPS, reg_m=TAU, reg_type=reg_type, stopThr=1e-12)
+    assert_close(sinkhorn(COST, A, B, tau=TAU, reg=EPS, reference=reference, **TIGHT).plan, plan)
+
+
+def test_pots_balanced_solvers_are_an_infinite_tau(ot):
+    a, b = A / A.sum(), B / B.sum()
+    exact = solve(COST, a, b, tau=math.inf, method="simplex")
+    assert_close(exact.plan, ot.emd(a, b, COST), 1e-12)
+    assert_close(exact.value, ot.emd2(a, b, COST), 1e-12)
+    assert_close(sinkhorn(COST, a, b, tau=math.inf, reg=EPS).plan, ot.sinkhorn(a, b, COST, reg=EPS))
+
+
+def _geomloss(x, a=A, b=B, **options):
+    loss = pytest.importorskip("geomloss").SamplesLoss("sinkhorn", scaling=0.995, **options)
+    return loss(torch.tensor(a), x, torch.tensor(b), torch.tensor(Y))
+
+
+@pytest.mark.parametrize("debias", [False, True])
+@pytest.mark.parametrize(("p", "metric"), [(1, "euclidean"), (2, "sqeuclidean")])
+def test_geomloss_values_and_gradients_convert(p, metric, debias):
+    reach, blur, x = 0.7, 0.2, torch.tensor(X, requires_grad=True)
+    theirs = p * _geomloss(x, p=p, reach=reach, blur=blur, debias=debias)
+    tau, eps, alpha, beta = p * reach**p, p * blur**p, A.sum(), B.sum()
+    ours = UOTLoss(tau, metric=metric, method="sinkhorn", reg=eps, debias=debias, **TIGHT)(x, Y, A, B)
+    excess = eps * ((alpha - beta) ** 2 / 2 if debias else alpha * beta - (alpha + beta) / 2)
+    assert_close(ours - excess, theirs.item(), 2e-4)
+    (our_slope,), (their_slope,) = torch.autograd.grad(ours, x), torch.autograd.grad(theirs, x)
+    assert_close(
+        our_slope * (tau + eps / 2) / (tau + eps), their_slope, 0.01 * their_slope.abs().max().item()
+    )
+
+
+def test_geomloss_without_a_reach_is_an_infinite_tau():
+    x, a, b = torch.tensor(X), A / A.sum(), B / B.sum()
+    ours = UOTLoss(math.inf, method="sinkhorn", reg=2 * 0.2**2, debias=True)(x, Y, a, b)
+    assert_close(ours / 2, _geomloss(x, a, b, blur=0.2).item(), 1e-4)
+
+
+def test_geomloss_on_a_matrix_needs_no_conversion():
+    theirs = pytest.importorskip("geomloss.ot").solve(COST, a=A, b=B, reg=EPS, unbalanced=TAU, max_iter=3000)
+    assert_close(sinkhorn(COST, A, B, tau=TAU, reg=EPS).plan, theirs.plan, 1e-3)
+
+
+OTT_PROGRAM = """
+import json, sys, jax
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers import linear
+
+jax.config.update("jax_enable_x64", True)
+*arrays, eps, dampings = json.load(sys.stdin)
+
+@jax.jit
+def solve(x, y, a, b):
+    outs = [linear.solve(PointCloud(x, y, epsilon=eps), a, b, *pair, threshold=1e-11) for pair in dampings]
+    return [(out.matrix, out.f, out.g) for out in outs]
+
+print(json.dumps(jax.tree.map(lambda array: array.tolist(), solve(*map(jax.numpy.array, arrays)))))
+"""
+
+
+@pytest.mark.skipif(find_spec("ott") is None, reason="needs ott-jax")
+def test_otts_damping_converts_to_tau():
+    dampings = [(0.8, 0.9), (1.0, 0.7)]
+    # In a process of its own, since JAX's threads would make later forks unsafe.
+    arguments = json.dumps([*(array.tolist() for array in (X, Y, A, B)), EPS, dampings])
+    run = subprocess.run([sys.executable, "-c", OTT_PROGRAM], input=arguments, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    for pair, expected in zip(dampings, json.loads(run.stdout), strict=True):
+        tau = tuple(EPS * share / (1 - share) if share < 1 else math.inf for share in pair)
+        ours = sinkhorn(PointCloud(X, Y), A, B, tau=tau, reg=EPS, reference="ones", **TIGHT)
+        for found, theirs in zip((ours.plan, ours.u, ours.v), expected, strict=True):
+            assert_close(found, theirs)
