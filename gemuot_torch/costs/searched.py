@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.costs.metrics import Metric
 from gemuot_torch.costs.streamed import Side, StreamedCost
 from gemuot_torch.kernels import cloud
-from gemuot_torch.kernels.cloud_index import PointIndex
+from gemuot_torch.kernels.cloud_index import PointIndex, Search
 from gemuot_torch.kernels.reference import round_down
 from gemuot_torch.pairs import Pairs
 
@@ -24,62 +25,57 @@ class SearchedCost(StreamedCost):
         self.code = cloud.CODES[str(metric)]
         self.indexes = [[PointIndex(points, self.code) for points in side.sets.numpy()] for side in (x, y)]
 
-    def _items(self, side: int) -> Iterator[tuple[int, PointIndex, PointIndex]]:
-        """Each item's number, its points on `side`, and those on the other side."""
-        own, other = ([self.indexes[s][k] for k in self.sides[s].which.tolist()] for s in (side, 1 - side))
-        return zip(range(len(own)), own, other, strict=True)
+    def _indexes(self, side: int) -> list[PointIndex]:
+        return [self.indexes[side][own] for own in self.sides[side].which.tolist()]
 
     def _span(self, side: int) -> slice:
         return slice(self.n, None) if side else slice(self.n)
 
-    def _halves(self, x: Tensor, side: int) -> tuple[np.ndarray, np.ndarray]:
-        """The potentials of `side`, and those of the other side."""
-        return x.numpy()[:, self._span(side)], x.numpy()[:, self._span(1 - side)]
+    def _searches(self, x: Tensor, side: int) -> Iterator[tuple[int, Array, PointIndex, Search]]:
+        """For each item: its number, its live points on `side`, the index of their partners, and their search."""
+        for item, (own, other) in enumerate(zip(self._indexes(side), self._indexes(1 - side), strict=True)):
+            u, v = (x.numpy()[item, self._span(part)] for part in (side, 1 - side))
+            live = own.live(u)
+            yield item, live, other.among(v), Search(own.points.take(live, 0), u[live], v)
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
         out = self.sides[ROWS].sets.new_empty(rows.shape)
-        for item, x, y in self._items(ROWS):
-            out.numpy()[item] = cloud.at(
-                x.points, y.points, rows[item].numpy(), cols[item].numpy(), self.code
-            )
+        for item, (x, y) in enumerate(zip(self._indexes(ROWS), self._indexes(COLS), strict=True)):
+            cloud.at(x.points, y.points, rows[item].numpy(), cols[item].numpy(), self.code, out.numpy()[item])
         return out
 
     def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]:
         totals = x.new_zeros((2, *x.shape))
         for side in (ROWS, COLS):
-            (u, v), (sums, counts) = self._halves(x, side), totals.numpy()[:, :, self._span(side)]
-            for item, own, other in self._items(side):
-                live = own.live(u[item])
-                found = other.positive(own.points[live], u[item, live], v[item], np.zeros_like(live))
+            sums, counts = totals.numpy()[:, :, self._span(side)]
+            for item, live, partners, search in self._searches(x, side):
+                found = partners.positive(search, np.zeros_like(live))
                 sums[item, live], counts[item, live] = found.surpluses, found.counts
         return totals[0], totals[1]
 
     def c_transform(self, x: Tensor, side: int) -> Tensor:
-        u, v = self._halves(x, side)
-        out = np.empty(u.shape, u.dtype)
-        for item, own, other in self._items(side):
-            surpluses, _ = other.best(own.points[own.order], np.zeros_like(u[item]), v[item], 1, -math.inf)
-            out[item, own.order] = 0 - surpluses[:, 0]
-        return round_down(from_numpy(out))
+        x = x.clone()
+        x[:, self._span(side)] = 0
+        out = torch.empty_like(x[:, self._span(side)])
+        for item, points, partners, search in self._searches(x, side):
+            out.numpy()[item, points] = 0 - partners.best(search, 1, -math.inf)[0][:, 0]
+        return round_down(out)
 
     def above(self, x: Tensor) -> Pairs:
-        u, v = self._halves(x, ROWS)
         keys = []
-        for item, own, other in self._items(ROWS):
-            live = own.live(u[item])
-            queries, partners = other.positive_pairs(own.points[live], u[item, live], v[item])
-            keys.append(from_numpy(np.sort(live[queries] * self.m + partners)))
+        for _, live, partners, search in self._searches(x, ROWS):
+            queries, found = partners.positive_pairs(search)
+            keys.append(from_numpy(np.sort(live[queries] * self.m + found)))
         padded = torch.nn.utils.rnn.pad_sequence(keys, batch_first=True, padding_value=-1)
         rows, cols = padded // self.m % self.n, padded % self.m
         return Pairs(rows, cols, self.at(rows, cols).masked_fill_(padded < 0, math.inf))
 
     def nearest(self, x: Tensor, k: int, floor: float = -math.inf) -> Pairs:
-        partners, missing = np.zeros((*x.shape, k), np.int64), np.ones((*x.shape, k), np.bool_)
+        table, missing = np.zeros((*x.shape, k), np.int64), np.ones((*x.shape, k), np.bool_)
         for side in (ROWS, COLS):
-            (u, v), span = self._halves(x, side), self._span(side)
-            for item, own, other in self._items(side):
-                live = own.live(u[item])
-                surpluses, found = other.best(own.points[live], u[item, live], v[item], k, floor)
-                partners[item, span][live], missing[item, span][live] = found, surpluses <= floor
-        rows, cols = self._ends(from_numpy(partners))
+            span = self._span(side)
+            for item, live, partners, search in self._searches(x, side):
+                surpluses, table[item, span][live] = partners.best(search, k, floor)
+                missing[item, span][live] = surpluses <= floor
+        rows, cols = self._ends(from_numpy(table))
         return Pairs(rows, cols, self.at(rows, cols).masked_fill_(from_numpy(missing).flatten(1), math.inf))

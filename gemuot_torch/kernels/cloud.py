@@ -24,6 +24,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return np.ndarray(shape, dtype, memory, cloud_costs.misalignment(memory))
 
 
+def as_panels(rows: Array, padding: float = 0.0) -> Array:
+    """(count, d) as (⌈count/lanes⌉, d, lanes)."""
+    width = LANE_BYTES // rows.itemsize
+    whole, rest = divmod(len(rows), width)
+    panels = aligned_zeros((whole + bool(rest), rows.shape[1], width), rows.dtype)
+    panels[:whole] = rows[: whole * width].reshape(whole, width, rows.shape[1]).swapaxes(1, 2)
+    panels[whole:, :, :rest], panels[whole:, :, rest:] = rows[whole * width :].T, padding
+    return panels
+
+
 @lru_cache(maxsize=64)
 def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
     """The common batch shape, and each item's set on either side, (2, B)."""
@@ -57,11 +67,7 @@ def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
     return from_numpy(out.reshape(*batch, n, m))
 
 
-def at(x: Array, y: Array, rows: Array, cols: Array, metric: int) -> Array:
+def at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array) -> None:
     """The costs of listed pairs of one item."""
-    out = np.empty(len(rows), x.dtype)
-    pairs = np.ascontiguousarray(rows), np.ascontiguousarray(cols)
-    parallel(
-        cloud_costs.at, len(rows), len(rows) * (COORDINATES_PER_ENTRY + x.shape[1]), x, y, *pairs, metric, out
-    )
-    return out
+    work = len(rows) * (COORDINATES_PER_ENTRY + x.shape[1])
+    parallel(cloud_costs.at, len(rows), work, x, y, *map(np.ascontiguousarray, (rows, cols)), metric, out)

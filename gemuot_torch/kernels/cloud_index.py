@@ -2,14 +2,15 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.kernels.cloud_cells import cell_order
-from gemuot_torch.kernels import cloud_search, cloud_tree
-from gemuot_torch.kernels.cloud import COORDINATES_PER_ENTRY, aligned_zeros
+from gemuot_torch.kernels import cloud_search, cloud_sieve, cloud_tree
+from gemuot_torch.kernels.cloud import COORDINATES_PER_ENTRY, aligned_zeros, as_panels
+from gemuot_torch.kernels.cloud_costs import L1
 from gemuot_torch.kernels.cloud_search import GROUP, Findings, Scene
 from gemuot_torch.kernels.lanes import LANE_BYTES
 from gemuot_torch.kernels.threads import parallel, thread_count
@@ -20,15 +21,14 @@ TREE_DIMENSIONS = 8
 WORK_PER_CALL = 1 << 29
 # Room for each query's partners in the first search for all of them. Queries that have more are run again.
 FIRST_SLOTS = 32
+# Below this share of live partners it pays to pack them anew.
+FEW_LIVE = 0.8
 
 
-def _panels(rows: Array, width: int) -> Array:
-    """(count, d) as (⌈count/width⌉, d, width), padded with zeros."""
-    whole, rest = divmod(len(rows), width)
-    panels = aligned_zeros((whole + bool(rest), rows.shape[1], width), rows.dtype)
-    panels[:whole] = rows[: whole * width].reshape(whole, width, rows.shape[1]).swapaxes(1, 2)
-    panels[whole:, :, :rest] = rows[whole * width :].T
-    return panels
+class Search(NamedTuple):
+    x: Array  # (queries, d): the points that look for partners
+    u: Array  # (queries,): their potentials, which are finite
+    v: Array  # The potentials of all the partners.
 
 
 def _descend(scene: Scene, found: Findings, tree: tuple[Array, ...], start: int, stop: int) -> None:
@@ -57,15 +57,23 @@ class PointIndex:
 
     @cached_property
     def _ordered(self) -> Array:
-        return self.points.take(self.order, 0) if self.has_tree else self.points
+        return self.points.take(self.order, 0)
 
     @cached_property
     def _panels(self) -> Array:
-        return _panels(self._ordered, self.width)
+        return as_panels(self._ordered)
 
     def live(self, potentials: Array) -> Array:
         """The points that are not removed, with neighbours together: that keeps a search in the cache."""
         return self.order[potentials[self.order] > -math.inf]
+
+    def among(self, v: Array) -> "PointIndex":
+        """The index to search under these potentials. Without a tree, removed points would take their full time."""
+        if self.has_tree or not 0 < len(live := self.live(v)) < FEW_LIVE * len(v):
+            return self
+        fewer = PointIndex(self.points, self.metric)
+        fewer.order = live
+        return fewer
 
     def _tree(self, v: Array) -> tuple[Array, ...]:
         """The tree of `cloud_search.descend`, for potentials in this index's order."""
@@ -81,50 +89,56 @@ class PointIndex:
             )
             levels.insert(0, boxes.reshape(-1, self.width, 3 * d + 1))
         starts = np.cumsum([0, *map(len, levels[:-1])])
-        return _panels(np.concatenate(levels).reshape(-1, 3 * d + 1), self.width), starts, margins
+        return as_panels(np.concatenate(levels).reshape(-1, 3 * d + 1)), starts, margins
 
-    def _search(self, x: Array, u: Array, v: Array, found: Findings) -> None:
-        count, d = self.points.shape
-        padded = aligned_zeros((len(self._panels) * self.width,), v.dtype)
-        padded[:count], padded[count:] = v[self.order], -math.inf
-        scene = Scene(x, u, self._panels, padded, self.metric)
-        kernel: Any = _descend if self.has_tree else cloud_search.scan
-        arguments = (scene, found, self._tree(padded[:count])) if self.has_tree else (scene, found)
+    def _method(self, scene: Scene) -> tuple[Any, ...]:
+        """The fastest kernel for a scene, and what it needs besides."""
+        if self.has_tree:
+            return _descend, self._tree(scene.v[: len(self.points)])
+        if self.metric != L1 and (sieve := cloud_sieve.build(scene, self._ordered)):
+            return cloud_sieve.sift, sieve
+        return (cloud_search.scan,)
+
+    def _run(self, search: Search, found: Findings) -> None:
+        (x, u, v), (count, d) = search, self._ordered.shape
+        scene = Scene(x, u, self._panels, as_panels(v[self.order, None], -math.inf).ravel(), self.metric)
+        kernel, *extras = self._method(scene)
         work = count * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
         step = max(GROUP, WORK_PER_CALL // work) * thread_count(work * len(x))
         for first in range(0, len(x), step):
             queries = min(step, len(x) - first)
-            parallel(_shifted, queries, queries * work, kernel, arguments, first)
+            parallel(_shifted, queries, queries * work, kernel, (scene, found, *extras), first)
 
-    def best(self, x: Array, u: Array, v: Array, k: int, floor: float) -> tuple[Array, Array]:
-        """For query points x, the k largest surpluses over `floor` and their partners: each (queries, k).
+    def best(self, search: Search, k: int, floor: float) -> tuple[Array, Array]:
+        """Each query's k largest surpluses over `floor` and their partners: each (queries, k).
 
         Where they run out, the surplus is `floor`.
         """
+        x = search.x
         surpluses, partners = np.full((len(x), k), floor, x.dtype), np.zeros((len(x), k), np.int64)
         bars, starts = np.full(len(x), floor, x.dtype), np.arange(len(x) + 1) * k
         counts = np.zeros(len(x), np.int64)
-        self._search(x, u, v, Findings(True, bars, starts, partners.ravel(), surpluses.ravel(), counts))
+        self._run(search, Findings(True, bars, starts, partners.ravel(), surpluses.ravel(), counts))
         return surpluses, self.order[partners]
 
-    def positive(self, x: Array, u: Array, v: Array, slots: Array) -> Findings:
+    def positive(self, search: Search, slots: Array) -> Findings:
         """Count and sum each query's positive surpluses, and list as many partners as it has `slots`."""
-        starts = np.concatenate([[0], slots.cumsum()])
+        x, starts = search.x, np.concatenate([[0], slots.cumsum()])
         bars, sums = np.zeros((2, len(x)), x.dtype)
         found = Findings(False, bars, starts, np.full(starts[-1], -1), sums, np.zeros(len(x), np.int64))
-        self._search(x, u, v, found)
+        self._run(search, found)
         return found
 
-    def positive_pairs(self, x: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    def positive_pairs(self, search: Search) -> tuple[Array, Array]:
         """The query and the partner of every pair with a positive surplus, in no order."""
-        found = self.positive(x, u, v, np.full(len(x), FIRST_SLOTS))
+        found = self.positive(search, np.full(len(search.x), FIRST_SLOTS))
         crowded = np.flatnonzero(found.counts > FIRST_SLOTS)
         table = found.partners.reshape(-1, FIRST_SLOTS)
         table[crowded] = -1
         queries, slots = np.nonzero(table >= 0)
         partners = table[queries, slots]
         if len(crowded):
-            counts = found.counts[crowded]
+            counts, again = found.counts[crowded], Search(search.x[crowded], search.u[crowded], search.v)
             queries = np.concatenate([queries, crowded.repeat(counts)])
-            partners = np.concatenate([partners, self.positive(x[crowded], u[crowded], v, counts).partners])
+            partners = np.concatenate([partners, self.positive(again, counts).partners])
         return queries, self.order[partners]

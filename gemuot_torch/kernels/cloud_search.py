@@ -12,7 +12,17 @@ from numpy import ndarray as Array
 from gemuot_torch.kernels.cloud_costs import TILE, tile_costs, tile_rows
 from gemuot_torch.kernels.cloud_tree import ceilings
 from gemuot_torch.kernels.jit import kernel, subroutine
-from gemuot_torch.kernels.lanes import exceeding, lane, least, load, store, width_of
+from gemuot_torch.kernels.lanes import (
+    count_bits,
+    exceeding,
+    lane,
+    lane_sum,
+    least,
+    load,
+    most,
+    store,
+    width_of,
+)
 
 # This many queries share each pass over the panels, so that a panel is read from memory once for all of them.
 GROUP = 64
@@ -34,39 +44,49 @@ class Findings(NamedTuple):
     starts: Array  # (queries + 1,)
     partners: Array  # (slots,)
     surpluses: Array  # If `only_best`, (slots,), falling within a query. Else their sums, (queries,).
-    counts: Array  # (queries,): how many passed the bar, with a slot or without
-
-
-@subroutine()
-def _keep(found: Findings, i: int, surplus: Any, first_partner: int) -> None:
-    """Record the lanes of `surplus` that are over the query's bar."""
-    first, stop, bits = found.starts[i], found.starts[i + 1], exceeding(surplus, found.bars[i])
-    while bits:
-        position = trailing_zeros(bits)
-        bits &= bits - 1
-        value, slot = lane(surplus, position), first + found.counts[i]
-        if found.only_best:
-            slot = least(slot, stop - 1)
-            while slot > first and found.surpluses[slot - 1] < value:
-                found.surpluses[slot] = found.surpluses[slot - 1]
-                found.partners[slot] = found.partners[slot - 1]
-                slot -= 1
-            found.surpluses[slot] = value
-            found.bars[i] = found.surpluses[stop - 1]
-            bits &= exceeding(surplus, found.bars[i])
-        else:
-            found.surpluses[i] += value
-        if slot < stop:
-            found.partners[slot] = first_partner + position
-        found.counts[i] += 1
+    counts: Array  # (queries,): unless `only_best`, how many passed the bar, with a slot or without
 
 
 @subroutine(forceinline=True)
-def _offer(scene: Scene, found: Findings, i: int, panel: int, costs: Any) -> None:
+def _keep_all(found: Findings, i: int, surplus: Any, bits: int, first_partner: int) -> None:
+    slot = found.starts[i] + found.counts[i]
+    found.counts[i] += count_bits(bits)
+    found.surpluses[i] += lane_sum(most(surplus, 0))
+    while bits and slot < found.starts[i + 1]:
+        found.partners[slot] = first_partner + trailing_zeros(bits)
+        slot, bits = slot + 1, bits & (bits - 1)
+
+
+@subroutine(forceinline=True)
+def _keep_best(found: Findings, i: int, surplus: Any, bits: int, first_partner: int) -> None:
+    first, last = found.starts[i], found.starts[i + 1] - 1
+    while bits:
+        position, slot = trailing_zeros(bits), last
+        value = lane(surplus, position)
+        while slot > first and found.surpluses[slot - 1] < value:
+            found.surpluses[slot] = found.surpluses[slot - 1]
+            found.partners[slot] = found.partners[slot - 1]
+            slot -= 1
+        found.surpluses[slot], found.partners[slot] = value, first_partner + position
+        found.bars[i] = found.surpluses[last]
+        bits &= (bits - 1) & exceeding(surplus, found.bars[i])
+
+
+@subroutine(forceinline=True)
+def offer(scene: Scene, found: Findings, i: int, panel: int, costs: Any) -> None:
+    """Record those of a panel's points whose surplus with query i is over its bar."""
     first = panel * width_of(scene.x)
     surplus = (load(scene.v, first) + scene.u[i]) - costs
-    if exceeding(surplus, found.bars[i]):
-        _keep(found, i, surplus, first)
+    bits = exceeding(surplus, found.bars[i])
+    if bits and found.only_best:
+        _keep_best(found, i, surplus, bits, first)
+    elif bits:
+        _keep_all(found, i, surplus, bits, first)
+
+
+@subroutine(forceinline=True)
+def visit(scene: Scene, found: Findings, i: int, panel: int) -> None:
+    offer(scene, found, i, panel, tile_costs(scene.x, (i, i, i, i), scene.panels, panel, scene.metric)[0])
 
 
 @kernel(_nrt=False)
@@ -76,14 +96,9 @@ def scan(scene: Scene, found: Findings, start: int, stop: int) -> None:
         last = least(first + GROUP, stop)
         for panel in range(len(scene.panels)):
             for i in range(first, last, TILE):
-                c0, c1, c2, c3 = tile_costs(scene.x, tile_rows(i, last), scene.panels, panel, scene.metric)
-                _offer(scene, found, i, panel, c0)
-                if i + 1 < last:
-                    _offer(scene, found, i + 1, panel, c1)
-                if i + 2 < last:
-                    _offer(scene, found, i + 2, panel, c2)
-                if i + 3 < last:
-                    _offer(scene, found, i + 3, panel, c3)
+                costs = tile_costs(scene.x, tile_rows(i, last), scene.panels, panel, scene.metric)
+                for row in range(least(TILE, last - i)):
+                    offer(scene, found, i + row, panel, costs[row])
 
 
 @subroutine(forceinline=True)
@@ -124,5 +139,4 @@ def descend(
             if entering:
                 level, panel = level + 1, child
             else:
-                costs = tile_costs(scene.x, (i, i, i, i), scene.panels, child, scene.metric)[0]
-                _offer(scene, found, i, child, costs)
+                visit(scene, found, i, child)

@@ -209,3 +209,27 @@ def lane(context: Any, lanes: Any, position: Any) -> Any:
     return lanes.dtype(lanes, types.intp), lambda context, builder, _, values: builder.extract_element(
         *values
     )
+
+
+@intrinsic
+def plus_product(context: Any, total: Any, left: Any, right: Any) -> Any:
+    return _elementwise(lambda builder, p, q, r: _llvm("fmuladd")(builder, q, r, p), total, left, right)
+
+
+@intrinsic
+def lane_sum(context: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (vector,), half = values, lanes.count // 2
+        while half:
+            moved = ir.Constant(
+                ir.VectorType(cgutils.int32_t, lanes.count), [k ^ half for k in range(lanes.count)]
+            )
+            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, moved)), half // 2
+        return builder.extract_element(vector, cgutils.int32_t(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def count_bits(context: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, _, values: builder.ctpop(*values)
