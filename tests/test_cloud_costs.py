@@ -157,10 +157,10 @@ def awkward_points(kind, count, d, rng):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "l1"])
 @pytest.mark.parametrize("kind", ["smooth", "far", "tiny", "huge", "grid", "line", "scales"])
-def test_the_tree_never_skips_a_pair_that_matters(kind, metric, dtype):
+def test_neither_the_tree_nor_the_sieve_skips_a_pair_that_matters(kind, metric, dtype):
     """Tight potentials put many surpluses within rounding of zero, where a careless bound would show."""
     rng = np.random.default_rng(len(kind))
-    for d, n, m in [(1, 60, 1100), (3, 1100, 90)]:
+    for d, n, m in [(1, 60, 1100), (3, 1100, 90), (24, 90, 200)]:
         x, y = (torch.tensor(awkward_points(kind, count, d, rng), dtype=dtype) for count in (n, m))
         cost, dense = both_forms(x, y, metric, ())
         potentials = torch.tensor(rng.normal(size=(1, n + m)), dtype=dtype) * dense.data.median()
