@@ -103,12 +103,13 @@ def _solve_some(
     """Solve the items that have live points; the others have nothing to move."""
     active = problem.total(problem.weights)[:, 0] > 0
     busy, rest = active.nonzero()[:, 0], (~active).nonzero()[:, 0]
+    reg = (settings.reg or 0.0) * (settings.reference == "product")
     if len(busy) == 0:
-        return idle(problem)
+        return idle(problem, reg)
     if len(rest) == 0:
         return _solve(problem, method, settings, init, monitor)
     solved = _solve(problem.select(busy), method, settings, init and init.select(busy), monitor)
-    return concatenate([(busy, solved), (rest, idle(problem.select(rest)))])
+    return concatenate([(busy, solved), (rest, idle(problem.select(rest), reg))])
 
 
 def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:

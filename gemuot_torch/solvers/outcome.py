@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.objective import Certificate, certify
+from gemuot_torch.objective import Certificate, PairTerms, assemble
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.status import Status
@@ -29,11 +29,18 @@ def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
     )
 
 
-def idle(problem: Problem) -> Outcome:
-    """The outcome of moving nothing, which is optimal for items with no live point."""
-    candidate = Candidate(Pairs.empty(problem.weights), problem.origin)
-    zeros = torch.zeros_like(problem.eta, dtype=torch.int64)
-    return Outcome(candidate, certify(problem, candidate), zeros, zeros.clone())
+def idle(problem: Problem, reg: float = 0.0) -> Outcome:
+    """The outcome of moving nothing, which is optimal for items with no live point.
+
+    `reg` weighs KL(X ‖ abᵀ), the one regulariser that the empty plan does not escape.
+    """
+    candidate, nothing = (
+        Candidate(Pairs.empty(problem.weights), problem.origin),
+        torch.zeros_like(problem.eta),
+    )
+    terms = PairTerms(nothing, reg * problem.stranded.prod(1), nothing.clone(), nothing.clone())
+    proof = assemble(problem, candidate.x, torch.zeros_like(candidate.x, dtype=torch.float64), terms)
+    return Outcome(candidate, proof, nothing.long(), nothing.long())
 
 
 def concatenate(parts: list[tuple[Tensor, Outcome]]) -> Outcome:

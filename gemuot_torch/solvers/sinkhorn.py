@@ -11,6 +11,7 @@ from torch import Tensor
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.objective import MARGINAL_ROUNDING, Certificate, PairTerms, assemble
 from gemuot_torch.pairs import Pairs
+from gemuot_torch.plans.entropic import exponent
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.settings import Settings
 from gemuot_torch.solvers.loop import Solver, iterate
@@ -26,14 +27,18 @@ EXPONENT_ROUNDING = 2.0
 
 
 def _plan_sums(problem: Problem, x: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The marginals, <C, X> and <|C|, X> of X = exp((u ⊕ v − C)/reg), streamed in x's float64."""
+    """The marginals, <C, X> and <|C|, X> of X = exp(f ⊕ g − C/reg), streamed; x holds f and g in float64.
+
+    Large potentials make X sensitive to rounding, so the operations are those of `EntropicPlan`, in its order.
+    """
     n, m = problem.n, problem.m
     marginals, spent, size = torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x))
     height = max(1, BLOCK_PAIRS // (len(x) * m))
     for start in range(0, n, height):
         stop = min(start + height, n)
         cost = problem.cost.block(start, stop).double()
-        plan = (x[:, start:stop, None] + x[:, None, n:]).sub_(cost).div_(reg).exp_()
+        plan = (x[:, start:stop, None] + x[:, None, n:]).sub_(cost / reg).exp_()
+        plan = plan.to(problem.weights.dtype).double()  # As the user gets it.
         marginals[:, start:stop] = plan.sum(2)
         marginals[:, n:] += plan.sum(1)
         plan.mul_(cost.nan_to_num(posinf=0))
@@ -49,7 +54,7 @@ class Sinkhorn(Solver):
 
     def __init__(self, problem: Problem, init: Candidate | None, reg: float, reference: str) -> None:
         super().__init__(problem)
-        self.reg, self.product = reg, reference == "product"
+        self.reg, self.reference, self.product = reg, reference, reference == "product"
         self.final = problem.weights.new_full((len(problem), 1), reg)
         self.x = torch.zeros_like(problem.weights) if init is None else init.x.where(problem.live, 0)
 
@@ -82,7 +87,7 @@ class Sinkhorn(Solver):
         """Score the implicit plan in float64. Its pairs add nothing to the gap, whatever the potentials."""
         p, reg = self.problem, self.reg
         x, weights = candidate.x.double(), p.weights.double()
-        marginals, spent, size = _plan_sums(p, x + reg * weights.log() if self.product else x, reg)
+        marginals, spent, size = _plan_sums(p, exponent(x, weights, reg, self.reference), reg)
         x = x.where(p.live, 0)
         penalty = (x * marginals).sum(1) - spent - reg * marginals[:, : p.n].sum(1)
         if self.product:
