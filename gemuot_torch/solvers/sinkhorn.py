@@ -92,13 +92,17 @@ class Sinkhorn(Solver):
         penalty = (x * marginals).sum(1) - spent - reg * marginals[:, : p.n].sum(1)
         if self.product:
             penalty += reg * (p.side_sums(weights) + p.stranded).prod(1)
-        miss = (marginals - weights).where(p.spread(p.tau.isinf()), 0)
-        # An exact side adds <x, miss> to the gap. A negative term says that the value is too low by as much.
-        unsigned = 2 * (x * miss).sum(1).neg_().clamp_(min=0)
-        proof = assemble(p, candidate.x, marginals, PairTerms(spent, penalty, unsigned, size))
         if not p.exact:
-            return proof
+            return assemble(
+                p, candidate.x, marginals, PairTerms(spent, penalty, torch.zeros_like(spent), size)
+            )
+        miss = (marginals - weights).where(p.spread(p.tau.isinf()), 0)
         met = self._within_rounding(miss, size + (x.abs() * marginals).sum(1))
+        # An exact side adds <x, miss> to the gap. Where that is negative the value is too low, so its size
+        # counts. Until the marginal is met its terms may not cancel either, or luck would pass for progress.
+        signed = (x * miss).sum(1)
+        extra = signed.abs().where(met, (x * miss).abs().sum(1)) - signed
+        proof = assemble(p, candidate.x, marginals, PairTerms(spent, penalty, extra, size))
         return proof._replace(converged=(proof.gap <= proof.tolerance) & (proof.gap < math.inf) & met)
 
     def _within_rounding(self, miss: Tensor, size: Tensor) -> Tensor:
