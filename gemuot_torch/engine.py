@@ -18,7 +18,7 @@ from gemuot_torch.screening import screen
 from gemuot_torch.settings import Settings
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
-from gemuot_torch.status import Status, locate, warn_unconverged
+from gemuot_torch.status import Status, Unsupported, locate, warn_unconverged
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
@@ -181,6 +181,9 @@ def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tu
                 _refuse_infeasible(outcome.status, problem.tau, batch)
         if monitor.visible and len(problem):
             monitor.report(int(outcome.iterations.max()), float(outcome.certificate.gap.max()), 0)
+    except Unsupported as error:
+        item = int(given.live.any(1).nonzero()[error.item])  # Solvers see only the items with live points.
+        raise ValueError(f"{error.fault}{locate(item, batch)}: {error.advice}") from None
     finally:
         monitor.close()
     warn_unconverged(outcome.status, outcome.certificate.gap, outcome.certificate.tolerance, batch)

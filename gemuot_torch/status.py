@@ -22,6 +22,19 @@ class ConvergenceWarning(UserWarning):
     """Some items of a call did not reach their tolerance. Their gaps are still true."""
 
 
+class Unsupported(ValueError):
+    """A solver cannot take one of its items. The engine, which knows the caller's batch, words the error."""
+
+    def __init__(self, item: int, fault: str, advice: str) -> None:
+        self.item, self.fault, self.advice = item, fault, advice
+
+
+def require_supported(good: Tensor, fault: str, advice: str) -> None:
+    """Raise `Unsupported` for the first item where `good`, (B,), does not hold."""
+    if not good.all():
+        raise Unsupported(int((~good).nonzero()[0, 0]), fault, advice)
+
+
 ADVICE = {
     Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol or atol",
     Status.TIME_LIMIT: "raise time_limit, or loosen rtol or atol",

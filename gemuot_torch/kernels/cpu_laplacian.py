@@ -8,7 +8,6 @@ a forest, which a sparse plan's support nearly is.
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gemuot_torch.kernels.jit import REORDER, kernel
@@ -32,7 +31,7 @@ class Graph(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """L D Lᵀ. The k-th node in `order` passes `share` of itself to each `partner` in starts[k]:starts[k + 1]."""
+    """L D Lᵀ. Node k of `order` passes `share` of itself to each `partner` in starts[k]:starts[k + 1]."""
 
     order: Any
     pivot: Any
@@ -62,7 +61,7 @@ def _graph(ends: Any, weight: Any, nodes: int) -> Graph:
 
 @kernel(inline="always")
 def _neighbours(graph: Graph, node: int, halves: Any, seen: Any) -> int:
-    """List the node's edges in `halves`, parallel ones merged, and count them. `seen` is −1 before and after."""
+    """List the node's edges in `halves`, parallel ones merged, and count them. `seen` is left at −1."""
     count, half = 0, graph.first[node]
     while half >= 0:
         other = graph.target[half]
@@ -96,7 +95,7 @@ def _sort_by_weight(graph: Graph, halves: Any, count: int) -> None:
 
 @kernel(inline="always")
 def _join(graph: Graph, halves: Any, tails: Any, count: int, pivot: float, draw: float) -> float:
-    """Move each edge from the eliminated node to a later neighbour, drawn by weight. `tails` sums the rest."""
+    """Move each edge from the eliminated node to a later neighbour, drawn by the weights' sums `tails`."""
     for k in range(count - 1):
         draw = (draw + 0.6180339887498949) % 1.0  # Evenly spread, and the same on every run.
         low, high = k + 1, count - 1

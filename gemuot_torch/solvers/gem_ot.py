@@ -7,17 +7,17 @@ from gemuot_torch.solvers import gem_uot
 from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
-from gemuot_torch.solvers.paper import PaperGemOt, first_failure
+from gemuot_torch.solvers.paper import PaperGemOt
+from gemuot_torch.status import require_supported
 
 
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     """The problem has τ = inf on both sides. The adaptive schedule needs no finite τ in its place."""
-    where = first_failure(Survey(*problem.cost.survey(problem.weights).unbind(1)).forbidden == 0)
-    if where is not None:
-        raise ValueError(
-            f"cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf{where}: "
-            "use solve(..., tau=math.inf, method='simplex')"
-        )
+    require_supported(
+        Survey(*problem.cost.survey(problem.weights).unbind(1)).forbidden == 0,
+        "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
+        "use solve(..., tau=math.inf, method='simplex')",
+    )
     if settings.schedule == "paper":
         return iterate(PaperGemOt(problem, init), settings.max_iter, monitor, warm=init is not None)
     return gem_uot.solve(problem, settings, init, monitor)

@@ -118,7 +118,7 @@ class GemUot(CompositeGem):
         self._lift(p.live & (marginals + self.centre.sums(p.n, p.m) == 0))
 
     def _lift(self, idle: Tensor) -> None:
-        """Raise the potentials of points with no mass until they touch a pair: box by box, that takes long."""
+        """Raise the potentials of points with no mass until they touch a pair: box by box, that is slow."""
         p = self.problem
         if idle.any():
             for side in (ROWS, COLS):

@@ -1,4 +1,4 @@
-"""The paper's schedules: Algorithms 1 to 3 with their worst-case constants and the errata of docs/methods.md."""
+"""The paper's schedules: Algorithms 1 to 3 with their own constants and the errata of docs/methods.md."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,7 @@ from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
 from gemuot_torch.solvers.rounding import round_to_marginals
-from gemuot_torch.status import locate
+from gemuot_torch.status import require_supported
 
 # Algorithm 1 has a variable for every pair. A cost that is not stored may have this many in the batch.
 MOST_STREAMED_PAIRS = 2**22
@@ -23,17 +23,9 @@ MOST_STREAMED_PAIRS = 2**22
 WORST_CONDITION = 1e17
 
 
-def first_failure(good: Tensor) -> str | None:
-    """Words for the first item where `good`, (B,), does not hold, or None."""
-    if good.all():
-        return None
-    return locate(int((~good).nonzero()[0, 0]), (len(good),) if len(good) > 1 else ())
-
-
 def require(good: Tensor, need: str) -> None:
     """Raise unless an assumption of the paper holds for every item."""
-    if (where := first_failure(good)) is not None:
-        raise ValueError(f"schedule='paper' needs {need}{where}: use schedule='adaptive'")
+    require_supported(good, f"schedule='paper' needs {need}", "use schedule='adaptive'")
 
 
 def largest_cost(problem: Problem) -> Tensor:
@@ -146,7 +138,7 @@ class PaperGemUot(CompositeGem):
         condition = (k.mass / (2 * k.tau) + k.c) / k.c.minimum(1 / self.two_eta)
         require(
             condition[:, 0] < WORST_CONDITION,
-            "its constant min(a, b) exp(-D/tau) not to vanish, but tau or a weight is too small for this cost",
+            "its constant min(a, b) exp(-D/tau) not to vanish, but tau or a weight is too small for the cost",
         )
         self.psi = (1 + 16 * condition).sqrt()
         self.zeta = self.psi / (1 + self.psi)

@@ -86,7 +86,7 @@ def _newton_point(
 
 
 def minimise(prox: Prox, x: Tensor, damping: Tensor, rtol: float, steps: int) -> tuple[Tensor, Tensor]:
-    """Up to `steps` Newton steps from x, until the gradient shrinks by `rtol`. Returns x and the next damping.
+    """Up to `steps` Newton steps from x, until the gradient shrinks by `rtol`. Returns x and the damping.
 
     Only on the CPU, where looking costs nothing, do the loops end early; that does not change the result.
     """
