@@ -102,6 +102,8 @@ class DomainAdaptationLoss(nn.Module):
             plan = solution.plan.detach()
             # A logit of −inf forbids a pair, whose 0 · inf must count as 0.
             loss = (plan * cost.where(plan != 0, 0)).sum()
+            # An invalid or infeasible problem has an empty plan, which must not pass for a loss of 0.
+            loss = loss + solution.value.where(~solution.value.isfinite(), 0)
         return (loss, solution) if return_solution else loss
 
     def _cost(self, source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
