@@ -40,6 +40,12 @@ class Inputs(NamedTuple):
         return broadcast_batch(shapes)
 
 
+def broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    if len(shape) > len(whole):
+        return False
+    return all(p == 1 or p == q for p, q in zip(shape[::-1], whole[::-1], strict=False))
+
+
 def broadcast_batch(shapes: dict[str, torch.Size]) -> tuple[int, ...]:
     """The shape that named batch shapes broadcast to."""
     batch: tuple[int, ...] = ()

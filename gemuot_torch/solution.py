@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gemuot_torch import state
 from gemuot_torch.engine import Result, WarmStart
-from gemuot_torch.inputs import as_real_tensor, broadcast_batch
+from gemuot_torch.inputs import as_real_tensor, broadcast_batch, broadcasts_to
 from gemuot_torch.plans.entropic import EntropicPlan
 from gemuot_torch.plans.sparse import SparsePlan
 from gemuot_torch.settings import METHODS
@@ -80,7 +80,8 @@ class Solution:
     @property
     def plan(self) -> Tensor:
         """X as a dense (..., n, m) tensor, built on first use. `MemoryError` if it cannot fit."""
-        if torch.is_inference_mode_enabled():  # Its tensors would be of no use to a later backward pass.
+        # A tensor kept from inference mode would be of no use to a later backward pass.
+        if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
             return self._fields().plan.dense()
         tracked = self._live_graph() is not None
         if tracked not in self._dense:
@@ -176,9 +177,7 @@ class Solution:
         if isinstance(fill, float | int):
             return means.where(moved, fill)
         spare = as_real_tensor("fill", fill, means.device).to(means.dtype)
-        if spare.ndim > means.ndim or any(
-            size not in (1, own) for size, own in zip(spare.shape[::-1], means.shape[::-1], strict=False)
-        ):
+        if not broadcasts_to(spare.shape, means.shape):
             raise ValueError(f"fill must broadcast to {tuple(means.shape)}, got {tuple(spare.shape)}")
         return means.where(moved, spare)
 
@@ -195,6 +194,10 @@ class Solution:
         """The solution that `state_dict` was taken from, without gradients."""
         result, method, entropic = state.unpack(state_dict)
         return cls(result.value, result, method, entropic)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles and copies go through the stored format, so they have no gradients."""
+        return Solution.from_state_dict, (self.state_dict(),)
 
     def _warm_start(self) -> WarmStart:
         result = self._result

@@ -9,6 +9,7 @@ from torch import Tensor
 from gemuot_torch.costs.blocks import cost_block
 from gemuot_torch.costs.metrics import METRICS
 from gemuot_torch.engine import Result
+from gemuot_torch.inputs import broadcasts_to
 from gemuot_torch.plans.entropic import EntropicPlan
 from gemuot_torch.plans.memory import require_room
 from gemuot_torch.settings import METHODS
@@ -73,22 +74,28 @@ def _unpack_result(packed: Mapping[str, Any]) -> Result:
         ("status", len(Status)),
     ):
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
-    _require(not (found["mass"] < 0).any(), "'mass' is negative")
+    _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
     return Result(**found)
+
+
+def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
+    fits = tensor.shape[-2:] == tail and broadcasts_to(tensor.shape[:-2], batch)
+    _require(fits, f"{name!r} has the wrong shape, {tuple(tensor.shape)}")
 
 
 def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
     f, g = (_tensor(packed, name, torch.float64) for name in ("row_exponent", "column_exponent"))
     _require(f.shape == result.u.shape and g.shape == result.v.shape, "its exponents have the wrong shape")
     _require(isinstance(packed.get("reg"), float) and packed["reg"] > 0, "it has no positive 'reg'")
-    sizes = (f.shape[-1], g.shape[-1])
+    batch, n, m = result.value.shape, f.shape[-1], g.shape[-1]
     if "metric" not in packed:
         cost = _tensor(packed, "cost", result.value.dtype)
-        _require(cost.shape[-2:] == sizes, f"'cost' has the wrong shape, {tuple(cost.shape)}")
+        _require_shape("cost", cost, batch, (n, m))
         return EntropicPlan(f, g, cost, None, None, packed["reg"])
     x, y = (_tensor(packed, name, result.value.dtype) for name in "xy")
     _require(packed["metric"] in METRICS, f"its metric is {packed['metric']!r}")
-    _require(x.shape[-2:-1] + y.shape[-2:-1] == sizes, "its points have the wrong shape")
+    _require_shape("x", x, batch, (n, *x.shape[-1:]))
+    _require_shape("y", y, batch, (m, *x.shape[-1:]))
     return EntropicPlan(f, g, x, y, packed["metric"], packed["reg"])
 
 
@@ -100,7 +107,7 @@ def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]
     _require(isinstance(packed.get("format"), int), "it has no 'format'")
     if packed["format"] != FORMAT:
         raise ValueError(
-            f"state_dict has format {packed['format']}, and this release reads {FORMAT}: upgrade it"
+            f"state_dict has format {packed['format']}, and this release reads {FORMAT}: upgrade gemuot_torch"
         )
     method = packed.get("method")
     _require(method in METHODS, f"its method is {method!r}")

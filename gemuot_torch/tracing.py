@@ -16,6 +16,14 @@ def transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
+def checkpointed() -> bool:
+    """Whether activation checkpointing will run this code again, or is doing so, and expects the same result."""
+    if torch.compiler.is_compiling():
+        return False
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    return hooks is not None and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
+
+
 def differentiating(*tensors: Tensor | None) -> bool:
     """Whether a derivative may be asked for. In `vmap` and forward mode, `requires_grad` cannot tell."""
     if torch.is_grad_enabled():

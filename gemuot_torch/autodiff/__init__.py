@@ -14,8 +14,9 @@ from gemuot_torch.autodiff.callables import has_gradient, listed, needs_storing,
 from gemuot_torch.autodiff.envelope import attach_value
 from gemuot_torch.autodiff.forward import run_as_operator, run_directly
 from gemuot_torch.autodiff.graph import LazyGraph
+from gemuot_torch.costs.build import unexpanded
 from gemuot_torch.engine import Result, WarmStart
-from gemuot_torch.inputs import Inputs
+from gemuot_torch.inputs import Inputs, broadcasts_to
 from gemuot_torch.plans.entropic import EntropicPlan
 from gemuot_torch.settings import Settings
 from gemuot_torch.solution import Solution
@@ -31,7 +32,7 @@ def start_fault(init: Solution, inputs: Inputs) -> str | None:
             f"init solves a problem of {result.u.shape[-1]} × {result.v.shape[-1]} points, "
             f"but this one has {sizes[0]} × {sizes[1]}"
         )
-    if len(own) > len(batch) or any(p != 1 and p != q for p, q in zip(own[::-1], batch[::-1], strict=False)):
+    if not broadcasts_to(own, batch):
         return f"init has the batch shape {tuple(own)}, which does not broadcast to this problem's, {batch}"
     return None
 
@@ -43,16 +44,13 @@ def _checked_start(init: Any, inputs: Inputs) -> WarmStart:
     fault = start_fault(init, inputs)
     if fault is not None:
         raise ValueError(fault)
-    return WarmStart(*[field.to(inputs.a.device) for field in init._warm_start()])
+    # A solver may hand its start back as the result, and autograd cannot save a tensor from inference mode.
+    return WarmStart(*[field.to(inputs.a.device, copy=True) for field in init._warm_start()])
 
 
 def _snapshot(tensor: Tensor) -> Tensor:
     """A detached copy, in which an expanded batch dimension stays shared."""
-    tensor = tensor.detach()
-    if not transformed():
-        for dim, stride in enumerate(tensor.stride()[:-2]):
-            tensor = tensor.narrow(dim, 0, min(1, tensor.shape[dim])) if stride == 0 else tensor
-    return tensor.clone()
+    return (tensor if transformed() else unexpanded(tensor)).detach().clone()
 
 
 def _kept_plan(operands: Operands, recipe: Recipe, result: Result) -> EntropicPlan:

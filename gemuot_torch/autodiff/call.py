@@ -17,7 +17,7 @@ from gemuot_torch.tracing import widen
 
 
 class Support(NamedTuple):
-    """Where a sparse solution is linearised: at itself, or for GEM at η = 0 at the exact one nearby."""
+    """Where a sparse solution is linearised: at itself, or for GEM at the exact one nearby."""
 
     rows: Tensor  # (..., K), as are the next four
     cols: Tensor

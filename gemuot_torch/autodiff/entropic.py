@@ -130,7 +130,8 @@ class CostGradient:
     """Collects a cost's gradient from weights on one block of rows after another."""
 
     def __init__(self, tidy: EntropicPlan) -> None:
-        self.plan, self.parts = tidy, list[Tensor]()
+        self.plan = tidy
+        self.parts: list[Tensor] = []
         self.on_y = tidy.x.new_zeros(())
 
     def add(self, start: int, stop: int, weights: Tensor) -> None:

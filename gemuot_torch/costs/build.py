@@ -14,7 +14,7 @@ from gemuot_torch.costs.streamed import Side, StreamedCost, worth_streaming
 from gemuot_torch.kernels import on_fused_cpu
 
 
-def _unexpanded(matrices: Tensor) -> Tensor:
+def unexpanded(matrices: Tensor) -> Tensor:
     """(..., p, q) with size 1 in the batch dimensions along which it only repeats itself."""
     for dim, stride in enumerate(matrices.stride()[:-2]):
         if stride == 0 and matrices.shape[dim] > 1:
@@ -24,7 +24,7 @@ def _unexpanded(matrices: Tensor) -> Tensor:
 
 def flatten_shared(matrices: Tensor, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The distinct matrices of (..., p, q), contiguous, and which of them each item of `batch` has."""
-    matrices = _unexpanded(matrices)
+    matrices = unexpanded(matrices)
     own = matrices.shape[:-2]
     index = torch.arange(math.prod(own), device=matrices.device)
     if own != batch:
@@ -55,7 +55,7 @@ def stream(cloud: PointCloud, batch: tuple[int, ...]) -> StreamedCost:
 
 def is_streamed(cloud: PointCloud) -> bool:
     """Whether `build_cost` streams this cost."""
-    (*left, n, _), (*right, m, _) = _unexpanded(cloud.x).shape, _unexpanded(cloud.y).shape
+    (*left, n, _), (*right, m, _) = unexpanded(cloud.x).shape, unexpanded(cloud.y).shape
     items = math.prod(left if left == right else torch.broadcast_shapes(left, right))
     return worth_streaming(items, n, m)
 
@@ -67,6 +67,6 @@ def build_cost(source: Tensor | PointCloud, batch: tuple[int, ...]) -> Cost:
             return stream(source, batch)
         x, y, metric = source.x, source.y, source.metric
         source = (
-            pairwise(x, y, metric) if callable(metric) else pairwise(_unexpanded(x), _unexpanded(y), metric)
+            pairwise(x, y, metric) if callable(metric) else pairwise(unexpanded(x), unexpanded(y), metric)
         )
     return DenseCost(*flatten_shared(source, batch))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +15,7 @@ from gemuot_torch.distributed import Share, solve_across
 from gemuot_torch.inputs import Inputs, Scalars, Tau, as_real_tensor, gather_inputs
 from gemuot_torch.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.solution import Solution
+from gemuot_torch.tracing import checkpointed
 
 REDUCTIONS = ("mean", "sum", "none")
 LOSS_METRICS = (*METRICS, "precomputed")
@@ -62,9 +64,13 @@ def _check_debias(metric: Metric, tau: Tau, method: str, reference: str) -> None
         )
 
 
-def _gather(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, method: str) -> Inputs:
+def _check_eta(eta: Scalars, method: str) -> None:
     if method == "sinkhorn" and not (isinstance(eta, float | int) and eta == 0):
         raise ValueError("eta must be 0 with method='sinkhorn', where reg takes its place")
+
+
+def _gather(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, method: str) -> Inputs:
+    _check_eta(eta, method)
     if metric == "precomputed":
         if y is not None:
             raise ValueError("y must be None with metric='precomputed': call loss(cost, a=a, b=b)")
@@ -176,6 +182,8 @@ class UOTLoss(nn.Module):
         -1.2131
     """
 
+    _version = 1  # Of the state_dict, in which PyTorch records it. docs/training.md has the format.
+
     def __init__(
         self,
         tau: Tau,
@@ -209,8 +217,10 @@ class UOTLoss(nn.Module):
         self.warm_start, self.return_solution, self.group = warm_start, return_solution, group
         self._previous: Solution | None = None
         self._settings()
+        _check_eta(eta, method)
 
     def _hold(self, name: str, value: Any) -> None:
+        value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float | int):
             if not (0 <= value < math.inf if name == "eta" else value > 0):
                 raise ValueError(
@@ -245,7 +255,7 @@ class UOTLoss(nn.Module):
 
         The weights `a` (..., n) and `b` (..., m) are uniform with mass 1 by default. `init` is a warm start.
         """
-        remember = self.warm_start and not torch._C._are_functorch_transforms_active()
+        remember = self.warm_start and not (torch._C._are_functorch_transforms_active() or checkpointed())
 
         def prepare() -> Share:
             inputs = _gather(x, y, a, b, self._tau(), self.eta, self.metric, self.method)  # type: ignore[arg-type]
@@ -265,6 +275,15 @@ class UOTLoss(nn.Module):
             if (self.return_solution if return_solution is None else return_solution)
             else loss
         )
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        version = metadata.get("version", 1)  # Formats such as safetensors drop it.
+        if version > self._version:
+            raise RuntimeError(
+                f"the state_dict of UOTLoss has version {version}, and this release reads {self._version}: "
+                "upgrade gemuot_torch"
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_previous": None}
