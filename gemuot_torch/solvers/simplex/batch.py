@@ -64,16 +64,12 @@ def slices(job: Job, spaces: list[Workspace], limit: int, monitor: Monitor) -> I
         yield max(running, default=0), left
 
 
-def solve_stored(
-    problem: Problem, cost: DenseCost, init: Candidate | None, limit: int, monitor: Monitor
-) -> Job:
+def solve_stored(problem: Problem, cost: DenseCost, init: Candidate | None, limit: int, monitor: Monitor) -> Job:
     n, m = cost.n, cost.m
     job = new_job(problem, host(cost.data), host(cost.index), init)
     items = len(job.index)
     arcs = min(CANDIDATES * (n + m), n * m + n + m) + job.old_mass.shape[1]
-    spaces = [
-        allocate(n, m, arcs, n >= 4) for _ in range(min(thread_count(WORK_PER_PAIR * items * n * m), items))
-    ]
+    spaces = [allocate(n, m, arcs, n >= 4) for _ in range(min(thread_count(WORK_PER_PAIR * items * n * m), items))]
     for space in spaces:
         space.state["stage_sweeps"], space.state["first_blur"] = STAGE_SWEEPS, FIRST_BLUR
     for iterations, left in slices(job, spaces, limit, monitor):

@@ -61,9 +61,7 @@ def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
 
 
 @subroutine()
-def choose_edges(
-    state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, links: Array, ranking: Array
-) -> None:
+def choose_edges(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
     """Take the ranked links, then the best candidate of each live node that is still alone."""
     for k in range(len(tree)):
         slots[k].piece, slots[k].verdict, slots[k].up, tree[k].place = k, 0, NONE, 0

@@ -113,9 +113,7 @@ def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, he
 
 
 @subroutine(forceinline=True)
-def _store(
-    tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float
-) -> None:
+def _store(tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float) -> None:
     """Write flows and potentials. What a zero flow leaves over is shared by mass, lest it swamp a light node."""
     for t in range(len(slots)):
         slot = slots[t]

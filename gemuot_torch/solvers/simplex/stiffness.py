@@ -36,9 +36,7 @@ def stiffen(state: Record, tree: Array, pot: Array) -> int:
         if tree[k].weight > 0:
             largest = max(largest, abs(pot[k]))
     change = abs(softness - wanted)
-    if change <= 8 * EPS * wanted or change * largest <= (
-        4 * EPS if softness > wanted else 10 * NOISE_CEILING
-    ):
+    if change <= 8 * EPS * wanted or change * largest <= (4 * EPS if softness > wanted else 10 * NOISE_CEILING):
         return FINISH
     if wanted == 0 and (softness < HOPELESS or softness * state.slack < HOPELESS):
         state.reason = INFEASIBLE

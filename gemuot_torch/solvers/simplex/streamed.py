@@ -19,28 +19,11 @@ from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.simplex.batch import answer, host, new_job, slices, solve_stored
 from gemuot_torch.solvers.simplex.layout import ARC, LINK, PIVOT, STIFFEN, Array, allocate
 
-K = dict(
-    cell=4,
-    k=12,
-    refresh=2,
-    rblur=0.25,
-    rsweeps=20,
-    rstages=1,
-    blur=0.15,
-    sweeps=30,
-    viol=4,
-    base=1000,
-    verbose=0,
-    coarse_stages=3,
-)
+K = dict(cell=4, k=12, refresh=2, rblur=.25, rsweeps=20, rstages=1, blur=.15, sweeps=30, viol=4, base=1000, verbose=0, coarse_stages=3)
 T0 = [time.process_time()]
-
-
 def log(*a):
     if K["verbose"]:
-        t = time.process_time()
-        print(f"  +{t - T0[0]:.2f}", *a, flush=True)
-        T0[0] = t
+        t = time.process_time(); print(f"  +{t-T0[0]:.2f}", *a, flush=True); T0[0] = t
 
 
 class Budget(NamedTuple):
@@ -62,53 +45,32 @@ def _as_arcs(pairs: Pairs, n: int) -> Array:
 class Search:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget, self.iterations = problem, budget, 0
-        self.job = new_job(
-            problem, np.empty((1, 0, 0), host(problem.weights).dtype), np.zeros(1, np.int64), None
-        )
+        self.job = new_job(problem, np.empty((1, 0, 0), host(problem.weights).dtype), np.zeros(1, np.int64), None)
 
     def run(self, limit):
         for iterations, _ in slices(self.job, [self.space], limit, self.budget.monitor):
             pass
         return answer(self.job, self.problem.weights.device)
 
-    def smooth(self, x, blur, sweeps, stages, limit=1 << 60):
+    def smooth(self, x, blur, sweeps, stages, limit=1<<60):
         problem = self.problem
         arcs = _as_arcs(problem.cost.nearest(x, K["k"]), problem.n)
         log("nearest", len(arcs) / x.shape[1])
         self.space = allocate(problem.n, problem.m, len(arcs), False)._replace(arcs=arcs)
         self.state = state = self.space.state[0]
-        state["arcs"], state["first_blur"], state["stage_sweeps"], state["last_stage"] = (
-            len(arcs),
-            blur,
-            sweeps,
-            stages,
-        )
+        state["arcs"], state["first_blur"], state["stage_sweeps"], state["last_stage"] = len(arcs), blur, sweeps, stages
         self.job = self.job._replace(guess=host(x).copy())
         self.job.tickets[0] = 0
         out = self.run(limit)
-        d = (out.x - x)[0, problem.n :]
-        log(
-            "smooth",
-            problem.n,
-            "stages",
-            state["stage"],
-            "its",
-            state["iterations"],
-            "slack %.2g blur %.2g moved %.2g" % (state["slack"], state["blur"], d.std()),
-            "rounds",
-            state["rounds"],
-            "links",
-            state["links"] / x.shape[1],
-        )
+        d=(out.x-x)[0,problem.n:]
+        log("smooth", problem.n, "stages", state["stage"], "its", state["iterations"], "slack %.2g blur %.2g moved %.2g" % (state["slack"], state["blur"], d.std()), "rounds", state["rounds"], "links", state["links"]/x.shape[1])
         return out
 
 
 def rough(problem, budget, top=False):
     n, m = problem.n, problem.m
-    if isinstance(problem.cost, DenseCost) and n * m <= K["base"] ** 2:
-        return answer(
-            solve_stored(problem, problem.cost, None, 1 << 60, budget.monitor), problem.weights.device
-        ).x
+    if isinstance(problem.cost, DenseCost) and n*m <= K["base"]**2:
+        return answer(solve_stored(problem, problem.cost, None, 1<<60, budget.monitor), problem.weights.device).x
     picks, weights = [], []
     for w in problem.weights.split([n, m], 1):
         cell = K["cell"] if w.shape[1] > K["base"] else 1
@@ -119,11 +81,7 @@ def rough(problem, budget, top=False):
     xc = rough(coarse, budget)
     log("coarse", coarse.n)
     x = torch.full_like(problem.weights, -math.inf).scatter_(1, torch.cat([picks[0], picks[1] + n], 1), xc)
-    x = (
-        problem.tightened(problem.tightened(x, ROWS), COLS)
-        if K.get("ct", 0)
-        else torch.cat([problem.cost.c_transform(x, s) for s in (ROWS, COLS)], 1)
-    )
+    x = problem.tightened(problem.tightened(x, ROWS), COLS) if K.get("ct",0) else torch.cat([problem.cost.c_transform(x, s) for s in (ROWS, COLS)], 1)
     log("extend")
     search = Search(problem, budget)
     for _ in range(K["refresh"]):
@@ -153,7 +111,7 @@ def solve_streamed(problem: Problem, budget: Budget):
         before = state["iterations"]
         search.space = search.space._replace(arcs=np.concatenate([search.space.arcs, new]))
         state["arcs"], state["item"], state["phase"] = len(search.space.arcs), 0, PIVOT
-        out = search.run(1 << 60)
+        out = search.run(1<<60)
         log("pivots", state["iterations"] - before, "rounds", state["rounds"], "effort", state["effort"])
         if state["iterations"] == before:
             break
