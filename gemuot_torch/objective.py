@@ -89,10 +89,11 @@ def assemble(problem: Problem, x: Tensor, marginals: Tensor, pairs: PairTerms) -
 
     stranded = (problem.tau * problem.stranded).where(problem.stranded > 0, 0)
     exact = pairs.transport_cost + pairs.penalty + (penalty + stranded).sum(1)
-    value = _round_up(exact, dtype)
+    value = _round_up(exact, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
     gap = _round_up((pairs.gap + slack.sum(1)).clamp(min=0) + (value - exact), dtype)
     gap = gap.nan_to_num(math.inf, math.inf)
     tolerance = _tolerance(problem, exact, pairs.size + size.sum(1), masses, moved[:, 0]).to(dtype)
+    tolerance.nan_to_num_(0, math.inf)
     met = (miss <= MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses).all(1)
     converged = (gap <= tolerance) & (gap < math.inf) & met
     return Certificate(value, pairs.transport_cost.to(dtype), gap, tolerance, converged, marginals.to(dtype))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.costs.base import COLS, ROWS, Cost
+from gemuot_torch.kernels import backend, on_fused_cpu
 from gemuot_torch.kernels.reference import round_down
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.ranks import ALONE, Ranks
@@ -128,6 +129,8 @@ class Problem:
 
     def best_shift(self, x: Tensor) -> Tensor:
         """The λ, (B, 1), for which (u + λ, v − λ) has the largest dual value."""
+        if self.ranks.size == 1 and on_fused_cpu(x) and x.dtype == self.weights.dtype:
+            return backend(x).best_shift(x, self.log_weights, self.inverse_tau, self.shift_scale, self.n)
         logs = self.log_target(x)
         sides = logs.split([self.n, self.m], 1)
         top = self.ranks.max(torch.stack([side.amax(1) for side in sides], 1))

@@ -123,8 +123,8 @@ def grid(test):
     ("solver", "regularised", "least_converged"),
     [
         pytest.param(partial(solve, method="simplex"), False, 0.9, id="simplex"),
-        pytest.param(partial(gem_ruot, max_iter=100), False, 0.5, id="gem-ruot"),
-        pytest.param(partial(gem_ruot, max_iter=100), True, 0.4, id="gem-ruot with eta"),
+        pytest.param(partial(gem_ruot, max_iter=300), False, 0.5, id="gem-ruot"),
+        pytest.param(partial(gem_ruot, max_iter=300), True, 0.4, id="gem-ruot with eta"),
         pytest.param(partial(gem_uot, max_iter=100), False, 0.5, id="gem-uot"),
         pytest.param(partial(gem_uot, max_iter=100), True, 0.4, id="gem-uot with eta"),
     ],

@@ -6,12 +6,15 @@ import pytest
 import torch
 
 from gemuot_torch import gem_ruot
+from gemuot_torch.costs import dense
 from gemuot_torch.inputs import gather_inputs
 from gemuot_torch.kernels import backend, cpu, reference
 from gemuot_torch.objective import certify
 from gemuot_torch.problem import Candidate
 from gemuot_torch.screening import screen
 from gemuot_torch.settings import Settings
+from gemuot_torch.solvers.gem_ruot import GemRuot
+from gemuot_torch.solvers.monitor import Monitor
 
 DTYPES = [torch.float32, torch.float64]
 # The last shape is large enough to be cut into bands of rows.
@@ -114,3 +117,22 @@ def test_certificates_agree(dtype, tau, monkeypatch):
     for name in ("value", "transport_cost", "tolerance", "converged", "marginals"):
         torch.testing.assert_close(getattr(fused, name), getattr(plain, name), rtol=1e-6, atol=0)
     torch.testing.assert_close(fused.gap, plain.gap, rtol=1e-6, atol=1e-15 * plain.value.max().item())
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("entries", [0, math.inf], ids=["listed", "stored"])
+def test_fused_steps_and_shifts_follow_the_pytorch_ones(entries, dtype, monkeypatch):
+    monkeypatch.setattr(dense, "WORKING_SET_ENTRIES", entries)
+    cost = torch.rand(3, 9, 14, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    cost[0, 1, 2], a = math.inf, torch.arange(9) / 20
+    tau = torch.tensor([0.1, 5.0, math.inf]), 1.0
+    states = []
+    for kernels in ("fused", "torch"):
+        monkeypatch.setenv("GEMUOT_KERNELS", kernels)
+        solver = GemRuot(screen(gather_inputs(cost, a, None, tau, 0.0), (3,), Settings()).problem)
+        solver.cost = solver.problem.cost.near(solver.x_bar + 0.2, solver.centre)
+        solver.advance(30, Monitor(Settings()))
+        states.append([solver.offset, solver.x, solver.x_bar, solver.y, solver.y_prev, solver.d, solver.t])
+    assert (solver.t < 30).any()  # A restart is part of what is compared.
+    slack = 1000 * torch.finfo(dtype).eps
+    torch.testing.assert_close(*states, rtol=slack, atol=slack)

@@ -84,6 +84,10 @@ class Cost(ABC):
         point is removed. A pair can be listed by both its row and its column.
         """
 
+    def compact(self) -> tuple[Tensor, ...] | None:
+        """The tensors that hold the cost, if one thread should sweep a whole item: see `kernels.cpu_gem`."""
+        return None
+
     def near(self, x: Tensor, plan: Pairs) -> Sweepable:
         """The cost less a plan's values, right at least on the plan's pairs and where S > 0 at x."""
         return WorkingSet(subtract(self.above(x), plan, self.at(plan.rows, plan.cols), self.m), self.n)

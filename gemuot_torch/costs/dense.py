@@ -29,6 +29,9 @@ class DenseCost(Cost):
         data = self.data[self.index[:, None, None], rows[:, :, None], cols[:, None, :]]
         return DenseCost(data, torch.arange(len(data), device=data.device))
 
+    def compact(self) -> tuple[Tensor, Tensor] | None:
+        return (self.data, self.index) if self.n * self.m < WORKING_SET_ENTRIES else None
+
     def near(self, x: Tensor, plan: Pairs) -> Sweepable:
         if self.data.is_cpu and self.n * self.m >= WORKING_SET_ENTRIES:
             return super().near(x, plan)

@@ -28,6 +28,9 @@ class ShardedSweep:
     def select(self, items: Tensor) -> "ShardedSweep":
         return ShardedSweep(self.local.select(items), self.n, self.ranks)
 
+    def compact(self) -> None:
+        """Every sweep needs the other ranks."""
+
 
 class ShardedCost(ShardedSweep, Cost):
     """The whole seam over this rank's rows."""

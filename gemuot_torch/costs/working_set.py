@@ -19,6 +19,8 @@ class Sweepable(Protocol):
 
     def select(self, items: Tensor) -> "Sweepable": ...
 
+    def compact(self) -> tuple[Tensor, ...] | None: ...
+
 
 class WorkingSet:
     """A cost that allows the listed pairs only."""
@@ -34,6 +36,9 @@ class WorkingSet:
 
     def select(self, items: Tensor) -> "WorkingSet":
         return WorkingSet(self.costs.select(items), self.n)
+
+    def compact(self) -> Pairs:
+        return self.costs
 
 
 def subtract(costs: Pairs, plan: Pairs, plan_costs: Tensor, m: int) -> Pairs:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from gemuot_torch.kernels import cpu_certificate, cpu_dense, cpu_softmin
+from gemuot_torch.kernels import cpu_certificate, cpu_dense, cpu_gem, cpu_softmin
 from gemuot_torch.kernels.threads import parallel
 from gemuot_torch.pairs import Pairs
 
@@ -123,6 +123,22 @@ def nearest(data: Tensor, index: Tensor, x: Tensor, k: int) -> Pairs:
         ends[1],
         at(data, index, *ends).masked_fill_(from_numpy(surpluses == -np.inf).flatten(1), math.inf),
     )
+
+
+def descend(cost: tuple[Tensor, ...], n: int, steps: int, memory: float, *state: Tensor) -> None:
+    """GEM-RUOT's steps, in place on its `state`: see `cpu_gem.descend`."""
+    items, points = state[0].shape
+    sweep_work = HEAVY * cost[0].numel() if isinstance(cost, Pairs) else items * n * (points - n)
+    arrays = [tensor.numpy() for tensor in state]
+    totals = np.zeros((2, items, points), arrays[0].dtype)
+    work = max(steps, 1) * (sweep_work + HEAVY * items * points)
+    parallel(cpu_gem.descend, items, work, tuple(map(_array, cost)), n, steps, memory, totals, *arrays)
+
+
+def best_shift(x: Tensor, log_weights: Tensor, inverse_tau: Tensor, scale: Tensor, n: int) -> Tensor:
+    out = torch.empty_like(scale)
+    cpu_gem.best_shift(*map(_array, (x, log_weights, inverse_tau, scale)), n, out.numpy())
+    return out
 
 
 def certify(

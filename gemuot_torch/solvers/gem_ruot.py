@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.costs.working_set import Sweepable
+from gemuot_torch.kernels import backend, on_fused_cpu
 from gemuot_torch.objective import Certificate
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
@@ -25,9 +26,9 @@ STRIDE = 0.6
 MEMORY = 0.9
 # Re-centre once the marginals' error costs less than this share of the bias, and then lower η by this factor.
 READY = 0.3
-LOWERING = 1.5
+LOWERING = 1.7
 # After this many cycles without being ready, η is too small for the potentials to travel: raise it again.
-WAIT = 5
+WAIT = 3
 # A working set reaches this share of the mean entry of Z beyond each point; less once points have so many
 # partners that the set would be mostly waste.
 MARGIN = 0.5
@@ -36,6 +37,8 @@ CROWD = 16
 
 class GemRuot(Solver):
     """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a diagonal metric."""
+
+    interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
 
     def __init__(self, problem: Problem, init: Candidate | None = None) -> None:
         super().__init__(problem)
@@ -65,7 +68,8 @@ class GemRuot(Solver):
         problem = self.problem
         self.offset = self.offset + problem.best_shift(self._potentials())
         self.exponent = -self.offset * problem.direction * self.rate
-        self._measure()
+        if not self._fused(0):
+            self._measure()
         self.x_start, self.y_start = self.x_bar.clone(), self.y.clone()
 
     def _target(self) -> Tensor:
@@ -93,6 +97,21 @@ class GemRuot(Solver):
         self.y_prev.copy_(self.y)
         self._measure()
         self._restart(self.problem.total(lead.mul_(self.y)) > 0)
+
+    def _fused(self, steps: int) -> bool:
+        """`step` that many times in one kernel, or `_measure` for 0. False where there is no such kernel."""
+        cost = self.cost.compact() if on_fused_cpu(self.x) else None
+        if cost is not None:
+            moving = self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
+            fixed = self.stride, self.two_eta, self.exponent, self.rate, self.problem.weights
+            backend(self.x).descend(cost, self.problem.n, steps, MEMORY, *moving, *fixed)
+        return cost is not None
+
+    def advance(self, steps: int, monitor: Monitor) -> int:
+        if steps == 0 or not self._fused(steps):
+            return super().advance(steps, monitor)
+        self.given = None
+        return steps
 
     def _undo_where_rising(self) -> None:
         """Go back and halve the stride where the cycle went uphill, by the trapezoid rule on its gradients."""

@@ -10,10 +10,10 @@ from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem import Candidate, Problem
 
 # A point's entries of Z first add up to this share of the typical slack: a few partners each.
-FIRST_LEVEL = 0.3
+FIRST_LEVEL = 0.12
 # After a warm start they add up to this many times the old plan's slack, within these shares of the above.
 WARM_LEVEL = 2.0
-WARM_RANGE = (0.03, 1.0)
+WARM_RANGE = (0.075, 1.0)
 # With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
 LARGEST_EXPONENT = 20.0
 

@@ -30,6 +30,14 @@ class Solver(ABC):
     def step(self) -> None:
         """One iteration, with fixed shapes and no read of the device."""
 
+    def advance(self, steps: int, monitor: Monitor) -> int:
+        """Take that many steps, or fewer if time runs out, and return their number."""
+        for taken in range(1, steps + 1):
+            self.step()
+            if self.problem.ranks.size == 1 and monitor.expired():
+                return taken
+        return steps
+
     @abstractmethod
     def propose(self) -> Candidate:
         """The best plan and potentials that the current state offers, in the problem's dtype."""
@@ -88,11 +96,7 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
     best: Outcome | None = None
     steps = 0
     while True:
-        for _ in range(0 if warm and best is None else min(solver.interval, limit - steps)):
-            solver.step()
-            steps += 1
-            if ranks.size == 1 and monitor.expired():
-                break
+        steps += solver.advance(0 if warm and best is None else min(solver.interval, limit - steps), monitor)
         candidate = solver.propose()
         proof = certificate = solver.certify(candidate)
         if best is not None:

@@ -44,7 +44,7 @@ def _plan_sums(problem: Problem, x: Tensor, reg: float) -> tuple[Tensor, Tensor,
         plan.mul_(cost.nan_to_num(posinf=0))
         spent += plan.sum((1, 2))
         size += plan.abs_().sum((1, 2))
-    return marginals, spent, size
+    return marginals, spent.nan_to_num_(math.inf, math.inf, -math.inf), size  # An overflowed entry times 0.
 
 
 class Sinkhorn(Solver):
