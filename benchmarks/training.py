@@ -27,6 +27,8 @@ from benchmarks.problems import clouds
 from gemuot_torch import UOTLoss
 
 TAU = 1.0
+# Tiny steps are timed so many in a row. In single turns, ours would push the other out of the caches.
+BURST = 25
 # Resident memory moves by this many megabytes with the allocator's mood. A step that kept its solution
 # alive would add hundreds.
 FLAT_MB = 2.0
@@ -75,6 +77,11 @@ def _soft_minimum(x: Tensor, y: Tensor) -> Tensor:
     return torch.cdist(x, y).logsumexp((0, 1))
 
 
+def _burst(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> None:
+    for _ in range(BURST):
+        _step(loss, x, y)
+
+
 def tiny_problem(device: torch.device, quick: bool) -> Table:
     table = Table(
         "One 16 × 16 problem",
@@ -83,8 +90,8 @@ def tiny_problem(device: torch.device, quick: bool) -> Table:
     )
     for d in (2, 64):
         x, y = _points(d, 16, 1, device)
-        steps = [partial(_step, loss, x, y) for loss in (UOTLoss(TAU), _soft_minimum)]
-        own, plain = timed_together(steps, device, seconds=0.02 if quick else 1.0)
+        bursts = [partial(_burst, loss, x, y) for loss in (UOTLoss(TAU), _soft_minimum)]
+        own, plain = (time / BURST for time in timed_together(bursts, device, seconds=0.02 if quick else 1.0))
         table.add(f"{d}-D", duration(own), duration(plain), own / plain, target=at_most(5))
     return table
 

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -84,14 +86,17 @@ def _warm_candidate(problem: Problem, init: WarmStart, batch: tuple[int, ...]) -
     return Candidate(plan.with_values(plan.values.where(usable, 0)), x)
 
 
+@cache
+def _solver(method: str) -> ModuleType:
+    """Imported on first use, which keeps Numba out of `import gemuot_torch`."""
+    return import_module(f"gemuot_torch.solvers.{method.replace('-', '_')}")
+
+
 def _solve(
     problem: Problem, method: str, settings: Settings, init: Candidate | None, monitor: Monitor
 ) -> Outcome:
-    # Imported on first use, which keeps Numba out of `import gemuot_torch`.
-    module = import_module(f"gemuot_torch.solvers.{method.replace('-', '_')}")
-
     def solve(problem: Problem, init: Candidate | None) -> Outcome:
-        outcome: Outcome = module.solve(problem, settings, init, monitor)
+        outcome: Outcome = _solver(method).solve(problem, settings, init, monitor)
         return outcome
 
     return solve(problem, init) if method == "sinkhorn" else solve_merged(solve, problem, init)
@@ -149,6 +154,8 @@ def _publish(outcome: Outcome, n: int, stranded: Tensor | None, batch: tuple[int
         *torch.split_with_sizes_copy(proof.marginals, sizes, 1), *torch.split_with_sizes_copy(x, sizes, 1),
         plan.rows, plan.cols, proof.gap, proof.tolerance, outcome.status, outcome.iterations,
     )  # fmt: skip
+    if not batch:  # Half the time of `view`, which tells on a small problem.
+        return Result(*[field.squeeze(0) for field in fields])
     return Result(*(fields if len(batch) == 1 else (field.view(batch + field.shape[1:]) for field in fields)))
 
 
@@ -169,9 +176,9 @@ def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tu
     batch = inputs.batch_shape()
     monitor = Monitor(settings)
     try:
-        given, known, stranded = screen(inputs, batch, settings)
-        method = choose_method(given, settings)
-        problem = replace(given, tolerances=settings.tolerances(given.weights.dtype, method))
+        problem, known, stranded = screen(inputs, batch, settings)
+        method = choose_method(problem, settings)
+        problem.tolerances = settings.tolerances(problem.weights.dtype, method)
         start = None if init is None or not problem.weights.numel() else _warm_candidate(problem, init, batch)
         if known is None:
             outcome = _solve(problem, method, settings, start, monitor)
@@ -182,7 +189,7 @@ def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tu
         if monitor.visible and len(problem):
             monitor.report(int(outcome.iterations.max()), float(outcome.certificate.gap.max()), 0)
     except Unsupported as error:
-        item = int(given.live.any(1).nonzero()[error.item])  # Solvers see only the items with live points.
+        item = int(problem.live.any(1).nonzero()[error.item])  # Solvers see only the items with live points.
         raise ValueError(f"{error.fault}{locate(item, batch)}: {error.advice}") from None
     finally:
         monitor.close()

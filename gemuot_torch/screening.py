@@ -13,6 +13,7 @@ from gemuot_torch.costs.build import build_cost
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.costs.sharded import ShardedCost
 from gemuot_torch.inputs import Inputs
+from gemuot_torch.kernels import backend
 from gemuot_torch.problem import Problem
 from gemuot_torch.ranks import ALONE
 from gemuot_torch.settings import Settings
@@ -175,17 +176,13 @@ def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screen
     ranks = settings.group or ALONE
     if ranks is not ALONE:
         cost = ShardedCost(cost, ranks)
-    weights = torch.cat([_flat(inputs.a, batch, cost.n), _flat(inputs.b, batch, cost.m)], 1)
-    tau = torch.stack([_flat(inputs.tau_a, batch), _flat(inputs.tau_b, batch)], 1)
-    eta = _flat(inputs.eta, batch).contiguous()
+    kernels = backend(inputs.a)
+    weights, tau, eta = kernels.lay_out(*inputs[1:6], batch)
     survey = cost.survey(weights)
-    size = survey[:, 0].contiguous()
+    size = survey.select(1, 0).contiguous()
     problem = Problem(cost, weights, tau, eta, size, torch.zeros_like(tau), True, True, True, ranks=ranks)
     if weights.numel() and ranks is ALONE:
-        extremes = [bound for tensor in (weights, tau, eta) for bound in tensor.aminmax()]
-        least, most, tau_min, tau_max, eta_min, eta_max, odd = torch.stack(
-            [*extremes, survey[:, 1:].max()]
-        ).tolist()
+        least, most, tau_min, tau_max, eta_min, eta_max, odd = kernels.extremes(weights, tau, eta, survey)
         problem.regularised, problem.unregularised, problem.exact = (
             eta_max > 0,
             eta_min == 0,

@@ -40,7 +40,7 @@ class Graph(Protocol):
 def plain_fields(result: Result, entropic: EntropicPlan | None) -> Fields:
     """The outputs without gradients."""
     n, m = result.u.shape[-1], result.v.shape[-1]
-    plan = SparsePlan(result.rows, result.cols, result.mass, result.mass != 0, n, m)
+    plan = SparsePlan(result.rows, result.cols, result.mass, result.mass.bool(), n, m)
     return Fields(
         plan if entropic is None else entropic, result.marginal_a, result.marginal_b, result.u, result.v
     )

@@ -30,27 +30,26 @@ def _fused() -> Any:
     return import_module("gemuot_torch.kernels.cpu_pull")  # On first use, since it imports Numba.
 
 
-def _can_fuse(x: Tensor, y: Tensor, recipe: Recipe, weights: Tensor) -> bool:
-    if torch.is_grad_enabled() or transformed() or not on_fused_cpu(weights):
+def _can_fuse(x: Tensor, y: Tensor, recipe: Recipe, mass: Tensor, scale: Tensor) -> bool:
+    if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
         return False
-    batch = weights.shape[:-1]
+    batch = scale.shape
     return (
-        torch._C._has_storage(weights)  # Not so with is_grads_batched=True.
+        torch._C._has_storage(scale)  # Not so with is_grads_batched=True.
         and recipe.metric in _fused().FUSED_METRICS
-        and weights.numel() * x.shape[-1] > 0
+        and mass.numel() * x.shape[-1] > 0
         and x.shape[:-2] == batch[len(batch) + 2 - x.ndim :]
         and y.shape[:-2] == batch[len(batch) + 2 - y.ndim :]
     )
 
 
-def _sparse_cost_gradient(
-    operands: Operands, recipe: Recipe, rows: Tensor, cols: Tensor, used: Tensor, weights: Tensor
-) -> Gradients:
-    x, y = operands.x, operands.y
+def _sparse_cost_gradient(operands: Operands, recipe: Recipe, plan: SparsePlan, scale: Tensor) -> Gradients:
+    x, y, (rows, cols, mass, used, _, _) = operands.x, operands.y, plan
+    if y is not None and _can_fuse(x, y, recipe, mass, scale):
+        return _fused().pull_points(x, y, recipe.metric, rows, cols, mass, scale)
+    weights = (mass * scale.unsqueeze(-1)).where(used, 0)
     if y is None:
         return weights if recipe.support is not None else pull_matrix(x, rows, cols, weights), None
-    if _can_fuse(x, y, recipe, weights):
-        return _fused().pull_points(x, y, recipe.metric, rows, cols, weights)
     return pull_points(x, y, recipe.metric, rows, cols, used, weights)
 
 
@@ -116,8 +115,7 @@ def value_gradients(
         if isinstance(plan, EntropicPlan):
             on_cost = _entropic_cost_gradient(plan, scale.where(status < int(Status.INFEASIBLE), 0))
         else:
-            weights = (plan.mass * scale.unsqueeze(-1)).where(plan.used, 0)
-            on_cost = _sparse_cost_gradient(operands, recipe, plan.rows, plan.cols, plan.used, weights)
+            on_cost = _sparse_cost_gradient(operands, recipe, plan, scale)
     if not any(needs[2:7]):
         return *on_cost, None, None, None, None, None
     valid = status < int(Status.INFEASIBLE)

@@ -29,6 +29,27 @@ def _tasks(data: Tensor, index: Tensor) -> tuple[int, int, int]:
     return parts, items * parts, items * n * m
 
 
+def lay_out(
+    a: Tensor, b: Tensor, tau_a: Tensor, tau_b: Tensor, eta: Tensor, batch: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """In NumPy, whose calls cost a fraction of PyTorch's: on a small problem they are all the time there is."""
+    sources, targets = a.numpy(), b.numpy()
+    items, n, points = math.prod(batch), sources.shape[-1], sources.shape[-1] + targets.shape[-1]
+    weights, taus, etas = np.empty((*batch, points), sources.dtype), np.empty((*batch, 2)), np.empty(batch)
+    weights[..., :n], weights[..., n:] = sources, targets
+    taus[..., 0], taus[..., 1], etas[...] = tau_a.numpy(), tau_b.numpy(), eta.numpy()
+    flat = weights.reshape(items, points), taus.reshape(items, 2), etas.reshape(items)
+    return from_numpy(flat[0]), from_numpy(flat[1]), from_numpy(flat[2])
+
+
+def extremes(weights: Tensor, tau: Tensor, eta: Tensor, survey: Tensor) -> list[float]:
+    arrays = weights.numpy(), tau.numpy(), eta.numpy()
+    # Like `min` and `max`, these stop at a NaN, but they skip the machinery of a reduction.
+    bounds = [array.item(place) for array in arrays for place in (array.argmin(), array.argmax())]
+    flags = survey.numpy()[:, 1:]
+    return [*bounds, flags.item(flags.argmax())]
+
+
 def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     items = index.shape[0]
     out = np.zeros((items, 6))
@@ -39,9 +60,10 @@ def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:
 
 
 def at(data: Tensor, index: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
-    out = data.new_empty(rows.shape)
-    cpu_dense.at(data.numpy(), index.numpy(), _array(rows), _array(cols), out.numpy())
-    return out
+    costs, places = data.numpy(), _array(rows)
+    out = np.empty(places.shape, costs.dtype)
+    cpu_dense.at(costs, index.numpy(), places, _array(cols), out)
+    return from_numpy(out)
 
 
 def sweep(data: Tensor, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from gemuot_torch.kernels.jit import REORDER, kernel
 
@@ -21,35 +21,39 @@ def _inverse_distance(p: np.ndarray, q: np.ndarray) -> float:
 
 @kernel(fastmath=REORDER)
 def _pull(
-    x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, weights: np.ndarray,
-    on_x: np.ndarray, on_y: np.ndarray,
+    x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, mass: np.ndarray,
+    scale: np.ndarray, on_x: np.ndarray, on_y: np.ndarray,
 ) -> None:  # fmt: skip
     """One thread adds the entries up in their order, so every run gives the same bits."""
     for item in range(len(rows)):
         own_x, own_y = item % len(x), item % len(y)
         for entry in range(rows.shape[1]):
-            weight, i, j = weights[item, entry], rows[item, entry], cols[item, entry]
+            weight, i, j = mass[item, entry], rows[item, entry], cols[item, entry]
             if weight == 0:
                 continue
             p, q, on_p, on_q = x[own_x, i], y[own_y, j], on_x[own_x, i], on_y[own_y, j]
             factor = 2.0 if metric == SQEUCLIDEAN else 1.0 if metric == L1 else _inverse_distance(p, q)
-            scale = x.dtype.type(weight * factor)
+            pull = x.dtype.type(weight * scale[item] * factor)
             for k in range(len(p)):
-                force = scale * (np.sign(p[k] - q[k]) if metric == L1 else p[k] - q[k])
+                force = pull * (np.sign(p[k] - q[k]) if metric == L1 else p[k] - q[k])
                 on_p[k] += force
                 on_q[k] -= force
 
 
 def _flat(tensor: Tensor, tail: int) -> np.ndarray:
-    array = np.ascontiguousarray(tensor.numpy(force=True))
-    return array if array.ndim == tail + 1 else array.reshape(-1, *array.shape[-tail:])
+    array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    return array if array.ndim == tail + 1 else array.reshape(-1, *array.shape[array.ndim - tail :])
 
 
 def pull_points(
-    x: Tensor, y: Tensor, metric: str, rows: Tensor, cols: Tensor, weights: Tensor
+    x: Tensor, y: Tensor, metric: str, rows: Tensor, cols: Tensor, mass: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Nothing is empty, and each point set's batch shape is a trailing part of that of the entries."""
-    on_x, on_y = x.new_zeros(x.shape), y.new_zeros(y.shape)
-    lists = _flat(rows, 1), _flat(cols, 1), _flat(weights, 1)
-    _pull(_flat(x, 2), _flat(y, 2), FUSED_METRICS[metric], *lists, _flat(on_x, 2), _flat(on_y, 2))
-    return on_x, on_y
+    """The weights are each item's `scale` times its `mass`.
+
+    Nothing is empty, and each point set's batch shape is a trailing part of that of the entries.
+    """
+    sources, targets = _flat(x, 2), _flat(y, 2)
+    on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
+    lists = _flat(rows, 1), _flat(cols, 1), _flat(mass, 1)
+    _pull(sources, targets, FUSED_METRICS[metric], *lists, _flat(scale, 0), on_x, on_y)
+    return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))

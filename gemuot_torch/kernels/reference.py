@@ -36,6 +36,24 @@ def _reduced(data: Tensor, index: Tensor, x: Tensor, side: int) -> Tensor:
     return cost.sub_(u).mT if side else cost.sub_(v)
 
 
+def lay_out(
+    a: Tensor, b: Tensor, tau_a: Tensor, tau_b: Tensor, eta: Tensor, batch: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A call's weights (B, n + m), τ (B, 2) and η (B,), broadcast to the batch, flat and contiguous."""
+
+    def join(*parts: Tensor) -> Tensor:
+        whole = torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], -1)
+        return whole.reshape(math.prod(batch), whole.shape[-1]).contiguous()
+
+    return join(a, b), join(tau_a[..., None], tau_b[..., None]), join(eta[..., None])[:, 0]
+
+
+def extremes(weights: Tensor, tau: Tensor, eta: Tensor, survey: Tensor) -> list[float]:
+    """The least and greatest weight, τ and η, then the survey's greatest flag. NaN spreads to them."""
+    bounds = [bound for tensor in (weights, tau, eta) for bound in tensor.aminmax()]
+    return torch.stack([*bounds, survey[:, 1:].max()]).tolist()
+
+
 def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     cost = data.index_select(0, index)
     a, b = _split(data, weights > 0)

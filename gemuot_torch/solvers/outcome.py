@@ -24,9 +24,8 @@ class Outcome(NamedTuple):
 
 def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
     """The status, given why the solver stopped. Only the certificate can say that an item converged."""
-    return reason.where(reason != Status.CONVERGED, int(Status.STALLED)).masked_fill_(
-        certificate.converged, 0
-    )
+    finished = reason.logical_not()  # CONVERGED is 0.
+    return reason.masked_fill(finished, int(Status.STALLED)).masked_fill_(certificate.converged, 0)
 
 
 def idle(problem: Problem, reg: float = 0.0) -> Outcome:
