@@ -42,7 +42,7 @@ class GemRuot(Solver):
 
     def __init__(self, problem: Problem, init: Candidate | None = None) -> None:
         super().__init__(problem)
-        x, self.offset, two_eta, highest = start(problem, init)
+        x, self.offset, two_eta, highest, self.centred = start(problem, init)
         self.wanted = 2 * problem.eta[:, None].to(x.dtype)
         self.two_eta, self.highest = two_eta.maximum(self.wanted), highest.maximum(self.wanted)
         self.waited = torch.zeros_like(two_eta)
@@ -51,12 +51,13 @@ class GemRuot(Solver):
         self.x, self.rate = self.x_bar.clone(), problem.inverse_tau * problem.live
         self.t, self.stride = torch.ones_like(two_eta), torch.full_like(two_eta, STRIDE)
         self.y, self.y_prev, self.d = (torch.zeros_like(x) for _ in range(3))
-        self.centred = torch.full_like(two_eta, init is not None, dtype=torch.bool)
         self.cost: Sweepable = problem.cost
         self.centre = Pairs.empty(x)
         self.given = init  # The first proposal, until a step is taken.
         if init is not None:
-            self.centre = init.plan.with_values(init.plan.values * (self.two_eta - self.wanted))
+            self.centre = init.plan.with_values(
+                init.plan.values * (self.two_eta - self.wanted).where(self.centred, 0)
+            )
             self.cost = problem.cost.near(self.x_bar, self.centre)
         self._begin_cycle()
 
@@ -117,7 +118,7 @@ class GemRuot(Solver):
         """Go back and halve the stride where the cycle went uphill, by the trapezoid rule on its gradients."""
         rise = self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
         undo = ~(rise <= 0)
-        self.stride = (self.stride * torch.where(undo, 0.5, 1.25)).clamp_(max=STRIDE)
+        self.stride = (self.stride * torch.full_like(self.t, 1.25).masked_fill_(undo, 0.5)).clamp_(max=STRIDE)
         if undo.any():
             self.x_bar, self.y = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.y)
             self.x, self.y_prev = self.x_start.where(undo, self.x), self.y_start.where(undo, self.y_prev)
@@ -164,7 +165,7 @@ class GemRuot(Solver):
         ready = marginal_error(problem, self.y, self._target()) < READY * self.bias
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
-        self._recentre(ready | overdue, torch.where(ready, 1 / LOWERING, LOWERING))
+        self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))
         self.cost = problem.cost.near(self.x_bar + self.margin, self.centre)
         self._begin_cycle()
 

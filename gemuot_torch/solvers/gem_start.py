@@ -25,6 +25,7 @@ class Start(NamedTuple):
     offset: Tensor  # (B, 1)
     two_eta: Tensor  # (B, 1)
     highest: Tensor  # (B, 1): what two_eta would be for a cold start
+    warm: Tensor  # (B, 1): whether the item starts from the earlier result
 
 
 def _cold_level(problem: Problem, x: Tensor) -> Tensor:
@@ -50,16 +51,24 @@ def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
     return (WARM_LEVEL * slack / mass / level).nan_to_num(1.0).clamp(*WARM_RANGE)
 
 
+def _dual_value(problem: Problem, x: Tensor) -> Tensor:
+    """The bound for η = 0 that these potentials give once they are feasible, (B, 1)."""
+    x, rate = problem.feasible(x).where(problem.live, 0), problem.inverse_tau
+    return problem.total(problem.weights * (-(-x * rate).expm1() / rate).where(rate > 0, x))
+
+
 def start(problem: Problem, init: Candidate | None) -> Start:
     x = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
     level = _cold_level(problem, x)
-    share: Tensor | float = 1.0
+    share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
         share = _warm_share(problem, init, level)
+        # The result of an unrelated problem can be so far off that the steps never get back.
+        warm = (share < WARM_RANGE[1]) | (_dual_value(problem, init.x) >= _dual_value(problem, x))
         means = problem.side_sums(problem.weights * init.x.where(problem.live, 0)) / problem.side_sums(
             problem.weights
         )
-        x = init.x - (means[:, :1] - means[:, 1:]) / 2 * problem.direction
+        x = (init.x - (means[:, :1] - means[:, 1:]) / 2 * problem.direction).where(warm, x)
     offset = problem.best_shift(x)
     shift = offset * problem.direction
     if problem.regularised:
@@ -68,4 +77,4 @@ def start(problem: Problem, init: Candidate | None) -> Start:
     mass = problem.total(problem.log_target(x + shift).exp()) / 2
     limits = torch.finfo(x.dtype)
     highest = (level * problem.points / mass).clamp(limits.tiny, limits.max)
-    return Start(x, offset, share * highest, highest)
+    return Start(x, offset, share * highest, highest, warm)
