@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.kernels.cloud_cells import cell_order
 from gemuot_torch.kernels import cloud_search, cloud_sieve, cloud_tree
 from gemuot_torch.kernels.cloud import COORDINATES_PER_ENTRY, aligned_zeros, as_panels
+from gemuot_torch.kernels.cloud_cells import cell_order
 from gemuot_torch.kernels.cloud_costs import L1
 from gemuot_torch.kernels.cloud_search import GROUP, Findings, Scene
 from gemuot_torch.kernels.lanes import LANE_BYTES
