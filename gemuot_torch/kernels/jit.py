@@ -1,6 +1,7 @@
 """How the CPU kernels are compiled: cached on disk, with the GIL released."""
 
 import contextlib
+import gc
 import hashlib
 import os
 import re
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching
+from numba.core import caching, codegen, compiler
 
 # Lets sums vectorise, but keeps the meaning of infinities and NaN, which the kernels rely on.
 REORDER = {"reassoc", "contract", "nsz"}
@@ -80,7 +81,9 @@ def kernel(**options: Any) -> Decorator:
     """`numba.njit` with the project's settings; `options` add to them."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+        compiled = numba.njit(
+            nogil=True, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=_Compiler, **options
+        )(function)
         # The cache does not tell code with bounds checks from code without.
         if not numba.config.BOUNDSCHECK:
             with contextlib.suppress(RuntimeError, OSError):  # With nowhere to write, each process compiles.
@@ -90,12 +93,54 @@ def kernel(**options: Any) -> Decorator:
     return compile_lazily
 
 
+class _DeferredLibrary(codegen.JITCodeLibrary):
+    """Code that is optimised and made into machine code only as part of the kernel that calls it.
+
+    Numba would do both for each function, and again at every level of its callers.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Left to the caller."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # Keeps a copy for the callers.
+        for function in self.get_defined_functions():
+            function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class _Compiler(compiler.Compiler):
+    """Pauses the garbage collector, whose passes over PyTorch's many objects take a tenth of the time."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _DeferringCompiler(_Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _DeferredLibrary(
+            self.state.targetctx.codegen(), self.state.func_id.func_qualname
+        )
+        return super().define_pipelines()
+
+
 def subroutine(**options: Any) -> Decorator:
     """A kernel that only other kernels call and that allocates nothing.
 
     It compiles sooner without a Python entry point, and runs faster without reference counts.
     """
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     decorator: Decorator = numba.njit(
-        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options
+        error_model="numpy", pipeline_class=_DeferringCompiler, **bare, **options
     )
     return decorator

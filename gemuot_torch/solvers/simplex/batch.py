@@ -1,32 +1,36 @@
 """Runs the compiled solver on a batch: over threads, and in slices between which Python has its turn."""
 
-import math
+import time
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from gemuot_torch.costs.dense import DenseCost
 from gemuot_torch.kernels.threads import each_thread, thread_count
+from gemuot_torch.objective import certify
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
-from gemuot_torch.solvers.simplex.layout import IDLE, Array, Job, Workspace, allocate
+from gemuot_torch.solvers.simplex.layout import FINISH, IDLE, Array, Job, Workspace, allocate
 from gemuot_torch.solvers.simplex.machine import advance
 
 # The work of one slice: about a twentieth of a second.
 SLICE = 30_000_000
 # The room for candidates, per node.
 CANDIDATES = 32
-# A solve costs about as much as this many simple operations on each cost entry.
-WORK_PER_PAIR = 100
-# Smoothing: the most sweeps in a stage, and the first blur in typical reduced costs.
-STAGE_SWEEPS, FIRST_BLUR = 10, 0.05
+# A solve costs about as much as this many simple operations on each cost entry, and on each node.
+WORK_PER_PAIR, WORK_PER_NODE = 30, 1000
+# Workspaces of up to this many nodes, under 4 MB each, are kept for later calls of the same shape.
+REUSED_NODES = 2048
+# A progress bar's gaps may take this share of the time.
+PROGRESS_SHARE = 0.1
 
 
 def host(tensor: Tensor) -> Array:
-    return tensor.contiguous().numpy(force=True)
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
@@ -46,32 +50,72 @@ def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None
 
 
 def answer(job: Job, device: torch.device) -> Candidate:
-    """What the kernel wrote. The potentials are feasible only up to rounding."""
-    rows, cols, mass, x = (torch.as_tensor(array, device=device) for array in job[8:12])
+    """What the kernel wrote. For a streamed cost, the potentials still need a c-transform."""
+    fields = map(from_numpy, (job.rows, job.cols, job.mass, job.x))
+    rows, cols, mass, x = fields if device.type == "cpu" else (field.to(device) for field in fields)
     return Candidate(Pairs(rows, cols, mass), x)
+
+
+def _running(spaces: list[Workspace]) -> list[Workspace]:
+    return [space for space in spaces if space.state["phase"][0] != IDLE]
 
 
 def slices(job: Job, spaces: list[Workspace], limit: int, monitor: Monitor) -> Iterator[tuple[int, int]]:
     """Run the job to its end. Between slices, yields the most iterations of an item, and the items left."""
+    done = [False] * len(spaces)
+
+    def run(thread: int) -> None:
+        done[thread] = advance(job, spaces[thread], allowed, SLICE)
+
     while True:
         allowed = -1 if monitor.expired() else limit
-        each_thread(lambda k, allowed=allowed: advance(job, spaces[k], allowed, SLICE), len(spaces))
-        states = (space.state[0] for space in spaces)
-        running = [int(state["iterations"]) for state in states if state["phase"] != IDLE]
-        left = len(running) + max(len(job.index) - int(job.tickets[0]), 0)
-        if not left:
+        each_thread(run, len(spaces))
+        if all(done):
             return
-        yield max(running, default=0), left
+        counts = [int(space.state["iterations"][0]) for space in _running(spaces)]
+        yield max(counts, default=0), len(counts) + max(len(job.index) - int(job.tickets[0]), 0)
 
 
-def solve_stored(problem: Problem, cost: DenseCost, init: Candidate | None, limit: int, monitor: Monitor) -> Job:
+def _present_gap(problem: Problem, job: Job, spaces: list[Workspace]) -> float:
+    """The largest gap among the running items, from finishing a copy of each as it stands."""
+    items = []
+    for space in _running(spaces):
+        copy = space._replace(state=space.state.copy(), pot=space.pot.copy())
+        copy.state["phase"] = FINISH
+        advance(job, copy, 0, 1)
+        items.append(int(copy.state["item"][0]))
+    device = problem.weights.device
+    running = torch.tensor(items, device=device)
+    return certify(problem.select(running), answer(job, device).select(running)).gap.max().item()
+
+
+@lru_cache(maxsize=4)
+def _spare_workspaces(n: int, m: int, arcs: int) -> list[Workspace]:
+    """A solve takes from this list, so that no other thread's can use the same workspace."""
+    return []
+
+
+def _take(spare: list[Workspace], n: int, m: int, arcs: int) -> Workspace:
+    try:
+        return spare.pop()
+    except IndexError:
+        return allocate(n, m, arcs, True)
+
+
+def solve_stored(
+    problem: Problem, cost: DenseCost, init: Candidate | None, limit: int, monitor: Monitor
+) -> Job:
     n, m = cost.n, cost.m
     job = new_job(problem, host(cost.data), host(cost.index), init)
     items = len(job.index)
-    arcs = min(CANDIDATES * (n + m), n * m + n + m) + job.old_mass.shape[1]
-    spaces = [allocate(n, m, arcs, n >= 4) for _ in range(min(thread_count(WORK_PER_PAIR * items * n * m), items))]
-    for space in spaces:
-        space.state["stage_sweeps"], space.state["first_blur"] = STAGE_SWEEPS, FIRST_BLUR
+    threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
+    arcs = max(min(CANDIDATES * (n + m), n * m), job.old_mass.shape[1]) + n + m
+    spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []
+    spaces = [_take(spare, n, m, arcs) for _ in range(threads)]
+    due = 0.0
     for iterations, left in slices(job, spaces, limit, monitor):
-        monitor.report(iterations, math.nan, left)
+        if monitor.visible and (start := time.monotonic()) >= due and _running(spaces):
+            monitor.report(iterations, _present_gap(problem, job, spaces), left)
+            due = start + (time.monotonic() - start) / PROGRESS_SHARE
+    spare += spaces
     return job

@@ -4,25 +4,36 @@ import math
 
 import torch
 
-from gemuot_torch.costs.base import COLS
 from gemuot_torch.costs.dense import DenseCost
-from gemuot_torch.objective import certify
+from gemuot_torch.objective import Certificate, certify
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.settings import Settings
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.simplex.batch import answer, solve_stored
 
+# The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
+ITERATIONS_PER_NODE = 10_000
+LONGEST = 1 << 62
+
+
+def _without_false_bounds(problem: Problem, certificate: Certificate) -> Certificate:
+    """Until a solve with two exact sides ends, its plan misses one marginal, and its value bounds nothing."""
+    unmet = problem.tau.isinf().all(1) & ~certificate.converged
+    return certificate._replace(gap=certificate.gap.masked_fill(unmet, math.inf))
+
 
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    cost = problem.cost
+    cost, device = problem.cost, problem.weights.device
+    limit = ITERATIONS_PER_NODE * (cost.n + cost.m)
+    if settings.max_iter is not None:
+        limit = min(int(settings.max_iter), LONGEST)
     if not isinstance(cost, DenseCost):
         cost = DenseCost(cost.block(0, problem.n).contiguous(), torch.arange(len(problem)))
-    limit = 10_000 * (problem.n + problem.m) if settings.max_iter is None else int(settings.max_iter)
     job = solve_stored(problem, cost, init, limit, monitor)
-    device = problem.weights.device
-    plan, x = answer(job, device)
-    candidate = Candidate(plan, problem.tightened(x, COLS))
+    candidate = answer(job, device)
     certificate = certify(problem, candidate)
+    if problem.exact:
+        certificate = _without_false_bounds(problem, certificate)
     reason, iterations = (torch.from_numpy(row).to(device) for row in job.report)
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)

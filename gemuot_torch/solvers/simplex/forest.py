@@ -3,6 +3,7 @@
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.kernels.scalars import lesser
 from gemuot_torch.solvers.simplex.layout import EPS, Array
 
 
@@ -114,7 +115,7 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
         top = x if row_side else y
     elif change < -EPS * magnitude:
         # A tie goes to the last edge met on the way round from the apex, which keeps stalling short.
-        row_side, flow = room_x < room_y or x == j, min(room_x, room_y)
+        row_side, flow = room_x < room_y or x == j, lesser(room_x, room_y)
         top = out_x if row_side else out_y
         if flow == 0 and tree[top].fresh:
             return 0

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gemuot_torch.solvers.simplex.vectors import SINGLES
 from gemuot_torch.status import Status
 
 Array = NDArray[Any]
@@ -62,13 +63,11 @@ _COUNTS = (
     "iterations",  # smoothing sweeps and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
-    "covering",  # how many of the first arcs are there only so that each node has one
     "dense",  # whether smoothing still runs over all pairs
     "stage", "tight",  # of smoothing: its number, and how many pairs were tight at its start
-    "stage_sweeps", "sweeps",  # the most in a stage, and those left in this one
-    "last_stage",  # for a streamed cost: finish after this one, to fetch better candidates
+    "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet
-    "next_arc", "next_row", "next_spare",  # where pricing goes on, and where a new candidate goes
+    "next_arc", "next_row", "next_column", "next_spare",  # where pricing goes on, and where a new candidate goes
     "since_rows",  # the work since the rows were last priced
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
 )  # fmt: skip
@@ -76,15 +75,29 @@ _REALS = (
     "wanted_a", "wanted_b", "soft_a", "soft_b",  # 1/τ as given, and as now in force
     "offset", "total",  # what scaling the weights took out of the potentials and of the flows
     "slack",  # a typical reduced cost
-    "first_blur", "blur",  # of smoothing: the first in slacks, the present one in units of the cost
+    "blur",  # of smoothing, in units of the cost
     "tolerance",  # of pricing, relative to the potentials
     "effort",  # a running mean of the work of a pivot
 )  # fmt: skip
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
-# The rows of `Workspace.duals`.
-TARGET, SCALING, SUM, STEP, TREND = range(5)
 BUCKETS = 256  # of the sort of links
+# Smoothing holds exponents of 2 within this, which keeps products clear of overflow and of slow subnormals.
+RANGE = np.float32(30)
+# A pair is tight, or near enough to be a candidate, within this many blurs.
+TIGHT, NEAR = np.float32(3), np.float32(10)
+CACHE_LINE = 64
+
+
+class Duals(NamedTuple):
+    """Smoothing's float32 vectors over the nodes, each followed by a vector's length of zeros."""
+
+    weight: Array
+    target: Array  # the marginal that the potential asks for
+    scaling: Array  # target · 2^step
+    step: Array  # how far the potential has moved in this stage, in blurs
+    sums: Array  # of the kernel, with the other side's scalings as factors
+    trend: Array  # how far it moved in the last stage
 
 
 class Job(NamedTuple):
@@ -110,31 +123,44 @@ class Workspace(NamedTuple):
     state: Array  # one STATE
     tree: Array  # (n + m,) NODE
     pot: Array  # (n + m,) float64
-    minima: Array  # (m,) float64
+    minima: Array  # (width,) float64, where width is m rounded up to whole vectors
     order: Array  # uint32: the nodes of the latest walk
     slots: Array  # (n + m,) SLOT
     arcs: Array  # ARC
     links: Array  # LINK
     ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
-    gibbs: Array  # (n, m) uint16: the upper halves of the float32 smoothing kernel; or empty
-    duals: Array  # (5, n + m) float32
+    gibbs: Array  # (⌈n/2⌉, width) float32: the smoothing kernel over all pairs; or empty
+    lines: Array  # (3, width) float32: scratch space to fill it
+    duals: Duals
+
+
+def _aligned(rows: int, width: int) -> Array:
+    """float32 zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(rows * width + CACHE_LINE // 4, np.float32)
+    first = -spare.ctypes.data % CACHE_LINE // 4
+    return spare[first : first + rows * width].reshape(rows, width)
+
+
+def _padded(count: int) -> int:
+    return -(-count // SINGLES) * SINGLES
 
 
 def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
     """Room for `arcs` candidates, and with `dense` for smoothing over all pairs."""
-    nodes = n + m
+    nodes, width = n + m, _padded(m)
     state = np.zeros(1, STATE)
     state["n"] = n
     return Workspace(
         state,
         np.empty(nodes, NODE),
         np.empty(nodes),
-        np.empty(m),
+        np.empty(width),
         np.empty(max(nodes, BUCKETS), np.uint32),
         np.empty(nodes, SLOT),
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
-        np.empty((n, m) if dense else (0, 0), np.uint16),
-        np.empty((5, nodes), np.float32),
+        _aligned((n + 1) // 2 if dense else 0, width),
+        _aligned(3, width),
+        Duals(*_aligned(len(Duals._fields), _padded(nodes) + SINGLES)),
     )

@@ -1,145 +1,189 @@
 """The solve as a sequence of short steps, so that it can pause between any two.
 
-Each step returns the phase that follows it. They are inlined, since every level of calls is compiled anew.
+Each step returns the phase that follows it. An empty `cost` stands for a streamed one: the caller then fills
+in the candidates and the links of a rough plan, and the solve finishes at the optimum over those candidates.
 """
+
+import numpy as np
 
 from gemuot_torch.kernels.atomic import take_ticket
 from gemuot_torch.kernels.jit import kernel, subroutine
-from gemuot_torch.solvers.simplex import ends, plant, smooth
+from gemuot_torch.kernels.scalars import greater, lesser
+from gemuot_torch.solvers.simplex import ends, gibbs, plant, scan, smooth
 from gemuot_torch.solvers.simplex.layout import (
-    BEGIN, FINISH, IDLE, ITERATION_LIMIT, PIVOT, PLANT, SMOOTH, STIFFEN, TIME_LIMIT, WEIGH,
-    Array, Job, Record, Workspace,
+    BEGIN,
+    FINISH,
+    IDLE,
+    ITERATION_LIMIT,
+    NEAR,
+    PIVOT,
+    PLANT,
+    SMOOTH,
+    STIFFEN,
+    TIGHT,
+    TIME_LIMIT,
+    WEIGH,
+    Array,
+    Job,
+    Record,
+    Workspace,
 )  # fmt: skip
-from gemuot_torch.solvers.simplex.pricing import notice_repeats, price
+from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune
 from gemuot_torch.solvers.simplex.settle import settle
 from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, set_softness, stiffen
 
+# These constants only set the speed. Each is about the best measured over many kinds of problem.
+
+# An earlier plan is a worse start than smoothing if its pairs' mean reduced cost exceeds STALE / nodes slacks.
+STALE = 2.0
+# The first blur, in slacks.
+FIRST_BLUR = 0.05
 # Smoothing ends when fewer pairs than this share of the nodes are tight ...
 FEW_TIGHT = 0.6
 # ... or when, after the first few stages, a stage leaves this share of them tight: then they are ties.
 TIED, FIRST_STAGES = 0.9, 3
 # Sweeps over a list are faster than over the matrix once it holds less than this share of the pairs.
-SPARSE = 0.06
-# A stage ends early when a sweep moves the potentials by less than this many blurs.
-CALM = 0.01
+SPARSE = 0.05
+# A stage has this many sweeps, or ends when one moves the potentials by less than CALM blurs.
+DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
+# After smoothing, a pair within this many blurs stays a candidate.
+PROMISING = 24
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
-FEW_CANDIDATES = 40
+FEW_CANDIDATES = 20
 
 
-@subroutine(inline="always")
+@subroutine()
 def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
-    item = state.item
-    ends.load(state, space.tree, space.pot, job.weights[item], job.tau[item], job.guess[item])
+    item, tree, pot = state.item, space.tree, space.pot
+    ends.load(state, tree, pot, job.weights[item], job.tau[item], job.guess[item])
+    astray = 0.0
     if len(cost):
-        ends.cheapest_pairs(state, cost, space.pot, space.minima, space.order, space.arcs)
+        scan.tighten(cost, pot, space.minima, np.bool_(True))
         rows, cols, mass = job.old_rows[item], job.old_cols[item], job.old_mass[item]
-        ends.link_earlier_plan(state, cost, space.arcs, space.links, rows, cols, mass)
-    slack = ends.typical_slack(state, cost, space.pot, space.arcs)
+        astray = ends.link_earlier_plan(state, cost, pot, space.arcs, space.links, rows, cols, mass)
+    slack = ends.typical_slack(state, cost, pot, space.arcs)
     state.slack = slack if slack > 0 else 1.0
-    softness = max(state.wanted_a + state.wanted_b, 1 / (STAGE_FACTOR * state.slack))
+    softness = greater(state.wanted_a + state.wanted_b, 1 / (STAGE_FACTOR * state.slack))
     set_softness(state, softness)
-    state.blur = min(state.first_blur * slack, 0.5 / softness)
-    state.dense = len(space.gibbs) > 0
-    state.work += len(space.tree) + cost.size // 4
-    return WEIGH if state.links == 0 and state.blur > 0 and (state.dense or not len(cost)) else PLANT
+    state.blur, state.dense = lesser(FIRST_BLUR * slack, 0.5 / softness), True
+    state.work += len(tree) + cost.size // 4
+    if not (len(cost) and state.blur > 0) or (state.links and astray * state.live <= STALE * slack):
+        return PLANT
+    smooth.set_weights(tree, space.duals)
+    return WEIGH
 
 
-@subroutine(inline="always")
-def _weigh(state: Record, space: Workspace, cost: Array, stopped: bool) -> int:
+@subroutine()
+def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
+    few = state.stage > 1 and tight < FEW_TIGHT * state.live
+    tied = state.stage > FIRST_STAGES and tight >= TIED * state.tight
+    return few or tied or state.iterations >= limit
+
+
+@subroutine()
+def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     """Start a stage of smoothing, or find that the last one was enough."""
+    (n, m), pot, arcs, tight = cost.shape, space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
-        tight, near = smooth.weigh_pairs(state, cost, space.pot, space.gibbs, space.duals)
-    else:
-        tight = near = smooth.weigh_arcs(state, space.pot, space.arcs, space.links)
-    tied = state.stage > FIRST_STAGES and tight >= TIED * state.tight
-    last = stopped or tied or tight < FEW_TIGHT * state.live
-    state.tight, state.sweeps = tight, state.stage_sweeps
-    room = len(space.arcs) - state.arcs
-    if state.dense and (last or near < min(room, SPARSE * cost.size)):
-        smooth.collect(state, cost, space.gibbs, space.arcs, smooth.NEAR if near < room else smooth.TIGHT)
-        smooth.weigh_arcs(state, space.pot, space.arcs, space.links)
-        state.dense = False
-    smooth.set_targets(state, space.tree, space.pot, space.duals)
+        tight, near = gibbs.weigh(state, cost, pot, space.gibbs, space.lines)
+        room = len(arcs) - n - m
+        if _sharp_enough(state, tight, limit) or near < lesser(room, SPARSE * cost.size):
+            gibbs.collect(state, cost, space.gibbs, arcs, 2.0**-NEAR if near < room else 2.0**-TIGHT)
+            smooth.link_all(state, arcs, space.links)
+            state.dense = False
+    if not state.dense:
+        tight = greater(tight, smooth.weigh_links(state, pot, arcs, space.links, space.duals.sums))
+    last = _sharp_enough(state, tight, limit)
+    state.tight, state.sweeps = tight, DENSE_SWEEPS if state.dense else SPARSE_SWEEPS
+    smooth.set_targets(state, pot, space.duals)
     return PLANT if last else SMOOTH
 
 
-@subroutine(inline="always")
-def _smooth(state: Record, space: Workspace, stopped: bool) -> int:
-    if not stopped:
-        state.iterations += 1
-        state.sweeps -= 1
-        if smooth.sweep(state, space.gibbs, space.links, space.duals) > CALM and state.sweeps > 0:
+@subroutine()
+def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: int) -> int:
+    while state.sweeps > 0 and state.iterations < limit:
+        if state.work >= budget:
             return SMOOTH
+        state.iterations += 1
+        change = smooth.sweep(state, space.gibbs, space.links, space.duals, cost.shape[1])
+        state.sweeps = state.sweeps - 1 if change > CALM else 0
     smooth.end_stage(state, space.pot, space.duals)
-    return FINISH if state.stage == state.last_stage else WEIGH
+    return WEIGH
 
 
-@subroutine(inline="always")
-def _plant(state: Record, space: Workspace) -> int:
-    plant.rank_links(state, space.links, space.duals, space.order, space.ranking)
-    plant.choose_edges(state, space.tree, space.pot, space.slots, space.arcs, space.links, space.ranking)
-    plant.grow_trees(space.tree, space.order, space.slots, space.arcs)
+@subroutine()
+def _plant(state: Record, space: Workspace, cost: Array) -> int:
+    tree, pot, slots, arcs = space.tree, space.pot, space.slots, space.arcs
+    plant.rank_links(state, space.links, space.duals.target, space.order, space.ranking)
+    plant.join_links(state, tree, slots, arcs, space.links, space.ranking)
+    first = state.arcs if len(cost) else 0
+    if len(cost):
+        plant.cover(state, cost, tree, pot, slots, arcs)
+    plant.join_lonely(state, tree, pot, slots, arcs, first)
+    plant.grow_trees(tree, space.order, slots, arcs)
     state.work += 8 * state.arcs
     state.planted = True
+    if state.stage:
+        prune(state, pot, arcs, PROMISING * state.blur)
     return PIVOT
 
 
-@subroutine(inline="always")
+@subroutine()
 def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     """Settle, then pivot. The rows are priced when the candidates are spent, or have cost as much."""
-    before = state.work
-    settle(state, space.tree, space.pot, space.order, space.slots, space.ranking)
+    tree, pot, order, before = space.tree, space.pot, space.order, state.work
+    settle(state, tree, pot, order, space.slots, space.ranking)
     if state.iterations >= limit:
         state.reason = ITERATION_LIMIT if limit >= 0 else TIME_LIMIT
         return FINISH
-    notice_repeats(state, space.tree)
-    pivots, by_rows = 0, len(cost) > 0 and cost.size < FEW_CANDIDATES * state.arcs
-    if not by_rows:
-        pivots = price(state, space.tree, space.pot, space.order, space.arcs, cost, False, limit)
-        state.since_rows += state.work - before
-    if len(cost) and (by_rows or pivots == 0 or state.since_rows > cost.size // 4):
-        pivots += price(state, space.tree, space.pot, space.order, space.arcs, cost, True, limit)
+    notice_repeats(state, tree)
+    by_rows = 0 < cost.size < FEW_CANDIDATES * state.arcs
+    pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
+    state.since_rows += state.work - before
+    if len(cost) and not by_rows and (pivots == 0 or state.since_rows > cost.size // 2):
+        pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
         state.since_rows = 0
     return PIVOT if pivots else STIFFEN if len(cost) else FINISH
 
 
-@subroutine(inline="always")
-def _finish(state: Record, job: Job, space: Workspace) -> int:
+@subroutine()
+def _finish(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     item = state.item
-    ends.write_potentials(state, space.pot, job.x[item])
-    if state.planted:
-        ends.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
+    ends.write_potentials(state, cost, space.pot, space.minima, job.x[item])
+    ends.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
+    state.work += len(space.tree) + cost.size // 8
     return IDLE
 
 
 @kernel(_nrt=False)
-def advance(job: Job, space: Workspace, limit: int, budget: int) -> None:
-    """Take items and solve them, until none is left or `budget` work is done.
+def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
+    """Take items and solve them, until `budget` work is done. Returns whether it ran out of items first.
 
     An item stops with a valid plan at `limit` iterations; a negative limit says that time has run out.
     """
     state = space.state[0]
     state.work = 0
     while state.work < budget:
-        if state.phase == IDLE:
-            state.item = take_ticket(job.tickets)
+        phase = state.phase
+        if phase == IDLE:
+            state.item, phase = take_ticket(job.tickets), BEGIN
             if state.item >= len(job.index):
-                return
-            state.phase = BEGIN
-        cost, stopped = job.costs[job.index[state.item]], state.iterations >= limit
-        if state.phase == BEGIN:
+                return True
+        cost = job.costs[job.index[state.item]]
+        if phase == BEGIN:
             state.phase = _begin(state, job, space, cost)
-        elif state.phase == WEIGH:
-            state.phase = _weigh(state, space, cost, stopped)
-        elif state.phase == SMOOTH:
-            state.phase = _smooth(state, space, stopped)
-        elif state.phase == PLANT:
-            state.phase = _plant(state, space)
-        elif state.phase == PIVOT:
+        elif phase == WEIGH:
+            state.phase = _weigh(state, space, cost, limit)
+        elif phase == SMOOTH:
+            state.phase = _smooth(state, space, cost, limit, budget)
+        elif phase == PLANT:
+            state.phase = _plant(state, space, cost)
+        elif phase == PIVOT:
             state.phase = _round(state, space, cost, limit)
-        elif state.phase == STIFFEN:
+        elif phase == STIFFEN:
             state.phase = stiffen(state, space.tree, space.pot)
         else:
-            state.phase = _finish(state, job, space)
+            state.phase = _finish(state, job, space, cost)
+    return False

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.kernels.scalars import bits_of, greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.layout import BUCKETS, TARGET, Array, Record
-
+from gemuot_torch.solvers.simplex.layout import BUCKETS, Array, Record
 
 NONE = (1 << 32) - 1
 
@@ -13,14 +13,14 @@ NONE = (1 << 32) - 1
 @subroutine(forceinline=True)
 def _bucket(value: np.float32) -> int:
     """Four buckets to a factor of 2, from 2^8 downward."""
-    return min(max(4 * (127 + 8) - (np.float32(value).view(np.int32) >> 21), 0), BUCKETS - 1)
+    return lesser(greater(4 * (127 + 8) - (bits_of(value) >> 21), 0), BUCKETS - 1)
 
 
 @subroutine()
-def rank_links(state: Record, links: Array, duals: Array, counts: Array, ranking: Array) -> None:
+def rank_links(state: Record, links: Array, target: Array, counts: Array, ranking: Array) -> None:
     """A counting sort, heaviest first. After smoothing, mass counts as a share of the lighter end's."""
     for k in range(state.links if state.stage else 0):
-        links[k].gibbs *= max(duals[TARGET, links[k].row], duals[TARGET, links[k].column])
+        links[k].gibbs *= greater(target[links[k].row], target[links[k].column])
     for bucket in range(BUCKETS):
         counts[bucket] = 0
     for k in range(state.links):
@@ -53,7 +53,7 @@ def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
     """Take an edge unless it closes a cycle. A node keeps its degree, and the XOR of its edges' arcs."""
     first, second = _leader(slots, i), _leader(slots, j)
     if first != second:
-        slots[max(first, second)].piece = min(first, second)
+        slots[greater(first, second)].piece = lesser(first, second)
         slots[i].verdict += 1
         slots[j].verdict += 1
         tree[i].place ^= arc
@@ -61,15 +61,34 @@ def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
 
 
 @subroutine()
-def choose_edges(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
-    """Take the ranked links, then the best candidate of each live node that is still alone."""
+def join_links(state: Record, tree: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
     for k in range(len(tree)):
         slots[k].piece, slots[k].verdict, slots[k].up, tree[k].place = k, 0, NONE, 0
     for k in range(state.links):
         link = links[ranking[k]]
         if _usable(tree, arcs[link.arc]):
             _join(tree, slots, link.row, link.column, link.arc)
-    for k in range(state.arcs):
+
+
+@subroutine()
+def cover(state: Record, cost: Array, tree: Array, pot: Array, slots: Array, arcs: Array) -> None:
+    """Make a candidate of the cheapest pair of each live node that is still alone."""
+    n, m = cost.shape
+    for k in range(n + m):
+        if slots[k].verdict == 0 and tree[k].weight > 0:
+            best, arc = np.nan, arcs[state.arcs]
+            for other in range(n, n + m) if k < n else range(n):
+                i, j = lesser(k, other), greater(k, other)
+                slack = cost[i, j - n] - pot[i] + pot[j]
+                if not slack >= best and cost[i, j - n] < np.inf and tree[other].weight > 0:
+                    best, arc.row, arc.column, arc.cost = slack, i, j, cost[i, j - n]
+            state.arcs += 1
+
+
+@subroutine()
+def join_lonely(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, first: int) -> None:
+    """Give each live node that is still alone its best candidate, of those from `first` on."""
+    for k in range(first, state.arcs):
         arc = arcs[k]
         for end in (arc.row, arc.column):
             slot = slots[end]

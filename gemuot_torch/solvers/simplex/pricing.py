@@ -3,13 +3,13 @@
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.kernels.scalars import greater, lesser
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.layout import Array, Record
+from gemuot_torch.solvers.simplex.scan import row_level, tight_column
 
-# A search carries its index in the low bits of the value, so that it is one vectorised maximum.
-INDEX_RANGE = 1 << 16
 # The fewest candidates that compete for one pivot.
-LEAST_BLOCK = 8
+LEAST_BLOCK = 16
 # The most work of pivots in one round, a fraction of a second, since a solve can pause only between rounds.
 LONGEST_ROUND = 50_000_000
 # Looking for a repeated forest takes a pass over the nodes, and most solves end in fewer rounds than this.
@@ -18,26 +18,25 @@ HASH_FACTOR = 0x2545F4914F6CDD1D
 
 
 @subroutine(forceinline=True)
-def _keyed(violation: float, index: int) -> int:
-    return (np.float64(violation).view(np.int64) & -INDEX_RANGE) | index
-
-
-@subroutine(forceinline=True)
-def _worst_in_row(costs: Array, pot: Array, level: float) -> int:
-    """The most violated column, or any if none is violated."""
-    best = 0
-    for j in range(len(costs)):
-        best = max(best, _keyed(level - pot[j] - costs[j], j))
-    return best % INDEX_RANGE
-
-
-@subroutine(forceinline=True)
-def _worst_arc(block: Array, pot: Array) -> int:
-    best = 0
-    for k in range(len(block)):
-        arc = block[k]
-        best = max(best, _keyed(pot[arc.row] - pot[arc.column] - arc.cost, k))
-    return best % INDEX_RANGE
+def _next_arc(state: Record, pot: Array, arcs: Array, left: int) -> tuple[int, int]:
+    """The most violated in the block that starts at the next violated candidate, and how many were passed."""
+    first = state.next_arc if state.next_arc < state.arcs else 0
+    k, stop, tolerance = np.uint32(first), lesser(first + left, state.arcs), state.tolerance
+    worst = 0.0
+    for k in range(np.uint32(first), np.uint32(stop)):
+        arc = arcs[k]
+        worst = pot[arc.row] - pot[arc.column] - arc.cost
+        if worst > tolerance * abs(pot[arc.row]):
+            # Dearer pivots are worth a longer search.
+            stop = lesser(k + LEAST_BLOCK + int(state.effort / 4), stop)
+            break
+    best = k
+    for other in range(k, np.uint32(stop)):
+        arc = arcs[other]
+        violation = pot[arc.row] - pot[arc.column] - arc.cost
+        best, worst = other if violation > worst else best, greater(violation, worst)
+    state.next_arc = stop
+    return np.int64(best), stop - first
 
 
 @subroutine(forceinline=True)
@@ -53,6 +52,17 @@ def _remember(state: Record, arcs: Array, i: int, j: int, cost: float) -> None:
 
 
 @subroutine()
+def prune(state: Record, pot: Array, arcs: Array, within: float) -> None:
+    """Keep the candidates whose reduced cost is under a bound."""
+    count = 0
+    for k in range(state.arcs):
+        arc, kept = arcs[k], arcs[np.uint32(count)]
+        kept.row, kept.column, kept.cost = arc.row, arc.column, arc.cost
+        count += arc.cost + pot[arc.column] - pot[arc.row] < within
+    state.arcs = count
+
+
+@subroutine()
 def price(
     state: Record, tree: Array, pot: Array, order: Array, arcs: Array, cost: Array, by_rows: bool, limit: int
 ) -> int:
@@ -62,29 +72,28 @@ def price(
     """
     n, m = state.n, len(tree) - state.n
     # With few rows, one pivot a row would be too few: cut them into stretches.
-    parts = max(m // (4 * n), (m - 1) // INDEX_RANGE + 1)
+    parts = greater(m // (4 * n), 1)
     width = (m - 1) // parts + 1
     left = n * parts if by_rows else state.arcs
     pivots, spent = 0, 0
     while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
         if by_rows:
-            i, first = state.next_row // parts, state.next_row % parts * width
-            state.next_row = (state.next_row + 1) % (n * parts)
+            i, first = state.next_row, state.next_column
+            stop = lesser(first + width, m)
+            state.next_column = stop if stop < m else 0
+            state.next_row = i if stop < m else i + 1 if i + 1 < n else 0
             left -= 1
-            if tree[i].weight == 0 or first >= m:
+            state.work += 4 + width // 8
+            level = row_level(cost, pot, i, first, stop)
+            if not pot[i] - level > state.tolerance * abs(pot[i]):
                 continue
-            j = first + _worst_in_row(cost[i, first : first + width], pot[n + first :], pot[i])
+            j = tight_column(cost, pot, i, first, stop, level)
             j, c = n + j, np.float64(cost[i, j])
-            state.work += 1 + width // 8
         else:
-            # Dearer pivots are worth a longer search.
-            first = state.next_arc if state.next_arc < state.arcs else 0
-            size = min(LEAST_BLOCK + int(state.effort / 4), INDEX_RANGE, state.arcs - first)
-            arc = arcs[first + _worst_arc(arcs[first : first + size], pot)]
-            i, j, c = np.int64(arc.row), np.int64(arc.column), arc.cost
-            state.next_arc = first + size
-            state.work += size
-            left -= size
+            best, passed = _next_arc(state, pot, arcs, left)
+            i, j, c = np.int64(arcs[best].row), np.int64(arcs[best].column), arcs[best].cost
+            state.work += passed
+            left -= passed
         if pot[i] - pot[j] - c > state.tolerance * (abs(pot[i]) + abs(pot[j])):
             work = pivot(tree, pot, order, n, i, j, c)
             if work:
@@ -107,7 +116,7 @@ def notice_repeats(state: Record, tree: Array) -> None:
     mark = 0
     for k in range(len(tree)):
         above = np.int64(tree[k].parent)
-        edge = (min(k, above) * len(tree) + max(k, above)) * HASH_FACTOR
+        edge = (lesser(k, above) * len(tree) + greater(k, above)) * HASH_FACTOR
         mark += (edge ^ (edge >> 29)) * HASH_FACTOR if above != k else 0
     if state.landmark_round and mark == state.landmark:
         state.tolerance *= 2

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.kernels.scalars import float_of, greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
 from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
 
@@ -20,19 +21,35 @@ NEGLIGIBLE = 600.0
 LIGHT_ROOT = 1e-3
 # The relative error to allow in a sum of masses.
 ROUNDING = 16 * EPS
-# Beyond any potential, yet finite. Rows and columns come in no order that a processor can predict, so they are
-# told apart by multiplying with a sign, which infinity would not survive.
+# Beyond any potential, yet finite. Rows and columns come in no order that a processor can predict, so they
+# are told apart by multiplying with a sign, which infinity would not survive.
 FAR = 1e307
 # Settling a node takes about as long as pricing this many candidates.
 NODE_WORK = 16
+# log 2 in two parts, of which the first times a small integer is exact; and e^r = 1 + r + r² Σ r^k/(k + 2)!.
+LOG2_E, LOG_2_HEAD, LOG_2_TAIL = 1 / math.log(2), 0.6931471803691238, 1.9082149292705877e-10
+EXP_SERIES = tuple(1 / math.factorial(k + 2) for k in range(12))
 
 
 @subroutine(forceinline=True)
 def add_exactly(total: float, error: float, term: float) -> tuple[float, float]:
-    """One step of Kahan's compensated sum."""
-    term -= error
+    """One step of a compensated sum of positive terms, whose result is `total + error`."""
     new_total = total + term
-    return new_total, (new_total - total) - term
+    return new_total, error + ((total - new_total) + term)
+
+
+@subroutine(forceinline=True, fastmath={"contract"})
+def _decay(x: float) -> float:
+    """e^x for x ≤ 0, to about one unit in the last place. A call to the library's would stall the loop."""
+    halvings = np.floor(x * LOG2_E + 0.5)
+    r = (x - halvings * LOG_2_HEAD) - halvings * LOG_2_TAIL
+    square, c = r * r, EXP_SERIES
+    fourth = square * square
+    low = c[0] + r * c[1] + square * (c[2] + r * c[3])
+    middle = c[4] + r * c[5] + square * (c[6] + r * c[7])
+    high = c[8] + r * c[9] + square * (c[10] + r * c[11])
+    power = float_of((np.int64(greater(halvings, -1023.0)) + 1023) << 52)
+    return (1 + (r + square * (low + fourth * (middle + fourth * high)))) * power if x > -708 else 0.0
 
 
 @subroutine(forceinline=True)
@@ -47,8 +64,8 @@ def _spread_potentials(tree: Array, pot: Array, slots: Array, n: int, root: int)
         node.place, node.fresh = t, 0
         slot.node, slot.up, slot.sign = k, tree[node.parent].place, sign
         pot[k] = pot[node.parent] + sign * node.cost
-        least_u = min(least_u, pot[k] + (1 - sign) * FAR)
-        least_v = min(least_v, (1 + sign) * FAR - pot[k])
+        least_u = lesser(least_u, pot[k] + (1 - sign) * FAR)
+        least_v = lesser(least_v, (1 + sign) * FAR - pot[k])
         k = node.next
     return least_u, least_v
 
@@ -63,12 +80,13 @@ def _weigh(
     for slot in slots:
         k, is_row, is_column = slot.node, (1 + slot.sign) / 2, (1 - slot.sign) / 2
         exponent = is_row * (least_u - pot[k]) * soft_a + is_column * (least_v + pot[k]) * soft_b
-        slot.mass = mass = tree[k].weight * math.exp(exponent)
+        slot.mass = mass = tree[k].weight * _decay(exponent)
         rows, rows_error = add_exactly(rows, rows_error, is_row * mass)
         columns, columns_error = add_exactly(columns, columns_error, is_column * mass)
         if mass * slot.sign * slots[0].sign > top_mass:
             heaviest, top_mass = k, mass
-    return rows / columns, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node
+    ratio = (rows + rows_error) / (columns + columns_error)
+    return ratio, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node
 
 
 @subroutine(forceinline=True)
@@ -113,19 +131,21 @@ def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, he
 
 
 @subroutine(forceinline=True)
-def _store(tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float) -> None:
-    """Write flows and potentials. What a zero flow leaves over is shared by mass, lest it swamp a light node."""
+def _store(
+    tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float
+) -> None:
+    """Write flows and potentials. A zero flow's remainder is shared by mass, lest it swamp a light node."""
     for t in range(len(slots)):
         slot = slots[t]
         if t > 0 and slot.sign * slot.excess > ROUNDING * slot.mass:
             share = slots[slot.up].excess
-            tree[slot.node].flow = scale * max(slot.sign * (slot.excess - share * slot.mass), 0.0)
+            tree[slot.node].flow = scale * greater(slot.sign * (slot.excess - share * slot.mass), 0.0)
         else:
             share = slot.excess / slot.mass if t > 0 and slot.mass > 0 else 0.0
             tree[slot.node].flow = 0.0
         slot.excess = share
         cap = ((1 + slot.sign) * cap_u + (1 - slot.sign) * cap_v) / 2
-        pot[slot.node] = slot.sign * min(slot.sign * (pot[slot.node] + shift), cap)
+        pot[slot.node] = slot.sign * lesser(slot.sign * (pot[slot.node] + shift), cap)
 
 
 @subroutine(forceinline=True)
@@ -140,7 +160,7 @@ def _best_shift(imbalance: float, softness: float, former: float) -> float:
 def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Array, stack: Array) -> None:
     """Settle every tree that has a fresh edge."""
     soft_a, soft_b = state.soft_a, state.soft_b
-    cap_u, cap_v = min(NEGLIGIBLE / soft_a, FAR), min(NEGLIGIBLE / soft_b, FAR)
+    cap_u, cap_v = lesser(NEGLIGIBLE / soft_a, FAR), lesser(NEGLIGIBLE / soft_b, FAR)
     height, rerooted, scanned = 0, False, 0
     while True:
         if height == 0:

@@ -5,6 +5,7 @@ costs. Two exact sides are the limit of the stages, so they need no artificial a
 """
 
 from gemuot_torch.kernels.jit import subroutine
+from gemuot_torch.kernels.scalars import greater
 from gemuot_torch.solvers.simplex.layout import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
 
 # The first τ is at most this many times the typical reduced cost, and each stage multiplies it by as much.
@@ -34,14 +35,16 @@ def stiffen(state: Record, tree: Array, pot: Array) -> int:
     largest = 0.0
     for k in range(len(tree)):
         if tree[k].weight > 0:
-            largest = max(largest, abs(pot[k]))
+            largest = greater(largest, abs(pot[k]))
     change = abs(softness - wanted)
-    if change <= 8 * EPS * wanted or change * largest <= (4 * EPS if softness > wanted else 10 * NOISE_CEILING):
+    if change <= 8 * EPS * wanted or change * largest <= (
+        4 * EPS if softness > wanted else 10 * NOISE_CEILING
+    ):
         return FINISH
     if wanted == 0 and (softness < HOPELESS or softness * state.slack < HOPELESS):
         state.reason = INFEASIBLE
         return FINISH
-    following = max(softness / STAGE_FACTOR, wanted)
+    following = greater(softness / STAGE_FACTOR, wanted)
     if softness > wanted and NOISE_FLOOR < following * state.slack < NOISE_CEILING:
         following = NOISE_FLOOR / state.slack
     set_softness(state, following)
