@@ -80,14 +80,14 @@ def fashion_points(n: int = 128, batch: int = 32, seed: int = 0) -> Case:
     return _points("fashion-points", drawn[:, :n], drawn[:, n:])
 
 
-def fashion_pairs(batch: int = 4, seed: int = 0) -> Case:
+def fashion_pairs(batch: int = 4, seed: int = 0, side: int = 28) -> Case:
     """Pairs of Fashion-MNIST images as weights on their pixels, many of them 0."""
-    return _image_pairs("fashion-pairs", data.fashion_mnist().x, batch, seed)
+    return _image_pairs("fashion-pairs", data.fashion_mnist().x, batch, seed, side)
 
 
-def cifar_pairs(batch: int = 4, seed: int = 0) -> Case:
+def cifar_pairs(batch: int = 4, seed: int = 0, side: int = 32) -> Case:
     """Pairs of CIFAR-10 images, made grey, as weights on their pixels."""
-    return _image_pairs("cifar-pairs", data.cifar10().x.mean(3), batch, seed)
+    return _image_pairs("cifar-pairs", data.cifar10().x.mean(3), batch, seed, side)
 
 
 def dotmark(size: int = 32, kinds: tuple[str, ...] = ("ClassicImages",)) -> Case:
@@ -114,10 +114,11 @@ def _points(name: str, x: Tensor, y: Tensor) -> Case:
     return Case(name, cost.div_(mean), a, b, 1.0, x / mean.sqrt(), y / mean.sqrt())
 
 
-def _image_pairs(name: str, images: Tensor, batch: int, seed: int) -> Case:
-    """Each image has mass 1, the cost is the l1 distance in pixels, and τ = 10."""
-    a, b = _normalised(images[_draws(len(images), 2, batch, seed).T].flatten(2).double())
-    pixels = _grid(images.shape[1])
+def _image_pairs(name: str, images: Tensor, batch: int, seed: int, side: int) -> Case:
+    """Each image is shrunk to `side` and has mass 1, the cost is the l1 distance in pixels, and τ = 10."""
+    drawn = images[_draws(len(images), 2, batch, seed).T].double()
+    a, b = _normalised(torch.nn.functional.adaptive_avg_pool2d(drawn, side).flatten(2))
+    pixels = _grid(side)
     return Case(name, torch.cdist(pixels, pixels, p=1).expand(batch, -1, -1), a, b, 10.0)
 
 

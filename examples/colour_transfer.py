@@ -78,6 +78,12 @@ def describe(name: str, solution: Solution) -> list[str]:
     ]
 
 
+def shades(plan: Tensor) -> Tensor:
+    """The plan's log₁₀ relative to its largest entry, pooled so that single entries stay visible."""
+    logs = (plan / plan.max()).clamp(min=VISIBLE).log10()
+    return torch.nn.functional.adaptive_max_pool2d(logs[None], [min(size, 128) for size in plan.shape])[0]
+
+
 def draw(source: Picture, reference: Picture, results: dict[str, tuple[Picture, Solution]]) -> Figure:
     figure = common.new_figure(10.5, 5.4)
     grid = figure.subplots(2, 3, width_ratios=(3, 3, 2))
@@ -89,10 +95,7 @@ def draw(source: Picture, reference: Picture, results: dict[str, tuple[Picture, 
         common.bare(given, title)
         common.bare(result, name)
         plan = solution.plan
-        shades = (plan / plan.max()).clamp(min=VISIBLE).log10()
-        # Pooling keeps single entries of a large plan visible.
-        shades = torch.nn.functional.adaptive_max_pool2d(shades[None], [min(s, 128) for s in plan.shape])[0]
-        matrix.imshow(shades, cmap="Blues", vmin=math.log10(VISIBLE), vmax=0, aspect="auto")
+        matrix.imshow(shades(plan), cmap="Blues", vmin=math.log10(VISIBLE), vmax=0, aspect="auto")
         matrix.set(xticks=[], yticks=[], xlabel="reference colours", ylabel="source colours")
         matrix.set_title(f"plan: {plan.count_nonzero():,} nonzeros", fontsize=11)
     return figure

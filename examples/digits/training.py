@@ -19,8 +19,8 @@ class Recipe:
     """What every method shares."""
 
     warm_up_steps: int = 200
-    steps: int = 500
-    batch_size: int = 200
+    steps: int = 700
+    batch_size: int = 100
     learning_rate: float = 4e-3
     jitter: float = 0.13
     bfloat16: bool = False
