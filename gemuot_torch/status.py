@@ -70,10 +70,10 @@ def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tupl
     codes = status.tolist()
     if not any(codes):
         return
-    parts = []
+    parts, excess = [], (gap / tolerance).nan_to_num(0).tolist()
     for code in sorted(set(codes) - {Status.CONVERGED}):
         items = [item for item, other in enumerate(codes) if other == code]
-        worst = items[int((gap / tolerance)[items].nan_to_num(0).argmax())]
+        worst = max(items, key=excess.__getitem__)
         parts.append(
             f"{len(items)} ended as {Status(code).name} (gap {gap[worst]:.3g} against a tolerance of "
             f"{tolerance[worst]:.3g}{locate(worst, batch)}): {ADVICE[Status(code)]}"

@@ -57,7 +57,7 @@ def test_plans_are_scored_by_the_solvers_objective_with_or_without_empty_points(
 def test_a_peer_is_given_our_problem(peer):
     pytest.importorskip("geomloss" if peer.batched else "ot")
     case = problems.paper(5, batch=2)._replace(tau=0.7)
-    plans = peer.prepare(case, 0.2 * peer.smoothed)(1000)
+    plans = peer.prepare(case, 0.2 * peer.smoothed)(1000 if peer.smoothed else 30_000)
     if peer.smoothed:
         expected = sinkhorn(case.cost, case.a, case.b, tau=0.7, reg=0.2).plan
     else:

@@ -64,7 +64,7 @@ def test_geomloss_values_and_gradients_convert(p, metric, debias):
     theirs = p * _geomloss(x, p=p, reach=reach, blur=blur, debias=debias)
     tau, eps, alpha, beta = p * reach**p, p * blur**p, A.sum(), B.sum()
     ours = UOTLoss(tau, metric=metric, method="sinkhorn", reg=eps, debias=debias, **TIGHT)(x, Y, A, B)
-    excess = eps * ((alpha - beta) ** 2 / 2 if debias else alpha * beta - (alpha + beta) / 2)
+    excess = 0 if debias else eps * (alpha * beta - (alpha + beta) / 2)
     assert_close(ours - excess, theirs.item(), 2e-4)
     (our_slope,), (their_slope,) = torch.autograd.grad(ours, x), torch.autograd.grad(theirs, x)
     assert_close(
