@@ -17,7 +17,7 @@ def transformed() -> bool:
 
 
 def checkpointed() -> bool:
-    """Whether activation checkpointing will run this code again, or is doing so, and expects the same result."""
+    """Whether activation checkpointing runs this code twice, and expects the same result both times."""
     if torch.compiler.is_compiling():
         return False
     hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)

@@ -61,7 +61,7 @@ def squared_distances(x, y):
 def step(function, *inputs):
     """A scalar and its gradients, with an incoming gradient that is not 1."""
     scalar = function(*inputs)
-    return scalar, gradients(-2 * scalar, [tensor for tensor in inputs if tensor.requires_grad])
+    return scalar, torch.autograd.grad(-2 * scalar, [tensor for tensor in inputs if tensor.requires_grad])
 
 
 def assert_same_bits(found, expected):

@@ -80,6 +80,14 @@ class _Conditionals:
 Sides = tuple[Tensor, Tensor]
 
 
+def _solve_dense(matrix: Tensor, right: Tensor) -> Tensor:
+    if not matrix.is_cpu:
+        return torch.linalg.solve_ex(matrix, right)[0]  # The `_ex` form does not wait for the device.
+    # With MKL, PyTorch's batched LU returns bad pivots once `torch.set_num_threads` has been called.
+    q, r = torch.linalg.qr(matrix)
+    return torch.linalg.solve_triangular(r, q.mT @ right, upper=True)
+
+
 def _solve_stored(by_row: Tensor, by_column: Tensor, right: Sides, damping: Sides, gauge: Sides) -> Sides:
     """Eliminate the longer side, and factorise what is left."""
     if by_row.shape[-2] < by_row.shape[-1]:
@@ -87,8 +95,7 @@ def _solve_stored(by_row: Tensor, by_column: Tensor, right: Sides, damping: Side
     back = damping[1].unsqueeze(-1) * by_row.mT * damping[0].unsqueeze(-2)
     identity = torch.eye(back.shape[-2], dtype=back.dtype, device=back.device)
     matrix = (1 + RIDGE) * identity - back @ by_column + gauge[1].unsqueeze(-1)
-    # The `_ex` form does not wait for the device.
-    z_cols = torch.linalg.solve_ex(matrix, (damping[1] * right[1] - _times(back, right[0])).unsqueeze(-1))[0]
+    z_cols = _solve_dense(matrix, (damping[1] * right[1] - _times(back, right[0])).unsqueeze(-1))
     return damping[0] * (right[0] - (by_column @ z_cols).squeeze(-1)), z_cols.squeeze(-1)
 
 

@@ -75,7 +75,7 @@ def _optimum(
 ) -> tuple[Pairs, Tensor]:
     """The optimal plan, listed after the result's own entries, and its potentials, in float64.
 
-    A small gap does not make GEM's support the optimal one, and derivatives depend on it more than on anything:
+    A small gap does not make GEM's support the optimal one, and the derivatives hinge on it:
     at η = 0 its cycles make the conditions singular, and at η > 0 each extra one adds a term of size 1/η.
     """
     plan, x = _plan(result), _flat(joined(result.u, result.v, result)).double()

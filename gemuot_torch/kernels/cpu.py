@@ -32,7 +32,7 @@ def _tasks(data: Tensor, index: Tensor) -> tuple[int, int, int]:
 def lay_out(
     a: Tensor, b: Tensor, tau_a: Tensor, tau_b: Tensor, eta: Tensor, batch: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """In NumPy, whose calls cost a fraction of PyTorch's: on a small problem they are all the time there is."""
+    """In NumPy, whose calls cost a fraction of PyTorch's. A small problem is little but calls."""
     sources, targets = a.numpy(), b.numpy()
     items, n, points = math.prod(batch), sources.shape[-1], sources.shape[-1] + targets.shape[-1]
     weights, taus, etas = np.empty((*batch, points), sources.dtype), np.empty((*batch, 2)), np.empty(batch)
