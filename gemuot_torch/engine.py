@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from types import ModuleType
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gemuot_torch.coarse import solve_large
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.inputs import Inputs
 from gemuot_torch.merging import solve_merged
@@ -95,11 +96,13 @@ def _solver(method: str) -> ModuleType:
 def _solve(
     problem: Problem, method: str, settings: Settings, init: Candidate | None, monitor: Monitor
 ) -> Outcome:
-    def solve(problem: Problem, init: Candidate | None) -> Outcome:
+    def run_method(problem: Problem, settings: Settings, init: Candidate | None) -> Outcome:
         outcome: Outcome = _solver(method).solve(problem, settings, init, monitor)
         return outcome
 
-    return solve(problem, init) if method == "sinkhorn" else solve_merged(solve, problem, init)
+    if problem.cost.stored or method == "sinkhorn":
+        return run_method(problem, settings, init)
+    return solve_merged(partial(solve_large, run_method, settings), problem, init)
 
 
 def _solve_some(

@@ -21,28 +21,42 @@ from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.solvers.outcome import Outcome, verdict
 
+Solve = Callable[[Problem, Candidate | None], Outcome]
+# From one item's live points and their weights, to each one's group and each group's leader.
+Rule = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 
 class Groups(NamedTuple):
-    """The sets of equal live points on one side."""
+    """A division of one side's live points into sets, each to be replaced by one of its points."""
 
     labels: Tensor  # (B, count): each point's group; 0 for a removed point
     leaders: Tensor  # (B, groups): a point of each group, then padding
     weights: Tensor  # (B, groups): their total weights, and 0 for padding
 
 
-def _group(side: Side, weights: Tensor) -> Groups:
+def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # Rows as strings of bytes sort far faster than in `torch.unique`. Adding 0 turns −0 into 0.
+    rows = (points + 0).view(f"V{points.shape[1] * points.itemsize}")[:, 0]
+    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    return inverse, first
+
+
+def group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     labels, leaders = torch.zeros(weights.shape, dtype=torch.int64), []
-    for item, which in enumerate(side.which.tolist()):
-        live = weights[item].nonzero()[:, 0].cpu()
-        # Rows as strings of bytes sort far faster than in `torch.unique`. Adding 0 turns −0 into 0.
-        points = side.sets[which].cpu()[live].add_(0.0).numpy()
-        rows = points.view(f"V{points.shape[1] * points.itemsize}")[:, 0]
-        _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
-        labels[item, live] = from_numpy(inverse)
-        leaders.append(live[from_numpy(first)])
+    for item, (which, own) in enumerate(zip(side.which.tolist(), weights.cpu(), strict=True)):
+        live = own.nonzero()[:, 0]
+        labels[item, live], first = map(
+            from_numpy, rule(side.sets[which].cpu()[live].numpy(), own[live].numpy())
+        )
+        leaders.append(live[first])
     labels, padded = labels.to(weights.device), pad_sequence(leaders, batch_first=True).to(weights.device)
     totals = torch.zeros_like(padded, dtype=torch.float64).scatter_add_(1, labels, weights.double())
     return Groups(labels, padded, totals.to(weights.dtype))
+
+
+def between_groups(problem: Problem, sides: list[Groups]) -> Problem:
+    cost = problem.cost.subset(sides[ROWS].leaders, sides[COLS].leaders)
+    return replace(problem, cost=cost, weights=torch.cat([side.weights for side in sides], 1))
 
 
 def _merged_start(init: Candidate, merged: Problem, sides: list[Groups], n: int) -> Candidate:
@@ -64,7 +78,7 @@ def _split_item(plan: list[np.ndarray], labels: np.ndarray, weights: np.ndarray,
     return [*ends, mass]
 
 
-def _split(found: Candidate, problem: Problem, sides: list[Groups]) -> Candidate:
+def split_groups(found: Candidate, problem: Problem, sides: list[Groups]) -> Candidate:
     """The candidate for the user's points. A forest stays a forest."""
     (rows, cols, mass), (source, target) = found.plan, sides
     labels = torch.cat([source.labels, target.labels], 1)
@@ -78,22 +92,21 @@ def _split(found: Candidate, problem: Problem, sides: list[Groups]) -> Candidate
     return Candidate(plan, found.x.gather(1, labels).where(problem.live, -math.inf))
 
 
-def solve_merged(
-    solve: Callable[[Problem, Candidate | None], Outcome], problem: Problem, init: Candidate | None
-) -> Outcome:
+def solve_merged(solve: Solve, problem: Problem, init: Candidate | None) -> Outcome:
     """`solve(problem, init)`, through a smaller problem if there are duplicates. It is certified on `problem`."""
     cost = problem.cost
     if not isinstance(cost, StreamedCost) or problem.regularised or problem.ranks.size > 1:
         return solve(problem, init)
     if not all(side.sets.numel() for side in cost.sides):
         return solve(problem, init)
-    sides = list(map(_group, cost.sides, problem.weights.split([problem.n, problem.m], 1)))
+    both = zip(cost.sides, problem.weights.split([problem.n, problem.m], 1), strict=True)
+    sides = [group(side, weights, _equal_points) for side, weights in both]
     weights = torch.cat([side.weights for side in sides], 1)
     if weights.count_nonzero() == problem.live.sum() or weights.isinf().any():
         return solve(problem, init)
-    merged = replace(problem, cost=cost.subset(sides[ROWS].leaders, sides[COLS].leaders), weights=weights)
+    merged = between_groups(problem, sides)
     outcome = solve(merged, init and _merged_start(init, merged, sides, problem.n))
-    plan, x = _split(outcome.candidate, problem, sides)
+    plan, x = split_groups(outcome.candidate, problem, sides)
     if callable(cost.metric):  # It may round differently on other shapes.
         x = problem.tightened(x, COLS)
     candidate = Candidate(plan, x)

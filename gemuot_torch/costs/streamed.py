@@ -76,13 +76,19 @@ class StreamedCost(Cost):
         chosen.sides = x, y
         return chosen
 
+    def part(self, rows: Tensor, cols: Tensor) -> Self:
+        """`subset`, streamed whatever its size."""
+        x, y = self.sides[ROWS].take(rows), self.sides[COLS].take(cols)
+        return type(self)(Side(x, _numbered(x)), Side(y, _numbered(y)), self.metric, self.clean)
+
+    def whole(self) -> DenseCost:
+        data = self.block(0, self.n)
+        return DenseCost(data, _numbered(data))
+
     def subset(self, rows: Tensor, cols: Tensor) -> Cost:
         """Stored, if it is small enough."""
-        x, y = self.sides[ROWS].take(rows), self.sides[COLS].take(cols)
-        part = type(self)(Side(x, _numbered(x)), Side(y, _numbered(y)), self.metric, self.clean)
-        if worth_streaming(len(x), part.n, part.m):
-            return part
-        return DenseCost(part.block(0, part.n), _numbered(x))
+        part = self.part(rows, cols)
+        return part if worth_streaming(len(rows), part.n, part.m) else part.whole()
 
     def order(self, side: int) -> Tensor:
         """A permutation of one side's points, (B, count), in which each aligned run of 2^j is a compact cell."""

@@ -17,7 +17,7 @@ class Monitor:
         if settings.progress:
             from tqdm.auto import tqdm
 
-            self.bar = tqdm(desc="solving", unit=" steps")
+            self.bar = tqdm(desc="solving", unit=" steps", miniters=0)
 
     @property
     def visible(self) -> bool:

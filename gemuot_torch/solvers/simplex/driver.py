@@ -11,6 +11,7 @@ from gemuot_torch.settings import Settings
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.simplex.batch import answer, solve_stored
+from gemuot_torch.solvers.simplex.streamed import Budget, solve_streamed
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
 ITERATIONS_PER_NODE = 10_000
@@ -29,7 +30,8 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     if settings.max_iter is not None:
         limit = min(int(settings.max_iter), LONGEST)
     if not isinstance(cost, DenseCost):
-        cost = DenseCost(cost.block(0, problem.n).contiguous(), torch.arange(len(problem)))
+        early = settings.rtol is not None or settings.atol is not None
+        return solve_streamed(problem, init, Budget(limit, early, monitor))
     job = solve_stored(problem, cost, init, limit, monitor)
     candidate = answer(job, device)
     certificate = certify(problem, candidate)
