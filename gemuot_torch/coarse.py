@@ -30,7 +30,7 @@ REDUCTION, FEWEST_POINTS = 4, 16
 LEVEL_SHARE = 0.02
 # The smallest level, which has no start, is solved to this relative gap.
 FIRST_RTOL = 1e-3
-# A warm start is dropped if it has this share of the slack that it would have with its rows moved one point on.
+# A warm start is dropped if it has this share of the slack that it would have with each row's neighbour.
 STALE = 0.5
 
 
@@ -42,7 +42,7 @@ def _slack(problem: Problem, candidate: Candidate) -> Tensor:
 
 
 def _is_stale(problem: Problem, cost: StreamedCost, init: Candidate) -> bool:
-    """Whether a warm start is worse than clusters would be: its plan is as slack as one between neighbours."""
+    """Whether a warm start is worse than clusters would be, since it cannot tell neighbours apart."""
     order = cost.order(ROWS)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
     mass = init.plan.values * problem.live.gather(1, neighbours)

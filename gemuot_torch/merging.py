@@ -1,7 +1,7 @@
 """Solves a streamed problem with its duplicate points merged, which at η = 0 changes nothing but the time.
 
-Copies of a point have the same costs, so some optimum gives them the same potential, and mass in proportion to their
-weights. That has the value of one point with their total weight. A regulariser would tell the two apart.
+Copies of a point have the same costs, so some optimum gives them the same potential, and mass in proportion to
+their weights. That has the value of one point with their total weight. A regulariser would tell them apart.
 """
 
 import math
@@ -93,7 +93,7 @@ def split_groups(found: Candidate, problem: Problem, sides: list[Groups]) -> Can
 
 
 def solve_merged(solve: Solve, problem: Problem, init: Candidate | None) -> Outcome:
-    """`solve(problem, init)`, through a smaller problem if there are duplicates. It is certified on `problem`."""
+    """`solve(problem, init)`, through a smaller problem if it has duplicates. Certified on `problem`."""
     cost = problem.cost
     if not isinstance(cost, StreamedCost) or problem.regularised or problem.ranks.size > 1:
         return solve(problem, init)

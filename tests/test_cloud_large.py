@@ -1,4 +1,4 @@
-"""What only large problems reach: the coarse start, annealing, the search for entering pairs, and the limits."""
+"""What only large problems reach: the coarse start, annealing, the search for pairs, and the limits."""
 
 import math
 import re

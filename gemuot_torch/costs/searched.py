@@ -32,7 +32,7 @@ class SearchedCost(StreamedCost):
         return slice(self.n, None) if side else slice(self.n)
 
     def _searches(self, x: Tensor, side: int) -> Iterator[tuple[int, Array, PointIndex, Search]]:
-        """For each item: its number, its live points on `side`, the index of their partners, and their search."""
+        """For each item: its number, its live points on `side`, their partners' index, and their search."""
         for item, (own, other) in enumerate(zip(self._indexes(side), self._indexes(1 - side), strict=True)):
             u, v = (x.numpy()[item, self._span(part)] for part in (side, 1 - side))
             live = own.live(u)

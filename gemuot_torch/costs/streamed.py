@@ -1,4 +1,4 @@
-"""A cost between point sets that is never stored, in plain PyTorch: it runs on any device, with any metric."""
+"""A cost between point sets that is never stored, in plain PyTorch: for any device and any metric."""
 
 import copy
 import math
@@ -57,7 +57,7 @@ def _some_live(live: Tensor) -> Tensor:
 class StreamedCost(Cost):
     """Every operation builds blocks of rows, and hands them to the kernels for stored costs.
 
-    `metric` is not "cosine", and a callable takes one item's points, (n, d) and (m, d). A callable's last bits may
+    `metric` is not "cosine", and a callable takes one item's points, (n, d) and (m, d). Its last bits may
     depend on the shapes that it is given, so it only ever sees the same blocks: then all operations agree.
     """
 
@@ -91,7 +91,7 @@ class StreamedCost(Cost):
         return part if worth_streaming(len(rows), part.n, part.m) else part.whole()
 
     def order(self, side: int) -> Tensor:
-        """A permutation of one side's points, (B, count), in which each aligned run of 2^j is a compact cell."""
+        """A permutation of one side's points, (B, count), in which each aligned run of 2^j is compact."""
         sets, which = self.sides[side]
         orders = [torch.from_numpy(cell_order(sets[own].cpu().numpy())) for own in which.tolist()]
         return torch.stack(orders).to(sets.device)
@@ -130,7 +130,7 @@ class StreamedCost(Cost):
         return flags
 
     def survey(self, weights: Tensor) -> Tensor:
-        """A named metric needs no pass over the pairs, unless the live points are far enough apart to overflow."""
+        """A named metric needs no pass over the pairs, unless live points are so far apart as to overflow."""
         if callable(self.metric):
             return self._survey_pairs(weights)
         live = (weights > 0).split([self.n, self.m], 1)
@@ -228,7 +228,7 @@ class StreamedCost(Cost):
         return pairs.with_values(pairs.values.where(pairs.surplus(x, n) > floor, math.inf))
 
     def _ends(self, partners: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows and columns, (B, (n + m) · k), of a table of each point's partners, which is overwritten."""
+        """The rows and columns, (B, (n + m) · k), of a table of each point's partners. Overwrites it."""
         rows, cols = partners.clone(), partners
         rows[:, : self.n] = torch.arange(self.n, device=rows.device)[:, None]
         cols[:, self.n :] = torch.arange(self.m, device=rows.device)[:, None]

@@ -16,7 +16,7 @@ def _main_axes(points: Array) -> Array:
 
 
 def _halved(coordinates: Array, cells: Array, half: int) -> Array:
-    """Rearrange each row of point numbers so that its first `half` lie below the rest along its widest axis."""
+    """Order each row of point numbers so that its first `half` lie below the rest on its widest axis."""
     with np.errstate(over="ignore", invalid="ignore"):
         extents = np.stack([np.ptp(axis[cells], axis=1) for axis in coordinates])
     keys = coordinates[extents.argmax(0)[:, None], cells]
@@ -51,7 +51,7 @@ def _cell_starts(coordinates: Array, cells: int) -> Array:
 
 
 def cluster(points: Array, weights: Array, cells: int) -> tuple[Array, Array]:
-    """Each point's cell, and each cell's point that is nearest to its centre of mass. The weights are positive.
+    """Each point's cell, and each cell's point that is nearest to its centre of mass.
 
     The cells have about one width, not one number of points, so that outliers stay alone.
     """

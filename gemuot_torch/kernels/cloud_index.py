@@ -68,7 +68,7 @@ class PointIndex:
         return self.order[potentials[self.order] > -math.inf]
 
     def among(self, v: Array) -> "PointIndex":
-        """The index to search under these potentials. Without a tree, removed points would take their full time."""
+        """The index to search under these potentials. Without a tree, removed points take their full time."""
         if self.has_tree or not 0 < len(live := self.live(v)) < FEW_LIVE * len(v):
             return self
         fewer = PointIndex(self.points, self.metric)

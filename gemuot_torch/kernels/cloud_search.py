@@ -1,7 +1,7 @@
 """Numba kernels that find, for each query point, the partners whose surplus S = u + v − C is over a bar.
 
-The c-transform, the nearest pairs, the sweep and the pairs above are all this one search. It keeps either a query's
-best few partners, and raises its bar as it goes, or all of them.
+The c-transform, the nearest pairs, the sweep and the pairs above are all this one search. It keeps either a
+query's best few partners, and raises its bar as it goes, or all of them.
 """
 
 from typing import Any, NamedTuple
@@ -117,7 +117,7 @@ def descend(
 ) -> None:
     """Walk the tree depth first, most promising box first, and skip the boxes that cannot pass the bar.
 
-    `tree` holds the panels of boxes, the first panel of each level from the root down, and the margins for rounding.
+    `tree` holds the panels of boxes, each level's first panel from the root down, and margins for rounding.
     `path` is room for each level's ceilings and the bits of its boxes that wait for a visit.
     """
     (boxes, levels, margins), (tops, waiting), width = tree, path, width_of(scene.x)

@@ -1,7 +1,7 @@
-"""A float32 matrix product that rules out nearly all pairs in high dimension, several times sooner than their costs.
+"""A float32 matrix product that rules out nearly all pairs in high dimension, far sooner than their costs.
 
-It gives a lower bound of each squared distance, ‖x‖² + ‖y‖² − 2 x·y less an allowance for rounding. The pairs that
-it lets through are evaluated as everywhere else, so it changes no result.
+It gives a lower bound of each squared distance, ‖x‖² + ‖y‖² − 2 x·y less an allowance for rounding. The pairs
+that it lets through are evaluated as everywhere else, so it changes no result.
 """
 
 import math

@@ -31,7 +31,7 @@ def _deal(
 def split(ends: Array, masses: Array, groups: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Cut entries into pieces, so that each point's mass is in proportion to its weight within its group.
 
-    Entry k has mass `masses[k]` > 0 at group `ends[k]`; point i has weight `weights[i]` > 0 and is in `groups[i]`.
+    Entry k has `masses[k]` > 0 at group `ends[k]`; point i has `weights[i]` > 0 and is in `groups[i]`.
     Returns each piece's entry, point and mass. A group of p points adds at most p − 1 pieces, and no cycle.
     """
     # Small amounts go first, so that they do not inherit the rounding errors of large ones.

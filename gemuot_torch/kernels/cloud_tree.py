@@ -1,12 +1,12 @@
 """Bounds on the surplus S = u + v − C over boxes of points, which let a search skip nearly all of them.
 
-The points are in k-d order, so every aligned run of them is a compact cell. A leaf is one panel of points; above
-it stand levels of panels of boxes, each box around one panel of the level below. A box carries a plane that
-lies above its points' potentials. The plane matters: potentials slope as steeply as the cost does at the optimum, so
-a bound from their maximum alone would rule out little.
+The points are in k-d order, so every aligned run of them is a compact cell. A leaf is one panel of points;
+above it stand levels of panels of boxes, each box around one panel of the level below. A box carries a plane
+that lies above its points' potentials. The plane matters: potentials slope as steeply as the cost does at the
+optimum, so a bound from their maximum alone would rule out little.
 
-A panel of boxes is (3d + 1, lanes): the lower corner, the upper corner, the plane's slope, and its height at the
-lower corner, which is −inf for an empty box.
+A panel of boxes is (3d + 1, lanes): the lower corner, the upper corner, the plane's slope, and its height at
+the lower corner, which is −inf for an empty box.
 """
 
 import math
@@ -99,7 +99,7 @@ def fit(
 def ceilings(x: Array, i: int, u: float, boxes: Array, panel: int, metric: int, margins: Array) -> Any:
     """For each box of a panel, a number that no computed surplus between point i and a point in it exceeds.
 
-    Also the bits of the boxes that are not empty. `margins` holds the relative and the absolute allowance for rounding.
+    Also the bits of the boxes that are not empty. `margins` allow for rounding: relative, then absolute.
     """
     d, width, zero = x.shape[1], width_of(x), zeros(x)
     start = panel * (3 * d + 1) * width

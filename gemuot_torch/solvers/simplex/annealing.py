@@ -25,7 +25,7 @@ from gemuot_torch.solvers.simplex.smooth import F
 
 # The partners that a search lists for each point.
 PARTNERS = 8
-# The first blur is at most this share of the typical range of their costs, so that few others would matter ...
+# The first blur is at most this share of the typical range of their costs, so that few others matter ...
 FIRST_BLUR = 0.25
 # ... and this share of τ, so that a step changes the targets by little.
 BLUR_PER_TAU = 0.25
@@ -35,7 +35,7 @@ GOOD_START = 1e-3
 ABOVE, BELOW = 2.0, 6.0
 # Searching ends once it lowers the c-transforms by less than this many blurs, on average ...
 FEW_MISSED = 0.05
-# ... and a stage is repeated if it lowered them by more than this, or if wrong marginals cost this many blurs.
+# ... and a stage is repeated if it lowered them by this many, or if wrong marginals cost this many.
 MANY_MISSED, MARGINAL_ERROR = 0.5, 0.01
 # A stage is repeated at most this often; half as often after one that failed.
 REPEATS = 12
@@ -94,7 +94,7 @@ def _masses(logs: Array) -> Array:
 
 
 class Annealing:
-    """For a problem with one item, all of whose points are live. Vectors are float64 arrays over its nodes."""
+    """For a problem with one item, all of whose points are live. Vectors are arrays over its nodes."""
 
     def __init__(self, problem: Problem, start: Candidate) -> None:
         self.problem, self.nodes, self.sweeps = problem, problem.n + problem.m, 0
@@ -123,7 +123,7 @@ class Annealing:
         parallel(kernel, count, NODE_WORK * count, *arguments, span.start)
 
     def _search(self) -> float:
-        """List the plan's pairs and each point's best partners. Returns the typical range of their surpluses."""
+        """List the plan's pairs and each point's best partners. Returns the typical range of surplus."""
         x, n = self._tensor(self.x), self.problem.n
         near = self.problem.cost.nearest(x, PARTNERS)
         surpluses = near.surplus(x, n).view(-1, PARTNERS)

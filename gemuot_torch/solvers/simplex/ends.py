@@ -46,16 +46,13 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, gue
 
 
 @subroutine()
-def typical_slack(state: Record, cost: Array, pot: Array, arcs: Array) -> float:
+def typical_slack(cost: Array, pot: Array) -> float:
     """About the geometric mean of some positive reduced costs, which outliers hardly move; or 0."""
     n, m = cost.shape
     exponents, count = 0, 0
-    for k in range(lesser(n + m, 128) if n else state.arcs):
-        if n:
-            i, j = (k * 40503 & 0xFFFF) * n >> 16, (k * 49471 & 0xFFFF) * m >> 16  # evenly spread
-            j, c = n + j, np.float64(cost[i, j])
-        else:
-            i, j, c = np.int64(arcs[k].row), np.int64(arcs[k].column), arcs[k].cost
+    for k in range(lesser(n + m, 128)):
+        i, j = (k * 40503 & 0xFFFF) * n >> 16, (k * 49471 & 0xFFFF) * m >> 16  # evenly spread
+        j, c = n + j, np.float64(cost[i, j])
         slack = c - pot[i] + pot[j]
         if 1e-6 * abs(c) < slack < np.inf:
             exponents += bits_of(slack) >> 44

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gemuot_torch.kernels.jit import REORDER, kernel
-from gemuot_torch.solvers.simplex.layout import ARC, Array
+from gemuot_torch.kernels.scalars import greater, lesser
+from gemuot_torch.solvers.simplex.layout import ARC, NEAR, Array
 from gemuot_torch.solvers.simplex.smooth import F, exp2, log2
 
-# A pair carries mass in the smoothed plan if it is within this many blurs of tight.
-NEAR = 12.0
 # Between two weighings a potential moves by at most this many blurs, since the links are right only nearby.
 REACH = F(12)
 # The rows of `duals`: how far each potential has moved, in blurs; 2 to that power; and its last correction.
@@ -42,7 +41,7 @@ class Links(NamedTuple):
 
 @kernel(_nrt=False)
 def _group(arcs: Array, flip: bool, fans: Fans, seen: Array) -> None:
-    """A counting sort that drops repeats. `fans.starts` has a spare entry, and is zero at first like `seen`."""
+    """A counting sort that drops repeats. `fans.starts` has a spare entry; it and `seen` start at zero."""
     out, starts = fans
     for arc in arcs:
         starts[(arc.column if flip else arc.row) + 2] += 1
@@ -76,15 +75,15 @@ def tighten(fans: Fans, x: Array, above: float, below: float, first: int, start:
     for i in range(first + start, first + stop):
         best = np.inf
         for arc in fans.arcs[fans.starts[i] : fans.starts[i + 1]]:
-            best = min(best, arc.cost - x[arc.column])
-        x[i] = min(max(x[i], best - below), best + above)
+            best = lesser(best, arc.cost - x[arc.column])
+        x[i] = lesser(greater(x[i], best - below), best + above)
 
 
 @kernel(_nrt=False, fastmath=REORDER)
 def weigh(
     fans: Fans, x: Array, logs: Array, blur: float, links: Links, first: int, start: int, stop: int
 ) -> None:
-    """List the links. A tight pair has the whole target of its lighter end; `logs` are those of the targets."""
+    """List the links. A tight pair has the whole target of its lighter end; `logs` are the targets'."""
     count = low = fans.starts[first + start]
     sharpness = 1 / blur
     for i in range(first + start, first + stop):
@@ -93,7 +92,7 @@ def weigh(
             arc = fans.arcs[k]
             exponent = (x[i] + x[arc.column] - arc.cost) * sharpness
             links.partners[count], links.arcs[count] = arc.column, k
-            links.shares[count] = exponent + min(logs[arc.column] - logs[i], F(0))
+            links.shares[count] = exponent + lesser(logs[arc.column] - logs[i], F(0))
             count += exponent > -NEAR
         links.spans[i, 1] = count
     shares = links.shares[low:count]
@@ -119,7 +118,8 @@ def sweep(links: Links, duals: Array, damping: F, overshoot: F, first: int, star
         misses[i] = total
     for i in range(len(steps)):
         misses[i] = miss = -log2(misses[i]) * damping - steps[i]
-        steps[i] = min(max(steps[i] + miss + overshoot * miss / (F(1) + abs(miss) / F(2)), -REACH), REACH)
+        step = steps[i] + miss + overshoot * miss / (F(1) + abs(miss) / F(2))
+        steps[i] = lesser(greater(step, -REACH), REACH)
         own[i] = exp2(steps[i])
 
 

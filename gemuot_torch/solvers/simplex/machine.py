@@ -61,7 +61,7 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
         scan.tighten(cost, pot, space.minima, np.bool_(True))
         rows, cols, mass = job.old_rows[item], job.old_cols[item], job.old_mass[item]
         astray = ends.link_earlier_plan(state, cost, pot, space.arcs, space.links, rows, cols, mass)
-    slack = ends.typical_slack(state, cost, pot, space.arcs) if len(cost) else state.slack
+    slack = ends.typical_slack(cost, pot) if len(cost) else state.slack
     state.slack = slack if slack > 0 else 1.0
     softness = greater(state.wanted_a + state.wanted_b, 1 / (STAGE_FACTOR * state.slack))
     set_softness(state, softness)

@@ -16,7 +16,7 @@ from gemuot_torch.costs.streamed import StreamedCost
 from gemuot_torch.kernels.reference import round_down
 from gemuot_torch.objective import Certificate, certify
 from gemuot_torch.pairs import Pairs
-from gemuot_torch.precision import ROUNDING
+from gemuot_torch.precision import MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
@@ -52,7 +52,12 @@ def _proved(problem: Problem, rough: Candidate) -> Proved:
     """A forest with feasible potentials, and with the exact marginals if there are any."""
     plan, x = recover(problem, *rough)
     candidate = Candidate(_forest(problem, as_plan(problem, plan)).as_pairs(problem), x)
-    return Proved(candidate, certify(problem, candidate))
+    proof, weights = certify(problem, candidate), problem.weights
+    # Forbidden pairs can keep a plan from its marginals, and then its value bounds nothing.
+    allowed = MARGINAL_ROUNDING * torch.finfo(x.dtype).eps * weights.sum()
+    if problem.tau.isinf().all() and (proof.marginals - weights).abs().sum() > allowed:
+        proof = proof._replace(gap=torch.full_like(proof.gap, math.inf))
+    return Proved(candidate, proof)
 
 
 class Pivoting:

@@ -7,6 +7,7 @@ is empty. With nodes numbered so that neighbours are close, and entries in that 
 import numpy as np
 
 from gemuot_torch.kernels.jit import kernel, subroutine
+from gemuot_torch.kernels.scalars import lesser
 from gemuot_torch.solvers.simplex.layout import ARC, Array
 
 # A node, and the edge to its parent. A root is its own parent.
@@ -32,7 +33,7 @@ def _hang(knots: Array, k: int, top: int, onto: int, cost: float, flow: float) -
         knot = knots[k]
         above = np.int64(knot.parent)
         knot.parent, knot.cost, knot.flow, cost, flow = onto, cost, flow, knot.cost, knot.flow
-        if k in (top, above):
+        if (k == top) | (k == above):
             return
         onto, k = k, above
 
@@ -86,7 +87,7 @@ def _cancel(knots: Array, i: int, j: int, cost: float, flow: float, mark: int) -
     )
     if other_room < room:
         i, j, room, top = j, i, other_room, other_top
-    change = room if grows else -min(room, flow)
+    change = room if grows else -lesser(room, flow)
     _push(knots, i, apex, -change)
     _push(knots, j, apex, -change)
     if grows or room < flow:
