@@ -6,9 +6,12 @@ import numpy as np
 from torch import Tensor, from_numpy
 
 from gemuot_torch.kernels.jit import REORDER, kernel
+from gemuot_torch.kernels.threads import parallel
 
 FUSED_METRICS = {"sqeuclidean": 0, "euclidean": 1, "l1": 2}
 SQEUCLIDEAN, EUCLIDEAN, L1 = FUSED_METRICS.values()
+# In simple operations: finding an entry's two points, and reading and writing one coordinate of both.
+ENTRY_WORK, COORDINATE_WORK = 40, 4
 
 
 @kernel(fastmath=REORDER, inline="always")
@@ -22,10 +25,10 @@ def _inverse_distance(p: np.ndarray, q: np.ndarray) -> float:
 @kernel(fastmath=REORDER)
 def _pull(
     x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, mass: np.ndarray,
-    scale: np.ndarray, on_x: np.ndarray, on_y: np.ndarray,
+    scale: np.ndarray, on_x: np.ndarray, on_y: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """One thread adds the entries up in their order, so every run gives the same bits."""
-    for item in range(len(rows)):
+    """A point's entries are added up by one thread and in their order, so every run gives the same bits."""
+    for item in range(start, stop):
         own_x, own_y = item % len(x), item % len(y)
         for entry in range(rows.shape[1]):
             weight, i, j = mass[item, entry], rows[item, entry], cols[item, entry]
@@ -55,5 +58,7 @@ def pull_points(
     sources, targets = _flat(x, 2), _flat(y, 2)
     on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
     lists = _flat(rows, 1), _flat(cols, 1), _flat(mass, 1)
-    _pull(sources, targets, FUSED_METRICS[metric], *lists, _flat(scale, 0), on_x, on_y)
+    items, shared = len(lists[0]), min(len(sources), len(targets)) < len(lists[0])
+    work = 0 if shared else lists[0].size * (ENTRY_WORK + COORDINATE_WORK * sources.shape[2])
+    parallel(_pull, items, work, sources, targets, FUSED_METRICS[metric], *lists, _flat(scale, 0), on_x, on_y)
     return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))
