@@ -57,6 +57,9 @@ def seconds_of(function: object, device: torch.device) -> float:
 
 def ours(case: Case, **options: object) -> Timed:
     solutions = []
+    # Loads or compiles the kernels for this size and dtype, which a long first call would otherwise include.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solve(case.cost, case.a, case.b, tau=case.tau, **options | {"max_iter": 40, "time_limit": None})
 
     def run() -> None:
         solutions[:] = [solve(case.cost, case.a, case.b, tau=case.tau, **options)]
