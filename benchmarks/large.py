@@ -1,14 +1,16 @@
 """Large point clouds: a certified solve in linear memory, against streaming Sinkhorn.
 
-Every figure comes from a process of its own, after a small solve that compiles the kernels. We solve in float64 to a
-certified relative gap of 1e-6. The peers run in float32 at their default smoothing and tolerance, with no debiasing and
-no gradients. A peer that has taken several times our time is stopped, and its time is then a lower bound.
+Every figure comes from a process of its own, after a small solve that compiles the kernels. We solve in
+float64 to a certified relative gap of 1e-6. The peers run in float32 at their default smoothing and
+tolerance, with no debiasing and no gradients. A peer that has taken several times our time is stopped, and
+its time is then a lower bound.
 """
 
 import importlib.util
 import math
 import multiprocessing
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from multiprocessing.connection import Connection
@@ -23,7 +25,7 @@ from benchmarks.common import Report, Table, at_least, at_most, clock, duration,
 
 RTOL = 1e-6
 # A peer is stopped after this many times our time, but not before so many seconds.
-PATIENCE, LEAST_PATIENCE = 4, 30.0
+PATIENCE, LEAST_PATIENCE = 5, 30.0
 # The points a side of the solve that compiles the kernels: enough to be streamed.
 WARM_UP = 4000
 # The rows of the cost that OTT-JAX builds at once: the fastest of 64, 256 and 1,024 here.
@@ -40,6 +42,7 @@ class Case(NamedTuple):
 
 class Measurement(NamedTuple):
     seconds: float
+    processor_seconds: float = math.nan
     memory: float = math.nan
     value: float = math.nan
     gap: float = math.nan
@@ -121,8 +124,9 @@ def _child(prepare: Callable, case: Case, device: torch.device, pipe: Connection
     os.environ["KEOPS_VERBOSE"] = os.environ["PYKEOPS_VERBOSE"] = "0"
     run, results, seconds = prepare(*load(case, device)), [], []
     pipe.send("ready")
+    start = time.process_time()
     memory = peak_memory(lambda: seconds.append(clock(lambda: results.extend(run()), device)), device)
-    pipe.send(Measurement(seconds[0], memory, *results))
+    pipe.send(Measurement(seconds[0], time.process_time() - start, memory, *results))
 
 
 def measure(prepare: Callable, case: Case, device: torch.device, limit: float | None = None) -> Measurement:
@@ -176,16 +180,13 @@ def growth(results: dict[Case, Measurement], small: int, large: int) -> Table:
     return table
 
 
-def toward_a_million(device: torch.device, time_limit: float) -> Table:
-    """Ever larger clouds, until one is not certified in time."""
-    table = Table(
-        "Toward a million 3-D points", "points a side", "time", "certified relative gap", "memory, MB"
-    )
-    for points in (100_000, 250_000, 500_000, 1_000_000):
-        result = measure(partial(ours, time_limit=time_limit), Case("3-D Gaussians", points), device)
-        table.add(f"{points:,}", duration(result.seconds), result.gap, result.memory / 1e6)
-        if not result.gap <= RTOL:
-            break
+def a_million(device: torch.device, time_limit: float, quick: bool) -> Table:
+    case = Case("3-D Gaussians", 10_000 if quick else 1_000_000)
+    result = measure(partial(ours, time_limit=time_limit), case, device)
+    columns = "problem", "time", "processor time", "peak extra memory, MB", "certified relative gap"
+    table = Table(f"The goal of a million points, within {time_limit:g} s", *columns)
+    times = map(duration, (result.seconds, result.processor_seconds))
+    table.add(case, *times, result.memory / 1e6, result.gap, target=at_most(RTOL))
     return table
 
 
@@ -195,12 +196,12 @@ def main() -> None:
         "--million",
         type=float,
         metavar="SECONDS",
-        help="go toward a million points instead, with this limit a solve",
+        help="solve a million points a side instead, with this time limit",
     )
     options = flags.parse_args()
     device = options.device
     if options.million is not None:
-        Report("large-million", device).add(toward_a_million(device, options.million))
+        Report("large-million", device, options.quick).add(a_million(device, options.million, options.quick))
         return
     report = Report("large", device, options.quick)
     small, middle, large = (3200, 4000, 5000) if options.quick else (5000, 20_000, 50_000)

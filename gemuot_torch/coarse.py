@@ -15,7 +15,7 @@ from gemuot_torch.costs import streamed
 from gemuot_torch.costs.base import COLS, ROWS, Survey
 from gemuot_torch.costs.streamed import StreamedCost, worth_streaming
 from gemuot_torch.kernels.cloud_cells import cluster
-from gemuot_torch.merging import Groups, between_groups, group, split_groups
+from gemuot_torch.merging import Groups, group, split_groups
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.settings import Settings
@@ -26,6 +26,8 @@ Method = Callable[[Problem, Settings, Candidate | None], Outcome]
 
 # Each level has this many times fewer points on its larger side, down to a few.
 REDUCTION, FEWEST_POINTS = 4, 16
+# A rough solve is faster streamed than stored from this many times fewer pairs than an exact one.
+SOONER = 8
 # A level is solved until its gap is this share of its start's slack: the next level's start is no better.
 LEVEL_SHARE = 0.02
 # The smallest level, which has no start, is solved to this relative gap.
@@ -65,6 +67,15 @@ def _clusters(problem: Problem, cost: StreamedCost) -> list[Groups] | None:
     return [group(side, weights, rule) for side, weights in both]
 
 
+def _between_clusters(problem: Problem, cost: StreamedCost, sides: list[Groups]) -> Problem:
+    part = cost.part(sides[ROWS].leaders, sides[COLS].leaders)
+    stored = not worth_streaming(len(problem), SOONER * part.n, part.m)
+    weights = torch.cat([side.weights for side in sides], 1)
+    coarse = replace(problem, cost=part.whole() if stored else part, weights=weights)
+    # A cluster's entry of the plan becomes about as many entries as it has points.
+    return replace(coarse, eta=problem.eta * (coarse.points / problem.points)[:, 0])
+
+
 def _solvable(coarse: Problem) -> bool:
     """Forbidden pairs can leave a cluster with no partner, or an exact marginal out of reach."""
     if not coarse.weights.isfinite().all():
@@ -90,9 +101,7 @@ def _refined(problem: Problem, sides: list[Groups], found: Candidate) -> Candida
 def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candidate | None:
     if not isinstance(problem.cost, StreamedCost) or not (sides := _clusters(problem, problem.cost)):
         return None
-    coarse = between_groups(problem, sides)
-    # A cluster's entry of the plan becomes about as many entries as it has points.
-    coarse = replace(coarse, eta=problem.eta * (coarse.points / problem.points)[:, 0])
+    coarse = _between_clusters(problem, problem.cost, sides)
     if not _solvable(coarse):
         return None
     start = _coarse_start(method, settings, coarse)

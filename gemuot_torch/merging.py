@@ -54,11 +54,6 @@ def group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     return Groups(labels, padded, totals.to(weights.dtype))
 
 
-def between_groups(problem: Problem, sides: list[Groups]) -> Problem:
-    cost = problem.cost.subset(sides[ROWS].leaders, sides[COLS].leaders)
-    return replace(problem, cost=cost, weights=torch.cat([side.weights for side in sides], 1))
-
-
 def _merged_start(init: Candidate, merged: Problem, sides: list[Groups], n: int) -> Candidate:
     (rows, cols, mass), (source, target) = init.plan, sides
     plan = Pairs(source.labels.gather(1, rows), target.labels.gather(1, cols), mass).coalesced(merged.m)
@@ -104,7 +99,7 @@ def solve_merged(solve: Solve, problem: Problem, init: Candidate | None) -> Outc
     weights = torch.cat([side.weights for side in sides], 1)
     if weights.count_nonzero() == problem.live.sum() or weights.isinf().any():
         return solve(problem, init)
-    merged = between_groups(problem, sides)
+    merged = replace(problem, cost=cost.subset(sides[ROWS].leaders, sides[COLS].leaders), weights=weights)
     outcome = solve(merged, init and _merged_start(init, merged, sides, problem.n))
     plan, x = split_groups(outcome.candidate, problem, sides)
     if callable(cost.metric):  # It may round differently on other shapes.

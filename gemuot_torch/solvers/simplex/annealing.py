@@ -33,10 +33,11 @@ BLUR_PER_TAU = 0.25
 GOOD_START = 1e-3
 # The potentials are kept within these many blurs of their c-transforms, so that every point has a link.
 ABOVE, BELOW = 2.0, 6.0
-# Searching ends once it lowers the c-transforms by less than this many blurs, on average ...
-FEW_MISSED = 0.05
-# ... and a stage is repeated if it lowered them by this many, or if wrong marginals cost this many.
-MANY_MISSED, MARGINAL_ERROR = 0.5, 0.01
+# A stage is repeated if the search after it lowers the c-transforms by this many blurs on average. Otherwise
+# the next search would find nothing.
+MISSED = 0.4
+# It is also repeated if wrong marginals cost this many blurs for each time that it has run.
+MARGINAL_ERROR = 0.01
 # A stage is repeated at most this often; half as often after one that failed.
 REPEATS = 12
 # Every third repeat begins with a search, in case the list leaves some mass with nowhere to go.
@@ -47,7 +48,7 @@ FEW_REMOVED, FIRST_HALVINGS, LAST_HALVING = 2000, 3, 20
 # A stage weighs the list this many times, and ends with a few plain sweeps that damp the overshoot.
 WEIGHINGS, PLAIN_SWEEPS = 3, 4
 # Visiting a node takes about as long as this many simple operations.
-NODE_WORK = 100
+NODE_WORK = 50
 # Masses stay below e to this power, so that their sums and products are finite.
 LARGEST_LOG = 650.0
 
@@ -98,7 +99,8 @@ class Annealing:
 
     def __init__(self, problem: Problem, start: Candidate) -> None:
         self.problem, self.nodes, self.sweeps = problem, problem.n + problem.m, 0
-        self.spans = slice(0, problem.n), slice(problem.n, self.nodes)
+        self.ends = (0, problem.n), (problem.n, self.nodes)
+        self.spans = [slice(*ends) for ends in self.ends]
         self.log_weights = np.log(host(problem.weights[0]).astype(np.float64))
         self.softness = 1 / host(problem.tau[0])
         self.rates = self.softness.repeat([problem.n, problem.m])
@@ -118,9 +120,8 @@ class Annealing:
         return torch.as_tensor(x[None]).to(self.problem.weights)
 
     def _on_side(self, kernel: Callable[..., None], side: int, *arguments: object) -> None:
-        span = self.spans[side]
-        count = span.stop - span.start
-        parallel(kernel, count, NODE_WORK * count, *arguments, span.start)
+        first, stop = ends = self.ends[side]
+        parallel(kernel, graph.tasks(ends), NODE_WORK * (stop - first), *arguments, ends)
 
     def _search(self) -> float:
         """List the plan's pairs and each point's best partners. Returns the typical range of surplus."""
@@ -197,7 +198,7 @@ class Annealing:
             THIN_PACE if self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes else THICK_PACE
         )
         total = min(WEIGHINGS * pace.sweeps, limit - self.sweeps)
-        links, duals = [Links.for_fans(fans) for fans in self.fans], np.empty((3, self.nodes), F)
+        links, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
         damping = (1 / (1 + blur * self.softness / math.log(2))).astype(F)
         for first in range(0, total, pace.sweeps):
             for side in (ROWS, COLS):
@@ -239,9 +240,10 @@ class Annealing:
             for repeat in range(1, patience + 1):
                 error = self._run_stage(limit)
                 yield
-                if missed > FEW_MISSED or repeat % SEARCH_PERIOD == 0:
+                settled = error < MARGINAL_ERROR * repeat * self.blur
+                if missed > MISSED or (not settled and repeat % SEARCH_PERIOD == 0):
                     missed = self._search_again()
-                if missed < MANY_MISSED and error < MARGINAL_ERROR * self.blur:
+                if settled and missed <= MISSED:
                     break
             else:
                 patience = max(patience // 2, 1)
