@@ -26,7 +26,8 @@ IMAGE_EPSILON = 1e-2
 TIMED_STEPS = 40
 LEAST_GAP = 1e-12  # rounding, which the plots show in place of anything smaller
 UNFINISHED = (
-    "A dash is a run that did not finish in {0.steps:,} steps ({0.newton_steps:,} with Newton's method)."
+    "A dash is a run that did not finish in {0.steps:,} steps ({0.newton_steps:,} with Newton's method),\n"
+    "or that was not tried because the one before it was the first to fail."
 )
 
 
@@ -47,10 +48,11 @@ def iterations(method: str, case: Case, epsilon: float, sizes: Sizes) -> float:
 
 
 def until_failure(runs: Sequence[Callable[[], float]]) -> list[float]:
-    """The results of runs that get harder, with NaN from the first that fails."""
+    """The results of the runs, NaN for a failure. Once a success has turned to failure, the rest are NaN."""
     results: list[float] = []
     for run in runs:
-        results.append(math.nan if results and math.isnan(results[-1]) else run())
+        outgrown = not all(map(math.isnan, results)) and math.isnan(results[-1])
+        results.append(math.nan if outgrown else run())
     return results
 
 
@@ -64,7 +66,7 @@ def tabulate(
 
 
 def accuracy(sizes: Sizes, report: Report) -> Figure:
-    """Iterations against ε. At full size the paper's GEM-UOT needs thousands of steps for each factor of e."""
+    """Iterations against ε. At full size the paper's GEM-UOT needs thousands of steps a digit."""
     figure, axes = tools.panels(2)
     for panel, n, methods in zip(axes, (sizes.few, sizes.points), (METHODS, METHODS[1:]), strict=True):
         case = problems.paper(n).to(sizes.device)
@@ -108,7 +110,7 @@ def growth_with_tau(sizes: Sizes, report: Report) -> Figure:
     """Iterations against τ. The paper's forms run on the shrunken problems only."""
     adaptive = [method for method in METHODS if method not in (PAPER_UOT, PAPER_RUOT, PLAIN)]
     studies = [(problems.paper(sizes.few), METHODS), (problems.paper(sizes.points), adaptive)]
-    for side, methods in ((sizes.thumbnail, METHODS), (32 // sizes.shrink, [UOT])):
+    for side, methods in ((sizes.thumbnail, METHODS), (16 // sizes.shrink, adaptive)):
         cases = problems.available([partial(problems.cifar_pairs, sizes.pairs, side=side)])
         studies += [(case, methods) for case in cases]
     figure, axes = tools.panels(len(studies))
