@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor, from_numpy
 
-from gemuot_torch.kernels.jit import REORDER, kernel
+from gemuot_torch.kernels.jit import REORDER, kernel, subroutine
 from gemuot_torch.kernels.threads import parallel
 
 FUSED_METRICS = {"sqeuclidean": 0, "euclidean": 1, "l1": 2}
@@ -14,15 +14,16 @@ SQEUCLIDEAN, EUCLIDEAN, L1 = FUSED_METRICS.values()
 ENTRY_WORK, COORDINATE_WORK = 40, 4
 
 
-@kernel(fastmath=REORDER, inline="always")
+@subroutine(fastmath=REORDER)
 def _inverse_distance(p: np.ndarray, q: np.ndarray) -> float:
     square = 0.0
     for k in range(len(p)):
-        square += np.float64(p[k] - q[k]) ** 2
+        difference = np.float64(p[k] - q[k])
+        square += difference * difference
     return 1 / math.sqrt(square) if square > 0 else 0.0
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _pull(
     x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, mass: np.ndarray,
     scale: np.ndarray, on_x: np.ndarray, on_y: np.ndarray, start: int, stop: int,
