@@ -146,15 +146,18 @@ def _refuse_infeasible(status: Tensor, tau: Tensor, batch: tuple[int, ...]) -> N
         )
 
 
+def _sides(values: Tensor, n: int) -> list[Tensor]:
+    """The sources' part and the targets', each in memory of its own."""
+    return torch.split_with_sizes_copy(values, [n, values.shape[1] - n], 1)  # type: ignore[func-returns-value, return-value]
+
+
 def _publish(outcome: Outcome, n: int, stranded: Tensor | None, batch: tuple[int, ...]) -> Result:
     (plan, x), proof = outcome.candidate, outcome.certificate
     x = x.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         x = x.masked_fill(stranded, math.inf)
-    sizes = [n, x.shape[1] - n]
     fields = (
-        proof.value, proof.transport_cost, plan.values,
-        *torch.split_with_sizes_copy(proof.marginals, sizes, 1), *torch.split_with_sizes_copy(x, sizes, 1),
+        proof.value, proof.transport_cost, plan.values, *_sides(proof.marginals, n), *_sides(x, n),
         plan.rows, plan.cols, proof.gap, proof.tolerance, outcome.status, outcome.iterations,
     )  # fmt: skip
     if not batch:  # Half the time of `view`, which tells on a small problem.
