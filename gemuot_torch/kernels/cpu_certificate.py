@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.kernels.jit import kernel
+from gemuot_torch.kernels.jit import kernel, subroutine
 from gemuot_torch.precision import KL_SERIES, KL_SERIES_RADIUS, MARGINAL_ROUNDING, ROUNDING
 
 
-@kernel()
+@subroutine()
 def _kl(p: float, log_ratio: float, q: float) -> float:
     if not p > 0:
         return q
@@ -21,12 +21,12 @@ def _kl(p: float, log_ratio: float, q: float) -> float:
     return p * log_ratio * log_ratio * series
 
 
-@kernel()
+@subroutine()
 def _log_ratio(p: float, q: float) -> float:
     return math.log1p((p - q) / q) if abs(p - q) < q / 2 else math.log(p) - math.log(q)
 
 
-@kernel()
+@subroutine()
 def _base_value(alpha: float, beta: float, tau_a: float, tau_b: float) -> float:
     ratio = _log_ratio(beta, alpha)
     log_a, log_b = ratio / (1 + tau_a / tau_b), -ratio / (1 + tau_b / tau_a)
@@ -35,7 +35,7 @@ def _base_value(alpha: float, beta: float, tau_a: float, tau_b: float) -> float:
     return base + tau_b * _kl(moved, log_b, beta) if tau_b < math.inf else base
 
 
-@kernel()
+@subroutine()
 def _pair_terms(
     rows: Array, cols: Array, masses: Array, costs: Array, x: Array, n: int, eta: float, marginals: Array
 ) -> tuple[float, float, float, float]:
@@ -56,7 +56,7 @@ def _pair_terms(
     return spent, penalty, surplus, size
 
 
-@kernel()
+@subroutine()
 def _side_terms(
     marginals: Array, weights: Array, x: Array, tau: float, stranded: float, eps: float
 ) -> tuple[float, float, float, float, float, bool]:
@@ -80,14 +80,14 @@ def _side_terms(
     return penalty, slack, mass + stranded, moved, size, miss <= MARGINAL_ROUNDING * eps * mass
 
 
-@kernel()
+@subroutine()
 def _store_rounded_up(out: Array, item: int, exact: float) -> None:
     out[item] = exact
     if out[item] < exact:
         out[item] = np.nextafter(out[item], out.dtype.type(math.inf))
 
 
-@kernel()
+@subroutine()
 def _floor_scale(tau_a: float, tau_b: float, cost_size: float, eps: float) -> float:
     scale = max(tau_a if tau_a < math.inf else 0.0, tau_b if tau_b < math.inf else 0.0) * math.sqrt(eps)
     return min(scale, cost_size) if cost_size > 0 else scale

@@ -13,7 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 from numpy import ndarray as Array
 
-from gemuot_torch.kernels.jit import REORDER, kernel
+from gemuot_torch.kernels.jit import REORDER, kernel, subroutine
 
 # Multiplying by this moves the low bits of a word's eight bytes into its top byte.
 _GATHER_BITS = np.uint64(0x0102040810204080)
@@ -33,7 +33,7 @@ def _minimum(context: Any, left: Any, right: Any) -> Any:
     return left(left, left), generate
 
 
-@kernel()
+@subroutine()
 def _count_bits(bits: np.uint64) -> int:
     count = 0
     while bits:  # LLVM turns this loop into one instruction.
@@ -42,14 +42,14 @@ def _count_bits(bits: np.uint64) -> int:
     return count
 
 
-@kernel()
+@subroutine()
 def band(task: int, parts: int, n: int) -> tuple[int, int, int, int]:
     """A task's item and part, and the range of its rows."""
     item, part = divmod(task, parts)
     return item, part, n * part // parts, n * (part + 1) // parts
 
 
-@kernel()
+@subroutine()
 def _survey_row(row: Array, row_is_live: bool, b: Array, out: Array) -> None:
     for j in range(len(row)):
         entry = row[j]
@@ -105,7 +105,7 @@ def at(data: Array, index: Array, rows: Array, cols: Array, out: Array) -> None:
             out[item, k] = data[index[item], i, j]
 
 
-@kernel(fastmath=False)
+@subroutine(fastmath=False)
 def _excess(u: float, v: float, cost: float, zero: float) -> float:
     """max(S, 0). Its sum is never reordered, so that every kernel rounds it alike."""
     surplus = (u + v) - cost
@@ -153,7 +153,7 @@ def sparse_sweep(
             counts[j] += z > zero
 
 
-@kernel(fastmath=False)
+@subroutine(fastmath=False)
 def _below(value: float, eps: float) -> float:
     """The scalar form of `reference.round_down`."""
     return value - abs(value) * eps if value < math.inf else value
@@ -250,7 +250,7 @@ def list_marked(
                 rows[item, k], cols[item, k], costs[item, k] = n - 1, m - 1, math.inf
 
 
-@kernel()
+@subroutine()
 def _keep_best(surpluses: Array, partners: Array, surplus: float, partner: int) -> float:
     """Insert into a list sorted from the largest down, and return its new smallest."""
     slot = len(surpluses) - 1

@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import caching, codegen, compiler
 
@@ -21,6 +22,8 @@ REORDER = {"reassoc", "contract", "nsz"}
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from gemuot_torch\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+# They serve closures, comprehensions and array expressions, which no subroutine has.
+_NEEDLESS_PASSES = ("InlineClosureLikes", "NopythonRewrites")
 Decorator = Callable[[Callable[..., Any]], Any]
 
 
@@ -44,7 +47,7 @@ def _sources_digest(file: Path) -> str:
 
 
 class _TemporaryLocator(caching.UserWideCacheLocator):
-    """The last resort, for a read-only install with no home to write to."""
+    """For a read-only install with no home to write to."""
 
     def get_cache_path(self) -> str:
         folder = Path(tempfile.gettempdir(), f"gemuot-torch-{os.getuid()}")
@@ -56,21 +59,47 @@ class _TemporaryLocator(caching.UserWideCacheLocator):
         return str(folder / self.get_suitable_cache_subpath(self._py_file))
 
 
+class _ReadOnlyLocator(caching.InTreeCacheLocator):
+    """With nowhere to write, what was compiled beside the sources can still be read."""
+
+    def ensure_cache_path(self) -> None:
+        """There is nothing to prepare."""
+
+
 class _CacheImpl(caching.CompileResultCacheImpl):
     _locator_classes = (
         *caching.CompileResultCacheImpl._locator_classes,
         *([] if sys.platform == "win32" else [_TemporaryLocator]),
+        _ReadOnlyLocator,
     )
 
 
 class _Cache(caching.FunctionCache):
-    """Numba's own cache misses edits to callees in other files, and fails a call when the disk is full."""
+    """Numba's own cache misses edits to callees in other files, and fails a call when the disk is full.
+
+    It also overlooks what was compiled before the install became read-only, as in a container image.
+    """
 
     _impl_class = _CacheImpl
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _sources_digest(Path(function.__code__.co_filename))
+        file = Path(function.__code__.co_filename)
+        beside = [] if numba.config.CACHE_DIR else [str(file.parent / "__pycache__")]
+        self._files = [
+            caching.IndexDataCacheFile(folder, self._impl.filename_base, _sources_digest(file))
+            for folder in (*beside, self.cache_path)
+        ]
+        self._cache_file = self._files[-1]
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """A miss ends on the last file, which is the one to write to."""
+        for file in self._files:
+            self._cache_file = file
+            with contextlib.suppress(OSError):
+                if (found := super().load_overload(signature, context)) is not None:
+                    return found
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):
@@ -86,7 +115,7 @@ def kernel(**options: Any) -> Decorator:
         )(function)
         # The cache does not tell code with bounds checks from code without.
         if not numba.config.BOUNDSCHECK:
-            with contextlib.suppress(RuntimeError, OSError):  # With nowhere to write, each process compiles.
+            with contextlib.suppress(RuntimeError, OSError):  # Without source files, each process compiles.
                 compiled._cache = _Cache(function)
         return compiled
 
@@ -106,10 +135,15 @@ class _DeferredLibrary(codegen.JITCodeLibrary):
         """Left to the caller."""
 
     def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # Keeps a copy for the callers.
+        """Keep the code for the callers. The engine gets only the variable that Numba will set."""
         for function in self.get_defined_functions():
-            function.linkage = "available_externally"
+            if function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"
+        code = self._shared_module = self._final_module
+        names = [found.name for found in code.global_variables if found.linkage == llvm.Linkage.common]
+        self._final_module = llvm.parse_assembly(
+            "".join(f'@"{name}" = common global i8* null\n' for name in names)
+        )
         super()._finalize_final_module()
 
 
@@ -128,10 +162,12 @@ class _Compiler(compiler.Compiler):
 
 class _DeferringCompiler(_Compiler):
     def define_pipelines(self) -> Any:
-        self.state.library = _DeferredLibrary(
-            self.state.targetctx.codegen(), self.state.func_id.func_qualname
-        )
-        return super().define_pipelines()
+        state = self.state
+        state.library = _DeferredLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
+        return pipelines
 
 
 def subroutine(**options: Any) -> Decorator:

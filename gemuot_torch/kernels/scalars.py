@@ -1,10 +1,14 @@
-"""Scalar operations for kernels, each one instruction. Numba compiles a function for each use of its own."""
+"""Scalar operations for kernels, which compile sooner than the built-in ones."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from gemuot_torch.kernels.jit import subroutine
+
+_ODD_FACTOR = 0x2545F4914F6CDD1D
 
 
 def _choose(comparison: str, kind: Any) -> Any:
@@ -48,3 +52,11 @@ def float_of(context: Any, bits: Any) -> Any:
     return real(bits), lambda context, builder, _, values: builder.bitcast(
         *values, context.get_value_type(real)
     )
+
+
+@subroutine(forceinline=True)
+def scramble(number: int) -> int:
+    """A hash, each of whose bits depends on all of the number's."""
+    mixed = number * _ODD_FACTOR
+    mixed = (mixed ^ (mixed >> 32)) * _ODD_FACTOR
+    return mixed ^ (mixed >> 32)

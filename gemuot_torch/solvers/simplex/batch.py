@@ -109,7 +109,7 @@ def solve_stored(
     job = new_job(problem, host(cost.data), host(cost.index), init)
     items = len(job.index)
     threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
-    arcs = max(min(CANDIDATES * (n + m), n * m), job.old_mass.shape[1]) + n + m
+    arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]
     spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []
     spaces = [_take(spare, n, m, arcs) for _ in range(threads)]
     due = 0.0

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from gemuot_torch.costs.dense import DenseCost
 from gemuot_torch.objective import Certificate, certify
@@ -18,9 +19,9 @@ ITERATIONS_PER_NODE = 10_000
 LONGEST = 1 << 62
 
 
-def _without_false_bounds(problem: Problem, certificate: Certificate) -> Certificate:
+def _without_false_bounds(problem: Problem, certificate: Certificate, reason: Tensor) -> Certificate:
     """Until a solve with two exact sides ends, its plan misses one marginal, and its value bounds nothing."""
-    unmet = problem.tau.isinf().all(1) & ~certificate.converged
+    unmet = problem.tau.isinf().all(1) & (reason != 0) & ~certificate.converged
     return certificate._replace(gap=certificate.gap.masked_fill(unmet, math.inf))
 
 
@@ -35,7 +36,7 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     job = solve_stored(problem, cost, init, limit, monitor)
     candidate = answer(job, device)
     certificate = certify(problem, candidate)
+    reason, iterations = (torch.as_tensor(job.report[row], device=device) for row in range(2))
     if problem.exact:
-        certificate = _without_false_bounds(problem, certificate)
-    reason, iterations = (torch.from_numpy(row).to(device) for row in job.report)
+        certificate = _without_false_bounds(problem, certificate, reason)
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)

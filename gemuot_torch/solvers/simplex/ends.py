@@ -9,6 +9,7 @@ from gemuot_torch.kernels.scalars import bits_of, float_of, greater, lesser
 from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
 from gemuot_torch.solvers.simplex.scan import tighten
 from gemuot_torch.solvers.simplex.settle import ROUNDING, add_exactly
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 
 
 @subroutine()
@@ -30,7 +31,7 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, gue
     """
     n = state.n
     alpha, beta = _load_side(tree, weights, np.int64(0), n), _load_side(tree, weights, n, len(tree))
-    state.wanted_a, state.wanted_b = 1 / tau[0], 1 / tau[1]
+    state.wanted_a, state.wanted_b = lesser(1 / tau[0], SOFTEST), lesser(1 / tau[1], SOFTEST)
     softness, log_ratio = state.wanted_a + state.wanted_b, math.log(alpha / beta)
     state.offset = log_ratio / softness if softness > 0 and abs(log_ratio) > ROUNDING else 0.0
     state.total = alpha * math.exp(-state.offset * state.wanted_a)
@@ -40,6 +41,7 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, gue
         given = sign * guess[k] - state.offset if len(guess) else 0.0
         pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
         state.live += tree[k].weight > 0
+    state.repeats = state.change = 0
     state.iterations = state.stage = state.planted = state.reason = state.rounds = state.landmark_round = 0
     state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
     state.tolerance, state.effort = 4 * EPS, 0.0
@@ -61,20 +63,28 @@ def typical_slack(cost: Array, pot: Array) -> float:
 
 
 @subroutine()
-def link_earlier_plan(
-    state: Record, cost: Array, pot: Array, arcs: Array, links: Array, rows: Array, cols: Array, mass: Array
-) -> float:
-    """Make candidates and links of an earlier plan's pairs. Returns their mean reduced cost, by mass."""
-    count, moved, astray = 0, 0.0, 0.0
+def mean_reduced_cost(cost: Array, pot: Array, rows: Array, cols: Array, mass: Array) -> float:
+    """Over an earlier plan, by mass. NaN if the plan is empty."""
+    moved, total = 0.0, 0.0
     for k in range(len(mass)):
         if mass[k] > 0:
-            arc, link = arcs[count], links[count]
+            i, j = rows[k], cols[k]
+            moved, total = moved + mass[k], total + mass[k] * (cost[i, j] - pot[i] + pot[len(cost) + j])
+    return total / moved
+
+
+@subroutine()
+def link_earlier_plan(
+    state: Record, cost: Array, arcs: Array, links: Array, rows: Array, cols: Array, mass: Array
+) -> None:
+    """Add an earlier plan's pairs to the candidates and the links."""
+    for k in range(len(mass)):
+        if mass[k] > 0:
+            arc, link = arcs[state.arcs], links[state.links]
             arc.row, arc.column, arc.cost = rows[k], state.n + cols[k], cost[rows[k], cols[k]]
-            link.row, link.column, link.gibbs, link.arc = arc.row, arc.column, mass[k] / state.total, count
-            astray += mass[k] * (arc.cost - pot[arc.row] + pot[arc.column])
-            count, moved = count + 1, moved + mass[k]
-    state.arcs = state.links = count
-    return astray / moved
+            link.row, link.column, link.arc = arc.row, arc.column, state.arcs
+            link.gibbs = mass[k] / state.total
+            state.arcs, state.links = state.arcs + 1, state.links + 1
 
 
 @subroutine()

@@ -19,25 +19,28 @@ from gemuot_torch.kernels.lanes import (
     store,
     zeros,
 )  # fmt: skip
-from gemuot_torch.kernels.scalars import lesser
+from gemuot_torch.kernels.scalars import lesser, scramble
 from gemuot_torch.solvers.simplex.layout import NEAR, RANGE, TIGHT, Array, Record
 from gemuot_torch.solvers.simplex.vectors import SINGLES, lane_least, load_singles, lower_half, pack_halves
 
 F = np.float32
 # Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
 TO_HALF = F(2**16 + 127)
+MARKS = 64  # the bits of an integer
+HASH_RANGE = 1 << 20
+# A sample of tied pairs fills this fraction of the room: a few for each node connect them well enough.
+SAMPLE_THINNING = 4
 
 
 @subroutine(forceinline=True)
-def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, line: int) -> np.float32:
-    """Write row i's reduced costs, in blurs, to a line. Makes the row tight, and returns its least."""
-    m, width = cost.shape[1], lines.shape[1]
-    live = pot[i] > -np.inf
+def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, offset: int) -> np.float32:
+    """Write row i's reduced costs, in blurs, into `lines`. Makes the row tight, and returns its least."""
+    m, live = cost.shape[1], pot[i] > -np.inf
     origin = cost.dtype.type(pot[i] if live else 0.0)
     lowest = zeros(lines) + F(np.inf)
     for j in range(0, m, SINGLES):
         slack = load_singles(cost, i * m + j, i * m + m, origin, 1 / blur) + load(lines, j)
-        store(lines, line * width + j, slack)
+        store(lines, offset + j, slack)
         lowest = least(slack, lowest)
     level = lane_least(lowest)
     if not (live and abs(level) < np.inf):
@@ -54,8 +57,8 @@ def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) ->
         lines[0, j] = pot[n + j] / state.blur if j < m else 0.0
     tight, near = 0, 0
     for i in range(0, n, 2):
-        first = _slacks(cost, pot, i, state.blur, lines, 1)
-        second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2)
+        first = _slacks(cost, pot, i, state.blur, lines, width)
+        second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2 * width)
         for j in range(0, m, SINGLES):
             upper = most(first - load(lines, width + j), -RANGE)
             lower = most(second - load(lines, 2 * width + j), -RANGE)
@@ -68,23 +71,34 @@ def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) ->
     return 2 * tight, 2 * near
 
 
+@subroutine(forceinline=True)
+def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
+    """Bit k says whether the entry of row i and column `first + k` exceeds the bound."""
+    marks, width = 0, gibbs.shape[1]
+    for j in range(first, lesser(first + MARKS, width), SINGLES):
+        words = load(gibbs, i // 2 * width + j)
+        marks |= exceeding(lower_half(words) if i & 1 else words, bound) << (j - first)
+    return marks
+
+
 @subroutine()
-def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, least_entry: float) -> None:
-    """List the pairs whose entries exceed a bound. Where ties abound, each row keeps some room."""
-    (n, m), width = cost.shape, gibbs.shape[1]
-    count, room = 0, len(arcs) - n - m
-    reserve = room // (4 * n)
+def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
+    """Add the pairs within so many blurs to the candidates; if `crowded`, a scattered sample of them."""
+    n, m = cost.shape
+    count, room, bound, threshold = state.arcs, state.room, F(2) ** -within, HASH_RANGE
     for i in range(n):
-        allowed = room - (n - i - 1) * reserve
-        for first in range(0, m, 2 * SINGLES):
-            marks = 0
-            for j in range(first, lesser(first + 2 * SINGLES, m), SINGLES):
-                words = load(gibbs, i // 2 * width + j)
-                marks |= exceeding(lower_half(words) if i & 1 else words, least_entry) << (j - first)
-            while marks and count < allowed:
-                j, arc = np.uint32(first + trailing_zeros(marks)), arcs[count]
+        if crowded:
+            found = 1
+            for first in range(0, m, MARKS):
+                found += count_bits(_marks(gibbs, i, first, bound))
+            threshold = HASH_RANGE * (room // (SAMPLE_THINNING * n) + 1) // found
+        for first in range(0, m, MARKS):
+            marks = _marks(gibbs, i, first, bound)
+            while marks and count < room:
+                j, arc = np.uint32(first + trailing_zeros(marks)), arcs[np.uint32(count)]
                 arc.row, arc.column, arc.cost = i, n + j, cost[i, j]
-                count, marks = count + 1, marks & (marks - 1)
+                count += scramble(i * m + j) & (HASH_RANGE - 1) < threshold if crowded else True
+                marks &= marks - 1
     state.arcs = count
 
 

@@ -63,11 +63,15 @@ _COUNTS = (
     "iterations",  # smoothing sweeps and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
+    "room",  # for the candidates that smoothing finds
+    "warm",  # whether the forest starts from an earlier plan
     "dense",  # whether smoothing still runs over all pairs
     "stage", "tight",  # of smoothing: its number, and how many pairs were tight at its start
+    "repeats",  # of stages that ended far from their goal
     "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet
-    "next_arc", "next_row", "next_column", "next_spare",  # where pricing goes on, and where a new candidate goes
+    "next_arc", "next_row", "next_column",  # where pricing goes on
+    "next_spare",  # which candidate a new one replaces
     "since_rows",  # the work since the rows were last priced
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
 )  # fmt: skip
@@ -77,6 +81,7 @@ _REALS = (
     "slack",  # a typical reduced cost
     "blur",  # of smoothing, in units of the cost
     "tolerance",  # of pricing, relative to the potentials
+    "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
 )  # fmt: skip
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)

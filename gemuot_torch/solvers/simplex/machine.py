@@ -30,14 +30,16 @@ from gemuot_torch.solvers.simplex.layout import (
 )  # fmt: skip
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune
 from gemuot_torch.solvers.simplex.settle import settle
-from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, set_softness, stiffen
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
-# An earlier plan is a worse start than smoothing if its pairs' mean reduced cost exceeds STALE / nodes slacks.
+# Smoothing beats an earlier plan whose mean reduced cost exceeds STALE / nodes, in slacks.
 STALE = 2.0
 # The first blur, in slacks.
 FIRST_BLUR = 0.05
+# A warm start looks for nearly tight pairs at this many times that mean, and at least at this many slacks.
+WARM_BLUR, LEAST_BLUR = 4.0, 1e-6
 # Smoothing ends when fewer pairs than this share of the nodes are tight ...
 FEW_TIGHT = 0.6
 # ... or when, after the first few stages, a stage leaves this share of them tight: then they are ties.
@@ -46,6 +48,11 @@ TIED, FIRST_STAGES = 0.9, 3
 SPARSE = 0.05
 # A stage has this many sweeps, or ends when one moves the potentials by less than CALM blurs.
 DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
+# A stage over all pairs runs again if its last sweep still moved them by this many blurs. Far clusters
+# need that: errors of long range that are left to a smaller blur cost a hundred pivots a node.
+RESTLESS, MOST_REPEATS = 0.2, 20
+# An earlier plan lacks its forest's empty edges. Nearly tight pairs stand in for them, with this weight.
+BELOW_ANY_FLOW = 2.0**-32
 # After smoothing, a pair within this many blurs stays a candidate.
 PROMISING = 24
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
@@ -56,18 +63,21 @@ FEW_CANDIDATES = 20
 def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     item, tree, pot = state.item, space.tree, space.pot
     ends.load(state, tree, pot, job.weights[item], job.tau[item], job.guess[item])
-    astray = 0.0
     if len(cost):
         scan.tighten(cost, pot, space.minima, np.bool_(True))
-        rows, cols, mass = job.old_rows[item], job.old_cols[item], job.old_mass[item]
-        astray = ends.link_earlier_plan(state, cost, pot, space.arcs, space.links, rows, cols, mass)
+        state.arcs = state.links = 0
     slack = ends.typical_slack(cost, pot) if len(cost) else state.slack
-    state.slack = slack if slack > 0 else 1.0
-    softness = greater(state.wanted_a + state.wanted_b, 1 / (STAGE_FACTOR * state.slack))
+    state.slack = slack = slack if slack > 0 else 1.0
+    softness = greater(state.wanted_a + state.wanted_b, lesser(1 / (STAGE_FACTOR * slack), SOFTEST))
     set_softness(state, softness)
-    state.blur, state.dense = lesser(FIRST_BLUR * slack, 0.5 / softness), True
+    astray = ends.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])
+    state.warm, state.dense = astray * state.live <= STALE * slack, True
+    state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
+    if state.warm:
+        state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
+    state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
     state.work += len(tree) + cost.size // 4
-    if not (len(cost) and state.blur > 0) or (state.links and astray * state.live <= STALE * slack):
+    if lesser(cost.shape[0], cost.shape[1]) < 2:  # There is no cost, or only one forest.
         return PLANT
     smooth.set_weights(tree, space.duals)
     return WEIGH
@@ -75,21 +85,23 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
 
 @subroutine()
 def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
-    few = state.stage > 1 and tight < FEW_TIGHT * state.live
+    few = state.stage + state.repeats > 1 and tight < FEW_TIGHT * state.live
     tied = state.stage > FIRST_STAGES and tight >= TIED * state.tight
-    return few or tied or state.iterations >= limit
+    return few or tied or state.warm != 0 or state.iterations >= limit
 
 
 @subroutine()
 def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     """Start a stage of smoothing, or find that the last one was enough."""
-    (n, m), pot, arcs, tight = cost.shape, space.pot, space.arcs, np.int64(0)
+    pot, arcs, tight = space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
         tight, near = gibbs.weigh(state, cost, pot, space.gibbs, space.lines)
-        room = len(arcs) - n - m
-        if _sharp_enough(state, tight, limit) or near < lesser(room, SPARSE * cost.size):
-            gibbs.collect(state, cost, space.gibbs, arcs, 2.0**-NEAR if near < room else 2.0**-TIGHT)
+        if _sharp_enough(state, tight, limit) or near < lesser(state.room, SPARSE * cost.size):
+            crowded = near > state.room
+            if crowded:
+                gibbs.collect(state, cost, space.gibbs, arcs, TIGHT, crowded)
+            gibbs.collect(state, cost, space.gibbs, arcs, NEAR, crowded)
             smooth.link_all(state, arcs, space.links)
             state.dense = False
     if not state.dense:
@@ -106,16 +118,24 @@ def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: in
         if state.work >= budget:
             return SMOOTH
         state.iterations += 1
-        change = smooth.sweep(state, space.gibbs, space.links, space.duals, cost.shape[1])
-        state.sweeps = state.sweeps - 1 if change > CALM else 0
-    smooth.end_stage(state, space.pot, space.duals)
+        state.change = smooth.sweep(state, space.gibbs, space.links, space.duals, cost.shape[1])
+        state.sweeps = state.sweeps - 1 if state.change > CALM else 0
+    again = state.dense != 0 and state.change > RESTLESS and state.repeats < MOST_REPEATS
+    smooth.end_stage(state, space.pot, space.duals, again)
+    if again:  # The same count of tight pairs will then be no sign of ties.
+        state.stage, state.repeats, state.tight = state.stage - 1, state.repeats + 1, 4 * cost.size
     return WEIGH
 
 
 @subroutine()
-def _plant(state: Record, space: Workspace, cost: Array) -> int:
+def _plant(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     tree, pot, slots, arcs = space.tree, space.pot, space.slots, space.arcs
-    plant.rank_links(state, space.links, space.duals.target, space.order, space.ranking)
+    if state.stage:
+        smooth.to_shares(state, space.links, space.duals.target, BELOW_ANY_FLOW if state.warm else 1.0)
+    if state.warm:
+        rows, cols, mass = job.old_rows[state.item], job.old_cols[state.item], job.old_mass[state.item]
+        ends.link_earlier_plan(state, cost, arcs, space.links, rows, cols, mass)
+    plant.rank_links(state, space.links, space.order, space.ranking)
     plant.join_links(state, tree, slots, arcs, space.links, space.ranking)
     first = state.arcs if len(cost) else 0
     if len(cost):
@@ -179,7 +199,7 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
         elif phase == SMOOTH:
             state.phase = _smooth(state, space, cost, limit, budget)
         elif phase == PLANT:
-            state.phase = _plant(state, space, cost)
+            state.phase = _plant(state, job, space, cost)
         elif phase == PIVOT:
             state.phase = _round(state, space, cost, limit)
         elif phase == STIFFEN:

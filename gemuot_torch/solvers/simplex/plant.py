@@ -17,10 +17,8 @@ def _bucket(value: np.float32) -> int:
 
 
 @subroutine()
-def rank_links(state: Record, links: Array, target: Array, counts: Array, ranking: Array) -> None:
-    """A counting sort, heaviest first. After smoothing, mass counts as a share of the lighter end's."""
-    for k in range(state.links if state.stage else 0):
-        links[k].gibbs *= greater(target[links[k].row], target[links[k].column])
+def rank_links(state: Record, links: Array, counts: Array, ranking: Array) -> None:
+    """A counting sort, heaviest first."""
     for bucket in range(BUCKETS):
         counts[bucket] = 0
     for k in range(state.links):

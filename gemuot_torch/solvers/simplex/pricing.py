@@ -3,7 +3,7 @@
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import greater, lesser
+from gemuot_torch.kernels.scalars import greater, lesser, scramble
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.layout import Array, Record
 from gemuot_torch.solvers.simplex.scan import row_level, tight_column
@@ -14,7 +14,6 @@ LEAST_BLOCK = 16
 LONGEST_ROUND = 50_000_000
 # Looking for a repeated forest takes a pass over the nodes, and most solves end in fewer rounds than this.
 FIRST_LANDMARK = 16
-HASH_FACTOR = 0x2545F4914F6CDD1D
 
 
 @subroutine(forceinline=True)
@@ -116,8 +115,7 @@ def notice_repeats(state: Record, tree: Array) -> None:
     mark = 0
     for k in range(len(tree)):
         above = np.int64(tree[k].parent)
-        edge = (lesser(k, above) * len(tree) + greater(k, above)) * HASH_FACTOR
-        mark += (edge ^ (edge >> 29)) * HASH_FACTOR if above != k else 0
+        mark += scramble(lesser(k, above) * len(tree) + greater(k, above)) if above != k else 0
     if state.landmark_round and mark == state.landmark:
         state.tolerance *= 2
     elif state.rounds >= 2 * state.landmark_round:

@@ -71,19 +71,19 @@ def set_targets(state: Record, pot: Array, duals: Duals) -> None:
 
 
 @subroutine()
-def end_stage(state: Record, pot: Array, duals: Duals) -> None:
-    """Take the scalings into the potentials, and lower the blur.
+def end_stage(state: Record, pot: Array, duals: Duals, again: bool) -> None:
+    """Take the scalings into the potentials, and lower the blur unless the stage is to run `again`.
 
     Potentials are nearly linear in the blur, so the columns' are extrapolated. That corrects errors of long
     range, which sweeps are slow to do.
     """
-    n, blur, known = state.n, state.blur, state.stage > 1
+    n, blur, known = state.n, state.blur, state.stage > 1 and not again
     for k in range(len(pot)):
         trend = duals.step[k] + duals.trend[k] if known and k >= n else F(0)
         change = blur * (duals.step[k] + SHRINK * trend)
         pot[k] += change if k < n else -change
-        duals.trend[k] = trend
-    state.blur *= SHRINK
+        duals.trend[k] = duals.trend[k] if again else trend
+    state.blur *= 1 if again else SHRINK
 
 
 @subroutine()
@@ -123,23 +123,31 @@ def weigh_links(state: Record, pot: Array, arcs: Array, links: Array, top: Array
     return tight
 
 
+@subroutine()
+def to_shares(state: Record, links: Array, target: Array, factor: float) -> None:
+    """Turn each link's entry into its mass as a share of its lighter end's, times `factor`."""
+    for k in range(state.links):
+        link = links[k]
+        link.gibbs *= factor * greater(target[link.row], target[link.column])
+
+
 @subroutine(fastmath=REORDER)
-def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> float:
-    """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns the mass that was astray."""
-    astray = F(0)
+def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[float, float]:
+    """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns moments of the change."""
+    total = squares = F(0)
     for k in range(np.uint64(first), np.uint64(stop)):
         target, step = duals.target[k], duals.step[k]
         change = -log2(duals.sums[k] + F(1e-9)) * damping - step
         step += change + OVERSHOOT * lesser(greater(change, F(-1)), F(1))
         duals.step[k] = step = lesser(greater(step, -RANGE), RANGE)
         duals.scaling[k], duals.sums[k] = target * exp2(step), 0
-        astray += target * abs(change)
-    return astray
+        total, squares = total + target * change, squares + target * change * change
+    return total, squares
 
 
 @subroutine()
 def sweep(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> float:
-    """Update the rows, then the columns. Returns the columns' mean change, in blurs."""
+    """Update the rows, then the columns. Returns the standard deviation of the columns' changes, in blurs."""
     n, scaling, sums, rate = state.n, duals.scaling, duals.sums, state.blur / LOG_2
     damping = F(1 / (1 + rate * state.soft_a))
     if state.dense:
@@ -157,4 +165,6 @@ def sweep(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> fl
             link = links[k]
             sums[link.column] += link.gibbs * scaling[link.row]
     state.work += n + m + (gibbs.size // 8 if state.dense else state.links)
-    return _rescale(duals, n, n + m, F(1 / (1 + rate * state.soft_b))) / lesser(n, m)
+    total, squares = _rescale(duals, n, n + m, F(1 / (1 + rate * state.soft_b)))
+    mean = total / lesser(n, m)
+    return math.sqrt(greater(squares / lesser(n, m) - mean * mean, 0.0))

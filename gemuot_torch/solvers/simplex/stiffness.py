@@ -15,6 +15,9 @@ STAGE_FACTOR = 1e3
 NOISE_FLOOR, NOISE_CEILING = 1e-19, 1e-11
 # Trees that are still out of balance when 1/τ has fallen this far can never balance.
 HOPELESS = 1e-250
+# 1/τ stays under this, so that it is finite and the stages end.
+SOFTEST = 1e300
+TINY = 1 / SOFTEST
 
 
 @subroutine(forceinline=True)
@@ -24,8 +27,7 @@ def set_softness(state: Record, softness: float) -> None:
     if wanted == 0:
         state.soft_a, state.soft_b = 0.0, softness
     else:
-        factor = softness / wanted
-        state.soft_a, state.soft_b = state.wanted_a * factor, state.wanted_b * factor
+        state.soft_a, state.soft_b = state.wanted_a / wanted * softness, state.wanted_b / wanted * softness
 
 
 @subroutine()
@@ -37,7 +39,7 @@ def stiffen(state: Record, tree: Array, pot: Array) -> int:
         if tree[k].weight > 0:
             largest = greater(largest, abs(pot[k]))
     change = abs(softness - wanted)
-    if change <= 8 * EPS * wanted or change * largest <= (
+    if not change > 8 * EPS * wanted + TINY or change * largest <= (
         4 * EPS if softness > wanted else 10 * NOISE_CEILING
     ):
         return FINISH
