@@ -32,8 +32,9 @@ SOONER = 8
 LEVEL_SHARE = 0.02
 # The smallest level, which has no start, is solved to this relative gap.
 FIRST_RTOL = 1e-3
-# A warm start is dropped if it has this share of the slack that it would have with each row's neighbour.
-STALE = 0.5
+# A warm start is dropped if it has this share of the slack that it would have with each row's neighbour,
+# or if this share of its mass is astray.
+STALE_SLACK, STALE_MASS = 0.5, 0.1
 
 
 def _slack(problem: Problem, candidate: Candidate) -> Tensor:
@@ -44,7 +45,9 @@ def _slack(problem: Problem, candidate: Candidate) -> Tensor:
 
 
 def _is_stale(problem: Problem, cost: StreamedCost, init: Candidate) -> bool:
-    """Whether a warm start is worse than clusters would be, since it cannot tell neighbours apart."""
+    """Whether a warm start is worse than clusters would be, for every item."""
+    targets = problem.log_target(init.x + problem.best_shift(init.x) * problem.direction).exp()
+    misses = (init.plan.sums(problem.n, problem.m) - targets).abs()
     order = cost.order(ROWS)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
     mass = init.plan.values * problem.live.gather(1, neighbours)
@@ -52,7 +55,7 @@ def _is_stale(problem: Problem, cost: StreamedCost, init: Candidate) -> bool:
         _slack(problem, Candidate(Pairs(rows, init.plan.cols, mass), init.x))
         for rows in (init.plan.rows, neighbours)
     )
-    return bool((own >= STALE * swapped).all())
+    return not ((own < STALE_SLACK * swapped) & (misses.sum(1) < STALE_MASS * targets.sum(1))).any()
 
 
 def _clusters(problem: Problem, cost: StreamedCost) -> list[Groups] | None:
@@ -117,7 +120,8 @@ def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candi
 
 def _solve_stored(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """A batch that is large only by its number of items is stored and solved a part at a time."""
-    parts, size = [], streamed.STREAM_ABOVE // (problem.n * problem.m) * torch.get_num_threads()
+    width = torch.get_num_threads() if problem.weights.is_cpu else streamed.BATCH_ALLOWANCE
+    parts, size = [], streamed.STREAM_ABOVE // (problem.n * problem.m) * width
     for items in torch.arange(len(problem), device=problem.weights.device).split(size):
         part = problem.select(items)
         assert isinstance(part.cost, StreamedCost)

@@ -1,7 +1,7 @@
 """Solves a streamed problem with its duplicate points merged, which at η = 0 changes nothing but the time.
 
-Copies of a point have the same costs, so some optimum gives them the same potential, and mass in proportion to
-their weights. That has the value of one point with their total weight. A regulariser would tell them apart.
+Copies of a point have the same costs, so some optimum gives them the same potential, and mass in proportion
+to their weights. That has the value of one point with their total weight. A regulariser tells them apart.
 """
 
 import math

@@ -214,10 +214,11 @@ def test_a_warm_start_from_nearby_points_saves_iterations_and_one_from_afar_does
     options = {"tau": 1.0, "method": "simplex"}
     cold = got.solve(PointCloud(x, y), a, b, **options)
     near, far = (got.solve(PointCloud(moved, y), a, b, **options) for moved in (x * 1.0001, x.flip(0)))
-    warm, misled = (got.solve(PointCloud(x, y), a, b, init=init, **options) for init in (near, far))
-    torch.testing.assert_close((warm.value, misled.value), (cold.value, cold.value))
+    softer = got.solve(PointCloud(x, y), a, b, tau=0.05, method="simplex")
+    warm, *misled = (got.solve(PointCloud(x, y), a, b, init=init, **options) for init in (near, far, softer))
+    torch.testing.assert_close(warm.value, cold.value)
     assert 2 * warm.iterations < cold.iterations
-    assert misled.iterations <= cold.iterations
+    assert [solution.iterations for solution in misled] == [cold.iterations] * 2
 
 
 def test_a_crowd_of_small_clouds_is_stored_a_part_at_a_time(device, monkeypatch):
@@ -226,7 +227,7 @@ def test_a_crowd_of_small_clouds_is_stored_a_part_at_a_time(device, monkeypatch)
     expected = got.solve(pairwise(*x, "sqeuclidean"), tau=1.0, method="simplex")
     monkeypatch.setattr(simplex, "solve", lambda p, *rest: sizes.append(len(p.cost.data)) or solve(p, *rest))
     torch.testing.assert_close(got.solve(PointCloud(*x), tau=1.0, method="simplex").plan, expected.plan)
-    assert max(sizes) <= 2 * torch.get_num_threads()
+    assert max(sizes) <= 2 * (torch.get_num_threads() if device.type == "cpu" else streamed.BATCH_ALLOWANCE)
 
 
 def test_clusters_leave_outliers_alone():

@@ -1,8 +1,6 @@
 """Solves on streamed point clouds: equal to the stored ones, with duplicates merged, in linear memory."""
 
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import gemuot_torch as got
+from benchmarks.common import peak_memory
 from gemuot_torch import PointCloud
 from gemuot_torch.costs import streamed
 from gemuot_torch.costs.metrics import METRICS, pairwise
@@ -158,19 +157,16 @@ def test_gradients_of_merged_points_match_finite_differences(device):
     assert torch.autograd.gradcheck(outputs, [t.clone().requires_grad_() for t in (x[0, :3], y[:3], weights)])
 
 
-MEMORY_PROBE = """
-import resource, torch, gemuot_torch as got
-
-def step(n):
-    x, y = torch.rand(2, n, 3, generator=torch.Generator().manual_seed(0)).requires_grad_()
-    got.UOTLoss(0.001)(x, y).backward()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-
-print(-step(3000) + step(20_000))
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
-def test_the_loss_streams_a_large_cloud_by_itself():
-    probe = subprocess.run([sys.executable, "-c", MEMORY_PROBE], capture_output=True, text=True, check=True)
-    assert int(probe.stdout) < 4 * 20_000**2 / 10
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "gem-ruot", "rtol": 0.1}, {"method": "sinkhorn", "reg": 1.0, "rtol": 0.1}]
+)
+def test_the_loss_streams_a_large_cloud_by_itself(device, monkeypatch, options):
+    monkeypatch.undo()
+    monkeypatch.setattr(streamed, "BLOCK_PAIRS", 100_000)
+    n = 3000 if "reg" in options else 8000
+    x, y = torch.tensor(np.random.default_rng(0).random((2, n, 3)), device=device).requires_grad_()
+    loss = got.UOTLoss(0.1, **options)
+    memory = min(peak_memory(lambda: loss(x, y).backward(), device) for _ in range(2))  # The first compiles.
+    if math.isnan(memory):
+        pytest.skip("peak memory cannot be measured here")
+    assert memory < 8 * n * n / 4

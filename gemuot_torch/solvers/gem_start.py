@@ -16,6 +16,8 @@ WARM_LEVEL = 2.0
 WARM_RANGE = (0.075, 1.0)
 # With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
 LARGEST_EXPONENT = 20.0
+# The typical slack involves half of all pairs, so a streamed cost's comes from this many points a side.
+SAMPLE = 2048
 
 
 class Start(NamedTuple):
@@ -28,10 +30,17 @@ class Start(NamedTuple):
     warm: Tensor  # (B, 1): whether the item starts from the earlier result
 
 
+def _thinned(problem: Problem, x: Tensor) -> Tensor:
+    """x with all but about SAMPLE points a side removed."""
+    sides = [live.cumsum(1) for live in problem.live.split([problem.n, problem.m], 1)]
+    kept = [ranks % (ranks[:, -1:] // SAMPLE + 1) == 0 for ranks in sides]
+    return x.where(torch.cat(kept, 1), -math.inf)
+
+
 def _cold_level(problem: Problem, x: Tensor) -> Tensor:
-    """What a point's entries of Z should add up to, from the mean slack of the cheaper pairs at feasible x."""
+    """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible x."""
     size = problem.cost_size[:, None].to(x.dtype)
-    sums, counts = problem.cost.sweep(x + size / 2)
+    sums, counts = problem.cost.sweep((x if problem.cost.stored else _thinned(problem, x)) + size / 2)
     slack = size - problem.total(sums) / problem.total(counts)
     # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
     slack = slack.where(slack > size * math.sqrt(torch.finfo(x.dtype).eps), size)
