@@ -61,7 +61,8 @@ def classify(method: str, tau: float, source: Labelled, target: Tensor) -> Tenso
     if method != "source only":
         solution = transport(method, torch.cdist(source.x, target).square(), tau)
         kept = solution.marginal_a > KEPT_SHARE * solution.marginal_a.mean()
-        source = Labelled(solution.barycentric_map(target), source.y).take(kept)
+        # An average of unit vectors is shorter, which would make it a near neighbour of everything.
+        source = Labelled(F.normalize(solution.barycentric_map(target)), source.y).take(kept)
     return source.y[torch.cdist(target, source.x).argmin(1)]
 
 
