@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from benchmarks import paper_tools as tools
 from benchmarks import problems
-from benchmarks.common import Report, Table, clock, duration, synchronize, timed
-from benchmarks.paper_tools import METHODS, OT, PAPER_OT, PAPER_RUOT, PAPER_UOT, PLAIN, STRONG, UOT, Sizes
+from benchmarks.common import Report, Table, duration, synchronize, timed
+from benchmarks.paper_tools import METHODS, OT, PAPER_OT, PAPER_RUOT, PAPER_UOT, PLAIN, STRONG, Sizes
 from benchmarks.problems import Case
 from gemuot_torch import Solution, gem_ot
 
@@ -23,7 +23,7 @@ REG_FACTORS = (64, 16, 4, 1)
 BALANCED_REGS = (1e-1, 1e-2, 1e-3, 1e-4)
 IMAGE_REGS = (0.3, 0.03)  # in pixels
 IMAGE_EPSILON = 1e-2
-TIMED_STEPS = 40
+TIMED_STEPS, TIMED_NEWTON_STEPS = 400, 8
 LEAST_GAP = 1e-12  # rounding, which the plots show in place of anything smaller
 UNFINISHED = (
     "A dash is a run that did not finish in {0.steps:,} steps ({0.newton_steps:,} with Newton's method),\n"
@@ -87,16 +87,16 @@ def step_cost(sizes: Sizes, report: Report) -> Figure:
 
     def seconds(method: str, epsilon: float) -> float:
         options = {"reg": tools.safe_reg(case, epsilon)} if method in (PLAIN, STRONG) else {}
-        steps = min(sizes.steps, 10 * TIMED_STEPS) if method in (PAPER_RUOT, PLAIN, STRONG) else None
-        if method == PAPER_UOT:
-            steps = min(sizes.newton_steps, TIMED_STEPS)
-        call = partial(tools.run, method, case, atol=epsilon, max_iter=steps, **options)
-        count = max(1, call().iterations.item())
-        return clock(call, sizes.device) / count
+        call = partial(tools.run, method, case, atol=epsilon, **options)
+        if epsilon == EPSILONS[0]:
+            call(max_iter=2)  # loads the kernels
+        steps = TIMED_NEWTON_STEPS if method == PAPER_UOT else min(TIMED_STEPS, sizes.steps)
+        [(solution, elapsed)] = rungs(call, [steps])
+        return elapsed / max(1, solution.iterations.item())
 
     curves = {method: [seconds(method, epsilon) for epsilon in EPSILONS] for method in METHODS}
     heads = [f"ε = {epsilon:g}" for epsilon in EPSILONS]
-    note = "The adaptive GEM solvers are timed to the end, and the others over their first steps."
+    note = f"Over the first {TIMED_STEPS} steps at most, and {TIMED_NEWTON_STEPS} for the paper's GEM-UOT."
     report.add(tabulate(f"Time of an iteration: {case.label}", heads, curves, note, duration))
     figure, (panel,) = tools.panels(1)
     tools.draw(
