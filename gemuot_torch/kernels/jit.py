@@ -128,6 +128,8 @@ class _DeferredLibrary(codegen.JITCodeLibrary):
     Numba would do both for each function, and again at every level of its callers.
     """
 
+    _final_module: Any
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 

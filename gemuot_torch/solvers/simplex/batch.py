@@ -73,7 +73,7 @@ def slices(job: Job, spaces: list[Workspace], limit: int, monitor: Monitor) -> I
         if all(done):
             return
         counts = [int(space.state["iterations"][0]) for space in _running(spaces)]
-        yield max(counts, default=0), len(counts) + max(len(job.index) - int(job.tickets[0]), 0)
+        yield max(counts, default=0), len(counts) + max(len(job.matrix) - int(job.tickets[0]), 0)
 
 
 def _present_gap(problem: Problem, job: Job, spaces: list[Workspace]) -> float:
@@ -107,7 +107,7 @@ def solve_stored(
 ) -> Job:
     n, m = cost.n, cost.m
     job = new_job(problem, host(cost.data), host(cost.index), init)
-    items = len(job.index)
+    items = len(job.matrix)
     threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
     arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]
     spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []

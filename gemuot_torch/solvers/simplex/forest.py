@@ -14,7 +14,7 @@ def chain(tree: Array, first: int, second: int) -> None:
 
 
 @subroutine(forceinline=True)
-def root_of(tree: Array, node: int) -> int:
+def root_of(tree: Array, node: int) -> np.uint32:
     k = np.uint32(node)
     while tree[k].parent != k:
         k = tree[k].parent
@@ -136,4 +136,4 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
     regraft(tree, pot, order, np.int64(top), end, onto, shift)
     node = tree[end]
     node.cost, node.flow, node.fresh = cost, flow, 1
-    return steps + count
+    return int(steps + count)

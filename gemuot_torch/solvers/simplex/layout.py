@@ -109,7 +109,7 @@ class Job(NamedTuple):
     """The arrays that all threads share: first what they read, then what they write."""
 
     costs: Array  # (Bc, n, m), or (1, 0, 0) for a streamed cost
-    index: Array  # (B,)
+    matrix: Array  # (B,): which of them each item has
     weights: Array  # (B, n + m)
     tau: Array  # (B, 2)
     guess: Array  # earlier potentials, (B, n + m) or (B, 0)

@@ -189,9 +189,9 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
         phase = state.phase
         if phase == IDLE:
             state.item, phase = take_ticket(job.tickets), BEGIN
-            if state.item >= len(job.index):
+            if state.item >= len(job.matrix):
                 return True
-        cost = job.costs[job.index[state.item]]
+        cost = job.costs[job.matrix[state.item]]
         if phase == BEGIN:
             state.phase = _begin(state, job, space, cost)
         elif phase == WEIGH:

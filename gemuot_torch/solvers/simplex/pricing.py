@@ -1,5 +1,7 @@
 """Finding violated pairs and pivoting on them: among the candidates, and in the rows of a stored cost."""
 
+from typing import Any
+
 import numpy as np
 
 from gemuot_torch.kernels.jit import subroutine
@@ -17,11 +19,11 @@ FIRST_LANDMARK = 16
 
 
 @subroutine(forceinline=True)
-def _next_arc(state: Record, pot: Array, arcs: Array, left: int) -> tuple[int, int]:
+def _next_arc(state: Record, pot: Array, arcs: Array, left: int) -> tuple[np.int64, int]:
     """The most violated in the block that starts at the next violated candidate, and how many were passed."""
     first = state.next_arc if state.next_arc < state.arcs else 0
-    k, stop, tolerance = np.uint32(first), lesser(first + left, state.arcs), state.tolerance
-    worst = 0.0
+    stop, tolerance, worst = lesser(first + left, state.arcs), state.tolerance, 0.0
+    k: Any = np.uint32(first)
     for k in range(np.uint32(first), np.uint32(stop)):
         arc = arcs[k]
         worst = pot[arc.row] - pot[arc.column] - arc.cost

@@ -132,7 +132,7 @@ def to_shares(state: Record, links: Array, target: Array, factor: float) -> None
 
 
 @subroutine(fastmath=REORDER)
-def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[float, float]:
+def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[F, F]:
     """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns moments of the change."""
     total = squares = F(0)
     for k in range(np.uint64(first), np.uint64(stop)):
