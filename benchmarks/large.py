@@ -6,6 +6,7 @@ tolerance, with no debiasing and no gradients. A peer that has taken several tim
 its time is then a lower bound.
 """
 
+import contextlib
 import importlib.util
 import math
 import multiprocessing
@@ -28,7 +29,7 @@ RTOL = 1e-6
 PATIENCE, LEAST_PATIENCE = 5, 30.0
 # The points a side of the solve that compiles the kernels: enough to be streamed.
 WARM_UP = 4000
-# The rows of the cost that OTT-JAX builds at once: the fastest of 64, 256 and 1,024 here.
+# The rows of the cost that OTT-JAX builds at once.
 OTT_ROWS = 256
 
 
@@ -88,6 +89,7 @@ def ours(
 
 
 def geomloss(backend: str, x: Tensor, y: Tensor, tau: float) -> Callable[[], tuple[float, float]]:
+    importlib.import_module("pykeops.torch")  # GeomLoss would hide why this fails.
     from geomloss import SamplesLoss
 
     loss = SamplesLoss(reach=math.sqrt(tau / 2), debias=False, backend=backend)
@@ -98,8 +100,13 @@ def geomloss(backend: str, x: Tensor, y: Tensor, tau: float) -> Callable[[], tup
 
 def ott(x: Tensor, y: Tensor, tau: float) -> Callable[[], tuple[float, float]]:
     import jax
+    from jax.interpreters import batching
     from ott.geometry.pointcloud import PointCloud
     from ott.solvers import linear
+
+    # OTT-JAX streams through a function that recent versions of JAX no longer export.
+    if not hasattr(batching, "is_vmappable"):
+        batching.is_vmappable = importlib.import_module("jax._src.interpreters.batching").is_vmappable
 
     clouds = [jax.numpy.asarray(points.float().cpu().numpy()) for points in (x, y)]
     epsilon = float(PointCloud(*(points[:WARM_UP] for points in clouds)).epsilon)
