@@ -6,7 +6,6 @@ tolerance, with no debiasing and no gradients. A peer that has taken several tim
 its time is then a lower bound.
 """
 
-import contextlib
 import importlib.util
 import math
 import multiprocessing
@@ -29,7 +28,7 @@ RTOL = 1e-6
 PATIENCE, LEAST_PATIENCE = 5, 30.0
 # The points a side of the solve that compiles the kernels: enough to be streamed.
 WARM_UP = 4000
-# The rows of the cost that OTT-JAX builds at once.
+# The rows of the cost that OTT-JAX builds at once: the fastest of 64, 256 and 1,024 here.
 OTT_ROWS = 256
 
 
@@ -145,7 +144,11 @@ def measure(prepare: Callable, case: Case, device: torch.device, limit: float | 
     childs_end.close()
     try:
         pipe.recv()
-        return pipe.recv() if pipe.poll(limit) else Measurement(limit, finished=False)
+        if not pipe.poll(limit):
+            return Measurement(limit, finished=False)
+        result = pipe.recv()
+        process.join(60)  # KeOps writes its cache on exit, and cannot import from half of one.
+        return result
     except EOFError:
         return Measurement(math.nan)
     finally:
