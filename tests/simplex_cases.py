@@ -103,7 +103,9 @@ def _rounding(case, plan, u, v, value, eps):
     rows, cols = np.nonzero(plan)
     size = plan[rows, cols] @ (np.abs(case.cost[rows, cols]) + np.abs(u[rows]) + np.abs(v[cols]))
     soft = sum(tau for tau in case.tau if tau < math.inf)
-    return ROUNDING * eps * (abs(value) + size + ROUNDING * eps * soft * plan.sum())
+    # A marginal is a sum of many rounded terms, and the penalty is quadratic in its relative error.
+    miss = max(ROUNDING, *plan.shape) * eps
+    return ROUNDING * eps * (abs(value) + size) + miss**2 * soft * plan.sum()
 
 
 def fault(case, plan, u, v, value, converged, eps):
