@@ -135,7 +135,7 @@ def draw_training(figure: FigureBase, training: Training, images: Tensor) -> Non
 
 def main(argv: Sequence[str] | None = None) -> tuple[dict[str, Solution], Training]:
     args = common.make_parser("demo", __doc__, data=False).parse_args(argv)
-    batch, points, steps = (4, 32, 60) if args.quick else (32, 128, 1000)
+    batch, points, steps = (4, 32, 60) if args.quick else (32, 128, 500)
     torch.manual_seed(0)
     digits = data.small_digits()
     solutions = compare(make_costs(digits, batch, points))

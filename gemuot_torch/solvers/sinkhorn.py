@@ -29,7 +29,7 @@ EXPONENT_ROUNDING = 2.0
 def _plan_sums(problem: Problem, x: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor]:
     """The marginals, <C, X> and <|C|, X> of X = exp(f ⊕ g − C/reg), streamed; x holds f and g in float64.
 
-    Large potentials make X sensitive to rounding, so the operations are those of `EntropicPlan`, in its order.
+    Large potentials make X sensitive to rounding, so this repeats the operations of `EntropicPlan` in order.
     """
     n, m = problem.n, problem.m
     marginals, spent, size = torch.zeros_like(x), x.new_zeros(len(x)), x.new_zeros(len(x))
