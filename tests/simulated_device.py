@@ -68,7 +68,8 @@ class _Dispatch(TorchDispatchMode):
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         if op.namespace != "aten" and op.namespace != "profiler":
-            with self:  # One of the package's own operators: run its Python body, still under watch.
+            # One of the package's own operators: run its Python body, still under watch.
+            with self, torch._C._EnableTorchFunction(), _Literals():
                 return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **kwargs)
         if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), COMPOSITE):
             with self:  # Within such a body, operations like `.to` arrive whole.
