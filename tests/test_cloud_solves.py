@@ -14,7 +14,7 @@ from gemuot_torch import PointCloud
 from gemuot_torch.costs import streamed
 from gemuot_torch.costs.metrics import METRICS, pairwise
 from gemuot_torch.plans import entropic
-from gemuot_torch.solvers import simplex
+from gemuot_torch.solvers import simplex, sinkhorn
 from tests.oracles import dual_value, primal_value, recomputed_gap
 
 SOLVERS = {
@@ -163,8 +163,8 @@ def test_gradients_of_merged_points_match_finite_differences(device):
 )
 def test_the_loss_streams_a_large_cloud_by_itself(device, monkeypatch, options):
     monkeypatch.undo()
-    monkeypatch.setattr(streamed, "BLOCK_PAIRS", 100_000)
-    monkeypatch.setattr(entropic, "BLOCK_ENTRIES", 100_000)
+    for module, block in ((streamed, "BLOCK_PAIRS"), (sinkhorn, "BLOCK_PAIRS"), (entropic, "BLOCK_ENTRIES")):
+        monkeypatch.setattr(module, block, 30_000)  # Blocks of the usual size would hide so small a cost.
     n = 3000 if "reg" in options else 8000
     x, y = torch.tensor(np.random.default_rng(0).random((2, n, 3)), device=device).requires_grad_()
     loss = got.UOTLoss(0.1, **options)
