@@ -75,7 +75,7 @@ def solve(
         rtol, atol: stop at a gap of max(atol, rtol · |value − base|), where base is the optimum for C = 0.
             Given one, the other is 0. The default is rtol = 1e-3 in float32 and 1e-4 in float64 (1e-8 for
             GEM-UOT with η > 0).
-        max_iter, time_limit: stop after so many iterations (pivots, for the simplex) or seconds, with a
+        max_iter, time_limit: stop after so many iterations (pivots and sweeps, for the simplex) or seconds, with a
             `ConvergenceWarning` and the best certified result so far.
         init: an earlier `Solution` of the same size to start from.
         check: whether bad values raise `ValueError`. If not, their item gets NaN and `Status.INVALID`.

@@ -183,11 +183,11 @@ def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screen
     problem = Problem(cost, weights, tau, eta, size, torch.zeros_like(tau), True, True, True, ranks=ranks)
     if weights.numel() and ranks is ALONE:
         least, most, tau_min, tau_max, eta_min, eta_max, odd = kernels.extremes(weights, tau, eta, survey)
-        problem.regularised, problem.unregularised, problem.exact = (
-            eta_max > 0,
-            eta_min == 0,
-            not tau_max < math.inf,
-        )
-        if least >= 0 and tau_min > 0 and eta_min >= 0 and most + tau_max + eta_max < math.inf and not odd:
+        problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
+        problem.exact = tau_max == math.inf
+        ordinary = least >= 0 and tau_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
+        if ordinary and tau_max < math.inf:
             return Screened(problem)
+        if ordinary and problem.exact and settings.check:
+            return Screened(_balanced(problem, inputs.weight_eps, _Faults(problem, batch, True)))
     return _screen_closely(problem, inputs, Survey(*survey.unbind(1)), settings)

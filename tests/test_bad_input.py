@@ -97,7 +97,7 @@ def test_options_of_the_named_solvers_are_checked():
 
 @pytest.mark.parametrize("solver", [partial(gem_ot, atol=0.1), partial(solve, tau=math.inf)])
 def test_balanced_transport_refuses_unequal_masses(solver):
-    with pytest.raises(ValueError, match="equal masses.* a sums to 3 and b to 2 at batch index 1"):
+    with pytest.raises(ValueError, match=r"equal masses.* a sums to 3 and b to 2 at batch index 1"):
         solver(torch.ones(2, 2), torch.tensor([[1.0, 1.0], [1.0, 2.0]]), torch.ones(2))
 
 
