@@ -1,4 +1,4 @@
-"""What GEM-RUOT exchanges between processes: the bytes that a rank hands to all-reduce, on gloo over loopback."""
+"""What GEM-RUOT exchanges between processes: the bytes that a rank hands to all-reduce."""
 
 import os
 import sys

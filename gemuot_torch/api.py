@@ -75,8 +75,8 @@ def solve(
         rtol, atol: stop at a gap of max(atol, rtol · |value − base|), where base is the optimum for C = 0.
             Given one, the other is 0. The default is rtol = 1e-3 in float32 and 1e-4 in float64 (1e-8 for
             GEM-UOT with η > 0).
-        max_iter, time_limit: stop after so many iterations (pivots and sweeps, for the simplex) or seconds, with a
-            `ConvergenceWarning` and the best certified result so far.
+        max_iter, time_limit: stop after so many iterations (pivots and sweeps, for the simplex) or seconds,
+            with a `ConvergenceWarning` and the best certified result so far.
         init: an earlier `Solution` of the same size to start from.
         check: whether bad values raise `ValueError`. If not, their item gets NaN and `Status.INVALID`.
         progress: show the gap and the elapsed time.
@@ -136,7 +136,7 @@ def gem_uot(
     init: Solution | None = None,
     **limits: Unpack[Limits],
 ) -> Solution:
-    """GEM-UOT: linearly convergent proximal steps, each solved by Newton's method. The accurate one for η > 0.
+    """GEM-UOT: linearly convergent proximal steps, each solved by Newton's method. Accurate for η > 0.
 
     The arguments are those of `gem_ruot`.
     """
@@ -157,7 +157,7 @@ def gem_ot(
 ) -> Solution:
     """GEM-OT: a sparse plan with exactly the marginals a and b, whose cost is within `atol` of the least.
 
-    The masses of a and b must agree, and the cost must be finite. The other arguments are those of `gem_ruot`.
+    The masses of a and b must agree, and the cost be finite. The other arguments are those of `gem_ruot`.
     """
     if atol is None or atol == 0:
         raise ValueError(f"atol must be > 0, got {atol}: solve(..., tau=math.inf) gives the exact plan")

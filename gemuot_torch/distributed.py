@@ -50,7 +50,7 @@ def _scale_gradient(tensor: Tensor, factor: float) -> Tensor:
 
 
 def _gathered(share: Tensor, dim: int, counts: list[int], ranks: GroupRanks) -> Tensor:
-    """All ranks' shares side by side along the negative `dim`. The gradient of this rank's flows back to it."""
+    """All ranks' shares side by side along the negative `dim`. This rank's share keeps its gradient."""
     before, after = sum(counts[: ranks.index]), sum(counts[ranks.index + 1 :])
     whole = ranks.sum(pad(share.detach(), (0, 0) * (-dim - 1) + (before, after)))
     return torch.cat(

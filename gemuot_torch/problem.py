@@ -100,7 +100,7 @@ class Problem:
     def select(self, items: Tensor) -> "Problem":
         fields = ("weights", "tau", "eta", "cost_size", "stranded")
         tensors = {name: getattr(self, name).index_select(0, items) for name in fields}
-        return replace(self, cost=self.cost.select(items), **tensors)  # type: ignore[arg-type]
+        return replace(self, cost=self.cost.select(items), **tensors)
 
     def spread(self, sides: Tensor) -> Tensor:
         """One number a side, (B, 2), repeated for each of its points."""

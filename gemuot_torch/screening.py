@@ -111,7 +111,7 @@ def _balanced(problem: Problem, weight_eps: float, faults: _Faults) -> Problem:
 
 
 def _check_overflow(problem: Problem, reg: float, faults: _Faults) -> None:
-    """A pair alone carries the mass exp((τ_a log a + τ_b log b − C)/(τ_a + τ_b)), which must fit the dtype."""
+    """A lone pair carries the mass exp((τ_a log a + τ_b log b − C)/(τ_a + τ_b)), which must fit the dtype."""
     soft = problem.tau.isfinite().all(1) & (problem.eta == 0)
     tau = problem.tau.where(soft[:, None], 1)
     pull = (problem.spread(tau) * problem.log_weights).to(problem.weights.dtype)

@@ -1,4 +1,4 @@
-"""What each rank checks in `test_distributed`. Every rank builds the whole problem, and so knows the answer."""
+"""What each rank checks in `test_distributed`. Each builds the whole problem, and so knows the answer."""
 
 import math
 import sys

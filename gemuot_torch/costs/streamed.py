@@ -145,7 +145,8 @@ class StreamedCost(Cost):
         reach = (highs[0] - lows[1]).maximum(highs[1] - lows[0]).clamp_(min=0)
         if not from_differences(2 * reach.T, self.metric).isfinite().all():
             return self._survey_pairs(weights)
-        sample = pairwise(*(self.sides[s].take(_some_live(live[s])) for s in (ROWS, COLS)), self.metric)
+        some_x, some_y = (self.sides[side].take(_some_live(live[side])) for side in (ROWS, COLS))
+        sample = pairwise(some_x, some_y, self.metric)
         empty = ~(live[ROWS].any(1) & live[COLS].any(1))
         size = sample.nan_to_num_(0, 0).mean((1, 2), dtype=torch.float64).masked_fill_(empty, 0)
         never = torch.zeros_like(empty)

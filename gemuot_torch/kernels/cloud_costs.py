@@ -100,6 +100,6 @@ def at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array, st
 
 
 @kernel(_nrt=False)
-def misalignment(memory: Array) -> int:
+def misalignment(memory: Array) -> np.intp:
     """The bytes to skip to reach a vector boundary. NumPy takes microseconds to tell an address."""
     return -np.intp(memory.ctypes.data) % LANE_BYTES

@@ -42,5 +42,5 @@ def split(ends: Array, masses: Array, groups: Array, weights: Array) -> tuple[Ar
     room = len(ends) + len(groups)
     pieces = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
     count = _deal(masses[by_mass], mass_ends, shares[by_weight], share_ends, pieces)
-    entries, members, sizes = (field[:count] for field in pieces)
-    return by_mass[entries], by_weight[members], sizes
+    entries, members, sizes = pieces
+    return by_mass[entries[:count]], by_weight[members[:count]], sizes[:count]

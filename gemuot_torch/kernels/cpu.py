@@ -172,7 +172,7 @@ def certify(
     n: int,
     tolerances: tuple[float, ...],
 ) -> list[Tensor]:
-    """The fields of `objective.certify`'s result. `items` holds τ, η, cost size, stranded mass and ‖Z‖²/4η."""
+    """The fields of a `Certificate`. `items` holds τ, η, cost size, stranded mass and ‖Z‖²/4η."""
     points = _array(x)
     count, dtype = len(points), points.dtype
     out = (*(np.empty(count, dtype) for _ in range(4)), np.empty(count, np.bool_), np.empty_like(points))

@@ -31,8 +31,8 @@ def _compile_power_of_two(t: Any) -> Any:
         result = real(0)
         for coefficient in series:
             result = result * (safe - whole) + coefficient
-        result *= integer((integer(whole) + bias) << digits).view(real)
-        return result if t > lowest else real(0)
+        power: Any = integer((integer(whole) + bias) << digits).view(real)
+        return result * power if t > lowest else real(0)
 
     return implementation
 

@@ -115,7 +115,7 @@ class GemRuot(Solver):
         return steps
 
     def _undo_where_rising(self) -> None:
-        """Go back and halve the stride where the cycle went uphill, by the trapezoid rule on its gradients."""
+        """Go back and halve the stride where the cycle went uphill, by the trapezoid rule."""
         rise = self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
         undo = ~(rise <= 0)
         self.stride = (self.stride * torch.full_like(self.t, 1.25).masked_fill_(undo, 0.5)).clamp_(max=STRIDE)

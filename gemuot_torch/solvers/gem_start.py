@@ -21,7 +21,7 @@ SAMPLE = 2048
 
 
 class Start(NamedTuple):
-    """The potentials are x + offset · direction. Keeping the offset apart saves the digits of x at large τ."""
+    """The potentials are x + offset · direction. A separate offset saves the digits of x at large τ."""
 
     x: Tensor  # (B, n + m)
     offset: Tensor  # (B, 1)

@@ -22,7 +22,7 @@ def _target(problem: Problem, x: Tensor) -> Tensor:
 
 
 def marginal_error(problem: Problem, miss: Tensor, target: Tensor) -> Tensor:
-    """About what marginals that are `miss` off their target add to the value of the recovered plan, (B, 1)."""
+    """About what marginals that are `miss` off their target add to the recovered plan's value, (B, 1)."""
     tau = problem.tau.where(problem.tau < math.inf, problem.tau.flip(1)).to(miss.dtype)
     size = miss.abs()
     price = (problem.spread(tau) * size / (miss + 2 * target)).nan_to_num_(0, math.inf)

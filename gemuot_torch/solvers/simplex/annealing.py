@@ -70,8 +70,8 @@ class Plan(NamedTuple):
 
     def as_pairs(self, problem: Problem) -> Pairs:
         like, (rows, cols) = problem.weights, (self.arcs[end].astype(np.int64) for end in ("row", "column"))
-        ends = (torch.as_tensor(end[None], device=like.device) for end in (rows, cols - problem.n))
-        return Pairs(*ends, torch.as_tensor(self.flows[None]).to(like))
+        i, j = (torch.as_tensor(end[None], device=like.device) for end in (rows, cols - problem.n))
+        return Pairs(i, j, torch.as_tensor(self.flows[None]).to(like))
 
 
 def as_arcs(costs: Pairs, n: int) -> Array:

@@ -4,6 +4,8 @@ Entries join a forest one by one. Where one closes a cycle, mass goes round it t
 is empty. With nodes numbered so that neighbours are close, and entries in that order, most cycles are short.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gemuot_torch.kernels.jit import kernel, subroutine
@@ -27,11 +29,17 @@ def _leader(sets: Array, k: int) -> int:
 
 
 @subroutine(forceinline=True)
+def _parent(knots: Array, k: int) -> Any:
+    """Signed, since Numba would unite an unsigned index and a signed one as a float."""
+    return np.int64(knots[k].parent)
+
+
+@subroutine(forceinline=True)
 def _hang(knots: Array, k: int, top: int, onto: int, cost: float, flow: float) -> None:
     """Reverse the path from k up to `top` or the root, whose own edge goes, and hang k under `onto`."""
     while True:
         knot = knots[k]
-        above = np.int64(knot.parent)
+        above = _parent(knots, k)
         knot.parent, knot.cost, knot.flow, cost, flow = onto, cost, flow, knot.cost, knot.flow
         if (k == top) | (k == above):
             return
@@ -43,7 +51,7 @@ def _apex(knots: Array, i: int, j: int, mark: int) -> int:
     """Where the paths from two nodes of a tree to its root meet. They climb in turn, and leave marks."""
     knots[i].mark = knots[j].mark = mark
     while True:
-        above = np.int64(knots[i].parent)
+        above = _parent(knots, i)
         if above != i and knots[above].mark == mark:
             return above
         knots[above].mark = mark
@@ -55,7 +63,7 @@ def _alternating_cost(knots: Array, k: int, apex: int) -> float:
     total, sign = 0.0, 1.0
     while k != apex:
         total += sign * knots[k].cost
-        k, sign = np.int64(knots[k].parent), -sign
+        k, sign = _parent(knots, k), -sign
     return total
 
 
@@ -66,7 +74,7 @@ def _bottleneck(knots: Array, k: int, apex: int, falling: bool) -> tuple[float, 
     while k != apex:
         if falling and knots[k].flow < least:
             least, under = knots[k].flow, k
-        k, falling = np.int64(knots[k].parent), not falling
+        k, falling = _parent(knots, k), not falling
     return least, under
 
 
@@ -74,7 +82,7 @@ def _bottleneck(knots: Array, k: int, apex: int, falling: bool) -> tuple[float, 
 def _push(knots: Array, k: int, apex: int, flow: float) -> None:
     while k != apex:
         knots[k].flow += flow
-        k, flow = np.int64(knots[k].parent), -flow
+        k, flow = _parent(knots, k), -flow
 
 
 @subroutine(forceinline=True)
