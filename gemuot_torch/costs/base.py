@@ -88,6 +88,9 @@ class Cost(ABC):
         """The tensors that hold the cost, if one thread should sweep a whole item: see `kernels.cpu_gem`."""
         return None
 
-    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
-        """The cost less a plan's values, right at least on the plan's pairs and where S > 0 at x."""
+    def near(self, x: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
+        """The cost less a plan's values, right at least on the plan's pairs and where S > 0 at x.
+
+        `spent` is an earlier result that is no longer needed, and whose memory may be written over.
+        """
         return WorkingSet(subtract(self.above(x), plan, self.at(plan.rows, plan.cols), self.m), self.n)

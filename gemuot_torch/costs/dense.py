@@ -32,12 +32,16 @@ class DenseCost(Cost):
     def compact(self) -> tuple[Tensor, Tensor] | None:
         return (self.data, self.index) if self.n * self.m < WORKING_SET_ENTRIES else None
 
-    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
+    def near(self, x: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
         if self.data.is_cpu and self.n * self.m >= WORKING_SET_ENTRIES:
             return super().near(x, plan)
         if plan.rows.shape[1] == 0:
             return self
-        data = self.data.index_select(0, self.index)
+        # Fresh memory every cycle would fragment the heap by several costs.
+        room = None
+        if isinstance(spent, DenseCost) and spent.data is not self.data:
+            room = spent.data[: len(self.index)]
+        data = torch.index_select(self.data, 0, self.index, out=room)
         data.flatten(1).scatter_add_(1, plan.cols.add(plan.rows, alpha=self.m), -plan.values)
         return DenseCost(data, torch.arange(len(data), device=data.device))
 

@@ -50,7 +50,7 @@ class ShardedCost(ShardedSweep, Cost):
     def cleaned(self) -> "ShardedCost":
         return ShardedCost(self.local.cleaned(), self.ranks)
 
-    def near(self, x: Tensor, plan: Pairs) -> Sweepable:
+    def near(self, x: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
         return ShardedSweep(self.local.near(x, plan), self.n, self.ranks)
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:

@@ -166,7 +166,7 @@ class GemRuot(Solver):
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
         self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))
-        self.cost = problem.cost.near(self.x_bar + self.margin, self.centre)
+        self.cost = problem.cost.near(self.x_bar + self.margin, self.centre, self.cost)
         self._begin_cycle()
 
 
