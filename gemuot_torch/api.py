@@ -23,7 +23,7 @@ class Limits(TypedDict, total=False):
     progress: bool
 
 
-def _known(options: Limits) -> Limits:
+def known_limits(options: Limits) -> Limits:
     for name in options:
         if name not in ("max_iter", "time_limit", "check", "progress"):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
@@ -116,7 +116,7 @@ def gem_ruot(
     arguments are those of `solve`.
     """
     return _solve_anywhere(
-        lambda: Settings("gem-ruot", schedule, rtol, atol, **_known(limits)),
+        lambda: Settings("gem-ruot", schedule, rtol, atol, **known_limits(limits)),
         (cost, a, b, tau, eta),
         init,
         group,
@@ -140,7 +140,7 @@ def gem_uot(
 
     The arguments are those of `gem_ruot`.
     """
-    settings = Settings("gem-uot", schedule, rtol, atol, **_known(limits))
+    settings = Settings("gem-uot", schedule, rtol, atol, **known_limits(limits))
     return differentiable_solve(gather_inputs(cost, a, b, tau, eta), settings, init)
 
 
@@ -161,7 +161,7 @@ def gem_ot(
     """
     if atol is None or atol == 0:
         raise ValueError(f"atol must be > 0, got {atol}: solve(..., tau=math.inf) gives the exact plan")
-    settings = Settings("gem-ot", schedule, rtol, atol, **_known(limits))
+    settings = Settings("gem-ot", schedule, rtol, atol, **known_limits(limits))
     return differentiable_solve(gather_inputs(cost, a, b, math.inf, 0.0), settings, init)
 
 
@@ -193,6 +193,6 @@ def sinkhorn(
         reg=reg,
         reference=reference,
         accelerate=accelerate,
-        **_known(limits),
+        **known_limits(limits),
     )
     return differentiable_solve(gather_inputs(cost, a, b, tau, 0.0), settings, init)

@@ -168,6 +168,8 @@ def test_bad_tensors_are_named(index, spoil, message, device):
     [
         ({"tau": 0.0}, "tau"),
         ({"tau": (1.0, math.nan)}, "tau"),
+        ({"tau": [0.3, 0.3]}, "tau"),
+        ({"tau": torch.ones(2)}, "tau"),
         ({"feature_weight": -1.0}, "feature_weight"),
         ({"label_weight": math.inf}, "label_weight"),
         ({"eta": -1.0}, "eta"),

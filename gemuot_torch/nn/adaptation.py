@@ -1,17 +1,22 @@
 """The minibatch transport loss for unsupervised domain adaptation."""
 
 import math
+from numbers import Real
 from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
-from gemuot_torch.api import Limits
+from gemuot_torch.api import Limits, known_limits
 from gemuot_torch.autodiff import differentiable_solve
 from gemuot_torch.inputs import gather_inputs
 from gemuot_torch.settings import Settings
 from gemuot_torch.solution import Solution
 from gemuot_torch.tracing import full_precision
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)
 
 
 class DomainAdaptationLoss(nn.Module):
@@ -61,10 +66,10 @@ class DomainAdaptationLoss(nn.Module):
             ("label_weight", label_weight),
             ("eta", eta),
         ):
-            if not 0 <= number < math.inf:
+            if not (_is_number(number) and 0 <= number < math.inf):
                 raise ValueError(f"{name} must be finite and >= 0, got {number}")
         sides = tau if isinstance(tau, tuple) else (tau, tau)
-        if len(sides) != 2 or not all(side > 0 for side in sides):
+        if len(sides) != 2 or not all(_is_number(side) and side > 0 for side in sides):
             raise ValueError(f"tau must be > 0, or a tuple of two such numbers, got {tau}")
         if method in ("sinkhorn", "gem-ot") and eta > 0:
             raise ValueError(f"eta must be 0 with method={method!r}, got {eta}")
@@ -72,7 +77,9 @@ class DomainAdaptationLoss(nn.Module):
             raise ValueError(f"method='gem-ot' needs tau=math.inf and atol > 0, got tau={tau}, atol={atol}")
         self.tau, self.eta = tau, eta
         self.feature_weight, self.label_weight = feature_weight, label_weight
-        self._settings = Settings(method, rtol=rtol, atol=atol, reg=reg, reference=reference, **limits)
+        self._settings = Settings(
+            method, rtol=rtol, atol=atol, reg=reg, reference=reference, **known_limits(limits)
+        )
 
     def forward(
         self,
