@@ -61,15 +61,20 @@ def _round_up(exact: Tensor, dtype: torch.dtype) -> Tensor:
     return rounded.where(rounded >= exact, rounded.nextafter(torch.full_like(rounded, math.inf)))
 
 
-def _tolerance(problem: Problem, value: Tensor, size: Tensor, masses: Tensor, moved: Tensor) -> Tensor:
+def _tolerance(
+    problem: Problem, value: Tensor, costs: Tensor, potentials: Tensor, masses: Tensor, moved: Tensor
+) -> Tensor:
     """max(atol, rtol · |value − base|, floor); docs/certificate.md explains the floor."""
     eps = torch.finfo(problem.weights.dtype).eps
     atol, rtol, regularised_rtol = problem.tolerances
     distance = (value - base_value(masses + problem.stranded, problem.tau)).abs()
     relative = torch.where(problem.eta > 0, regularised_rtol * distance, rtol * distance)
     scale = problem.tau.nan_to_num(posinf=0).amax(1) * math.sqrt(eps)
-    scale = scale.minimum(problem.cost_size.where(problem.cost_size > 0, math.inf))
-    return relative.maximum(ROUNDING * eps * (value.abs() + size + moved * scale)).clamp(min=atol)
+    typical = problem.cost_size.where(problem.cost_size > 0, math.inf)
+    size = value.abs() + costs
+    potentials = potentials.fmin((size + moved * typical) / math.sqrt(eps))
+    floor = ROUNDING * eps * (size + potentials + moved * scale.minimum(typical))
+    return relative.maximum(floor).clamp(min=atol)
 
 
 def assemble(problem: Problem, x: Tensor, marginals: Tensor, pairs: PairTerms) -> Certificate:
@@ -92,7 +97,7 @@ def assemble(problem: Problem, x: Tensor, marginals: Tensor, pairs: PairTerms) -
     value = _round_up(exact, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
     gap = _round_up((pairs.gap + slack.sum(1)).clamp(min=0) + (value - exact), dtype)
     gap = gap.nan_to_num(math.inf, math.inf)
-    tolerance = _tolerance(problem, exact, pairs.size + size.sum(1), masses, moved[:, 0]).to(dtype)
+    tolerance = _tolerance(problem, exact, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
     tolerance.nan_to_num_(0, math.inf)
     met = (miss <= MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses).all(1)
     converged = (gap <= tolerance) & (gap < math.inf) & met

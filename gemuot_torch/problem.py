@@ -128,7 +128,19 @@ class Problem:
         return torch.addcmul(self.log_weights, x.where(self.live, 0), self.inverse_tau, value=-1)
 
     def best_shift(self, x: Tensor) -> Tensor:
-        """The λ, (B, 1), for which (u + λ, v − λ) has the largest dual value."""
+        """The λ, (B, 1), for which (u + λ, v − λ) has the largest dual value.
+
+        With both sides exact any will do, and a needless offset would cost digits: λ then takes it out.
+        """
+        shift = self._balancing_shift(x)
+        return shift.where(self.shift_scale > 0, self.centring_shift(x)) if self.exact else shift
+
+    def centring_shift(self, x: Tensor) -> Tensor:
+        """The λ, (B, 1), that gives u + λ and v − λ the same weighted mean."""
+        means = self.side_sums(self.weights * x.where(self.live, 0)) / self.side_sums(self.weights)
+        return (means[:, 1:] - means[:, :1]) / 2
+
+    def _balancing_shift(self, x: Tensor) -> Tensor:
         if self.ranks.size == 1 and on_fused_cpu(x) and x.dtype == self.weights.dtype:
             return backend(x).best_shift(x, self.log_weights, self.inverse_tau, self.shift_scale, self.n)
         logs = self.log_target(x)

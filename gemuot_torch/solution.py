@@ -134,7 +134,7 @@ class Solution:
 
     @property
     def iterations(self) -> Tensor:
-        """The steps that each item took: pivots, for the simplex."""
+        """The steps that each item took: pivots and sweeps, for the simplex."""
         return self._result.iterations
 
     @property

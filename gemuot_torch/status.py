@@ -38,8 +38,8 @@ def require_supported(good: Tensor, fault: str, advice: str) -> None:
 ADVICE = {
     Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol or atol",
     Status.TIME_LIMIT: "raise time_limit, or loosen rtol or atol",
-    Status.STALLED: "the gap stopped falling: use float64 or another method, or loosen rtol or atol",
-    Status.INFEASIBLE: "the forbidden pairs leave no plan with the exact marginal: use a finite tau",
+    Status.STALLED: "the gap stopped falling: try another method, a looser rtol or atol, or float64",
+    Status.INFEASIBLE: "a point on an exact side lacks allowed partners with weight: use a finite tau",
     Status.INVALID: "call with check=True to learn which argument is bad",
 }
 

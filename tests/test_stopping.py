@@ -1,10 +1,13 @@
 """When a solve stops, and what it says about it."""
 
+import math
+from functools import partial
+
 import pytest
 import torch
 
 from benchmarks import problems
-from gemuot_torch import ConvergenceWarning, Status, gem_ruot, solve
+from gemuot_torch import ConvergenceWarning, Status, gem_ot, gem_ruot, gem_uot, solve
 from tests.oracles import recomputed_gap
 
 METHODS = ["simplex", "gem-ruot", "gem-uot"]
@@ -91,3 +94,35 @@ def test_gem_ruot_needs_few_iterations(build, request, device):
 )
 def test_auto_names_the_solver_that_ran(options, method):
     assert solve(problems.clouds(2, 8, 1).cost, tau=1.0, **options).method == method
+
+
+@pytest.mark.filterwarnings("ignore::gemuot_torch.ConvergenceWarning")
+@pytest.mark.parametrize(("mask", "share"), [(1e30, 0.001), (1e12, 0.3), (1e6, 0.3)])
+@pytest.mark.parametrize(
+    "solver", [partial(gem_ot, atol=0.01), partial(solve, tau=math.inf, eta=0.1)], ids=["gem-ot", "eta"]
+)
+def test_huge_finite_costs_do_not_excuse_a_wrong_value(solver, mask, share, device):
+    cost = problems.clouds(2, 40, 1).cost[0].float()
+    masked = torch.rand(40, 40, generator=torch.Generator().manual_seed(0)) < share
+    masked[0, 0] = True
+    optimum = solve(cost.masked_fill(masked, math.inf), tau=math.inf).value.item()
+    solution = solver(cost.masked_fill(masked, mask).to(device), max_iter=400)
+    assert solution.value - solution.gap <= optimum + 0.1 / 40 + 1e-5  # With η‖X‖² of a permutation.
+    # One masked pair must do no harm. Many may stall the solver, which must then say so.
+    assert solution.value < optimum + 0.02 or (share > 0.01 and not solution.converged)
+
+
+@pytest.mark.parametrize("kernels", ["fused", "torch"])
+def test_a_tau_past_what_float32_can_hold_is_not_called_converged(kernels, monkeypatch):
+    monkeypatch.setenv("GEMUOT_KERNELS", kernels)
+    cost = problems.clouds(2, 50, 1).cost[0, :40].float()
+    with pytest.warns(ConvergenceWarning, match="float64"):
+        solution = solve(cost, tau=1e16)
+    assert solution.tolerance < 1e-2 * solution.value
+
+
+def test_an_unrelated_start_does_not_stall_a_solve_with_a_small_tau_on_one_side(device):
+    cost = torch.tensor([[12.0, 13, 14]], dtype=torch.float64, device=device)
+    options = {"tau": (0.1, 1.0), "eta": 1.0}
+    warm = gem_uot(cost, init=solve(cost / 10, tau=1.0), **options)
+    assert warm.value.item() == pytest.approx(gem_uot(cost, **options).value.item(), rel=1e-8)

@@ -88,9 +88,16 @@ def _store_rounded_up(out: Array, item: int, exact: float) -> None:
 
 
 @subroutine()
-def _floor_scale(tau_a: float, tau_b: float, cost_size: float, eps: float) -> float:
+def _floor(
+    size: float, potentials: float, moved: float, tau_a: float, tau_b: float, cost_size: float, eps: float
+) -> float:
     scale = max(tau_a if tau_a < math.inf else 0.0, tau_b if tau_b < math.inf else 0.0) * math.sqrt(eps)
-    return min(scale, cost_size) if cost_size > 0 else scale
+    if cost_size > 0:
+        scale, potentials = (
+            min(scale, cost_size),
+            min(potentials, (size + moved * cost_size) / math.sqrt(eps)),
+        )
+    return ROUNDING * eps * (size + potentials + moved * scale)
 
 
 @kernel()
@@ -125,8 +132,8 @@ def certify(
         relative = (regularised_rtol if eta[k] > 0 else rtol) * abs(
             exact - _base_value(alpha, beta, tau_a, tau_b)
         )
-        size += abs(exact) + size_a + size_b + moved * _floor_scale(tau_a, tau_b, cost_size[k], eps)
-        tolerance[k] = max(atol, relative, ROUNDING * eps * size)
+        floor = _floor(abs(exact) + size, size_a + size_b, moved, tau_a, tau_b, cost_size[k], eps)
+        tolerance[k] = max(atol, relative, floor)
         converged[k] = gap[k] <= tolerance[k] and gap[k] < math.inf and met_a and met_b
         transport_cost[k] = spent
         for point in range(len(sums)):

@@ -11,6 +11,10 @@ from gemuot_torch.problem import Candidate, Problem
 
 # A point's entries of Z first add up to this share of the typical slack: a few partners each.
 FIRST_LEVEL = 0.12
+# So many ever closer looks at the slacks get from the largest float32 down to 1.
+LOOKS = 12
+# A slack counts once it is this many times the rounding of the potentials.
+CLEARANCE = 16
 # After a warm start they add up to this many times the old plan's slack, within these shares of the above.
 WARM_LEVEL = 2.0
 WARM_RANGE = (0.075, 1.0)
@@ -37,13 +41,32 @@ def _thinned(problem: Problem, x: Tensor) -> Tensor:
     return x.where(torch.cat(kept, 1), -math.inf)
 
 
+def _cheap_slack(problem: Problem, x: Tensor, size: Tensor) -> Tensor:
+    """The mean slack of the pairs whose slack is under `size`, or 0 if they all tie.
+
+    A few huge costs, used as a mask, make `size` drown that mean in rounding. Then it looks closer.
+    """
+    resolution = math.sqrt(torch.finfo(x.dtype).eps)
+    # Any closer, and the rounding of the potentials would pass for slack.
+    finest = CLEARANCE * resolution * problem.total(x.where(problem.live, 0).abs()) / problem.points
+    x = x if problem.cost.stored else _thinned(problem, x)
+    found = torch.zeros_like(size)
+    for _ in range(LOOKS):
+        sums, counts = problem.cost.sweep(x + size / 2)
+        slack = size - problem.total(sums) / problem.total(counts)
+        found = slack.where((found == 0) & (size > finest) & (slack > size * resolution), found)
+        size = size * resolution
+        if not ((found == 0) & (size > finest)).any():
+            break
+    return found
+
+
 def _cold_level(problem: Problem, x: Tensor) -> Tensor:
     """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible x."""
     size = problem.cost_size[:, None].to(x.dtype)
-    sums, counts = problem.cost.sweep((x if problem.cost.stored else _thinned(problem, x)) + size / 2)
-    slack = size - problem.total(sums) / problem.total(counts)
+    slack = _cheap_slack(problem, x, size)
     # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
-    slack = slack.where(slack > size * math.sqrt(torch.finfo(x.dtype).eps), size)
+    slack = slack.where(slack > 0, size)
     level = (
         (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(problem.tau.amin(1, keepdim=True).to(x.dtype))
     )
@@ -61,8 +84,8 @@ def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
 
 
 def _dual_value(problem: Problem, x: Tensor) -> Tensor:
-    """The bound for η = 0 that these potentials give once they are feasible, (B, 1)."""
-    x, rate = problem.feasible(x).where(problem.live, 0), problem.inverse_tau
+    """The bound for η = 0 that feasible potentials give, (B, 1)."""
+    x, rate = x.where(problem.live, 0), problem.inverse_tau
     return problem.total(problem.weights * (-(-x * rate).expm1() / rate).where(rate > 0, x))
 
 
@@ -73,11 +96,10 @@ def start(problem: Problem, init: Candidate | None) -> Start:
     if init is not None:
         share = _warm_share(problem, init, level)
         # The result of an unrelated problem can be so far off that the steps never get back.
-        warm = (share < WARM_RANGE[1]) | (_dual_value(problem, init.x) >= _dual_value(problem, x))
-        means = problem.side_sums(problem.weights * init.x.where(problem.live, 0)) / problem.side_sums(
-            problem.weights
-        )
-        x = (init.x - (means[:, :1] - means[:, 1:]) / 2 * problem.direction).where(warm, x)
+        fits, mended = share < WARM_RANGE[1], problem.feasible(init.x)
+        warm = fits | (_dual_value(problem, mended) >= _dual_value(problem, problem.feasible(x)))
+        earlier = init.x.where(fits, mended)
+        x = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, x)
     offset = problem.best_shift(x)
     shift = offset * problem.direction
     if problem.regularised:
