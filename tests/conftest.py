@@ -15,6 +15,14 @@ def pytest_configure():
         torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """A second worker starts halfway down the list: keep it busy there while the first compiles kernels."""
+    apart = [item for item in items if item.get_closest_marker("standalone")]
+    rest = [item for item in items if not item.get_closest_marker("standalone")]
+    half = len(items) // 2
+    items[:] = rest[:half] + apart + rest[half:]
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))

@@ -148,6 +148,7 @@ def test_the_losses_train_on_the_device():
         assert (got - wanted).norm() <= 0.05 * wanted.norm()
 
 
+@pytest.mark.standalone
 def test_importing_the_package_touches_no_gpu():
     program = """
 import sys, torch

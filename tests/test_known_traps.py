@@ -202,6 +202,7 @@ print(sorted({"numba", "triton", "torch._dynamo"} & (set(sys.modules) - before))
 """
 
 
+@pytest.mark.standalone
 def test_the_import_touches_no_device_and_loads_no_compiler(pytestconfig):
     ran = subprocess.run(
         [sys.executable, "-c", IMPORT], capture_output=True, text=True, cwd=pytestconfig.rootpath

@@ -101,6 +101,7 @@ print(json.dumps(jax.tree.map(lambda array: array.tolist(), solve(*map(jax.numpy
 
 
 @pytest.mark.skipif(find_spec("ott") is None, reason="needs ott-jax")
+@pytest.mark.standalone
 def test_otts_damping_converts_to_tau():
     dampings = [(0.8, 0.9), (1.0, 0.7)]
     # In a process of its own, since JAX's threads would make later forks unsafe.

@@ -149,8 +149,14 @@ with pytest.raises(IndexError):
 """
 
 
+@pytest.mark.standalone
 def test_the_kernel_stays_in_bounds():
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "GEMUOT_KERNELS": "torch"}
+    environment = os.environ | {
+        "NUMBA_BOUNDSCHECK": "1",
+        "NUMBA_OPT": "1",
+        "NUMBA_LOOP_VECTORIZE": "0",
+        "GEMUOT_KERNELS": "torch",
+    }
     command = [sys.executable, "-c", BOUNDS_PROGRAM]
     done = subprocess.run(
         command, cwd=Path(__file__).parent.parent, env=environment, capture_output=True, timeout=900

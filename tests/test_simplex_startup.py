@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks.startup import Install
 
+pytestmark = pytest.mark.standalone
+
 # A kernel with a subroutine in another file, as the simplex has, that compiles in no time.
 CALLER = """
 from gemuot_torch.callee import step

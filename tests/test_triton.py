@@ -13,6 +13,8 @@ import torch
 from gemuot_torch import gem_ruot, kernels
 from gemuot_torch.kernels import cuda, reference
 
+pytestmark = pytest.mark.standalone
+
 SIZES = [(1, 1), (1, 67), (33, 1), (7, 13), (32, 64), (65, 129)]
 KERNELS = "gemuot_torch.kernels.triton_dense"
 
