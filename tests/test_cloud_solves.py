@@ -9,12 +9,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import gemuot_torch as got
-from benchmarks.common import peak_memory
 from gemuot_torch import PointCloud
 from gemuot_torch.costs import streamed
 from gemuot_torch.costs.metrics import METRICS, pairwise
 from gemuot_torch.plans import entropic
 from gemuot_torch.solvers import simplex, sinkhorn
+from tests.allocations import Allocations
 from tests.oracles import dual_value, primal_value, recomputed_gap
 
 SOLVERS = {
@@ -168,7 +168,13 @@ def test_the_loss_streams_a_large_cloud_by_itself(device, monkeypatch, options):
     n = 3000 if "reg" in options else 8000
     x, y = torch.tensor(np.random.default_rng(0).random((2, n, 3)), device=device).requires_grad_()
     loss = got.UOTLoss(0.1, **options)
-    memory = min(peak_memory(lambda: loss(x, y).backward(), device) for _ in range(2))  # The first compiles.
-    if math.isnan(memory):
-        pytest.skip("peak memory cannot be measured here")
-    assert memory < 8 * n * n / 4
+    with Allocations() as allocations:
+        loss(x, y).backward()
+    assert x.nbytes / 2 < allocations.peak < 8 * n * n / 4
+
+
+def test_the_allocation_count_sees_tensors_come_and_go():
+    with Allocations() as allocations:
+        for _ in range(3):
+            (torch.from_numpy(np.ones(10**6)) + 1).sum()
+    assert 16e6 <= allocations.peak < 17e6

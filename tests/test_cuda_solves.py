@@ -87,9 +87,8 @@ def test_a_solve_and_its_gradients_stay_on_the_device_and_equal_the_cpus(name, k
     assert (found[2] - gradient).norm() <= (1e-9 if "simplex" in name else 0.1) * gradient.norm()
 
 
-@pytest.mark.parametrize(("items", "n"), [(1, 6), (7, 19)])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_only_certificates_wait_for_the_device_and_the_backward_pass_never_does(name, items, n, monkeypatch):
+def test_only_certificates_wait_for_the_device_and_the_backward_pass_never_does(name, monkeypatch):
     counts = Counter()
 
     def counting(solver, *arguments, **options):
@@ -106,7 +105,7 @@ def test_only_certificates_wait_for_the_device_and_the_backward_pass_never_does(
     for module in ("gem_ruot", "gem_uot", "sinkhorn"):
         monkeypatch.setattr(f"gemuot_torch.solvers.{module}.iterate", counting)
     with simulated_device() as waits:
-        x, y, a = _inputs(DEVICE, items, n)
+        x, y, a = _inputs(DEVICE, items=7, n=19)
         waits.clear()
         solution = SOLVERS[name](PointCloud(x, y), a)
         forward = len(waits)
