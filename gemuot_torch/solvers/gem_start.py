@@ -95,10 +95,12 @@ def start(problem: Problem, init: Candidate | None) -> Start:
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
         share = _warm_share(problem, init, level)
-        # The result of an unrelated problem can be so far off that the steps never get back.
-        fits, mended = share < WARM_RANGE[1], problem.feasible(init.x)
-        warm = fits | (_dual_value(problem, mended) >= _dual_value(problem, problem.feasible(x)))
-        earlier = init.x.where(fits, mended)
+        earlier, warm = init.x, share < WARM_RANGE[1]
+        if not warm.all():
+            # The result of an unrelated problem can be so far off that the steps never get back.
+            mended = problem.feasible(earlier)
+            earlier = earlier.where(warm, mended)
+            warm |= _dual_value(problem, mended) >= _dual_value(problem, problem.feasible(x))
         x = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, x)
     offset = problem.best_shift(x)
     shift = offset * problem.direction
