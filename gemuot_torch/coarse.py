@@ -6,8 +6,8 @@ That one starts in the same way, down to a size that is stored. Only the speed o
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from gemuot_torch.costs import streamed
 from gemuot_torch.costs.base import COLS, ROWS, Survey
 from gemuot_torch.costs.streamed import StreamedCost, worth_streaming
 from gemuot_torch.kernels.cloud_cells import cluster
-from gemuot_torch.merging import Groups, group, split_groups
+from gemuot_torch.merging import Groups, group_sides, split_groups
 from gemuot_torch.pairs import Pairs
 from gemuot_torch.problem import Candidate, Problem
 from gemuot_torch.settings import Settings
@@ -62,12 +62,7 @@ def _clusters(problem: Problem, cost: StreamedCost) -> list[Groups] | None:
     most = int(problem.points.max()) // REDUCTION
     if most < FEWEST_POINTS or not all(side.sets.numel() for side in cost.sides):
         return None
-
-    def rule(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return cluster(points, weights, most)
-
-    both = zip(cost.sides, problem.weights.split([problem.n, problem.m], 1), strict=True)
-    return [group(side, weights, rule) for side, weights in both]
+    return group_sides(cost, problem.weights, partial(cluster, cells=most))
 
 
 def _between_clusters(problem: Problem, cost: StreamedCost, sides: list[Groups]) -> Problem:

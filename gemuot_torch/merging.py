@@ -41,7 +41,7 @@ def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.nda
     return inverse, first
 
 
-def group(side: Side, weights: Tensor, rule: Rule) -> Groups:
+def _group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     labels, leaders = torch.zeros(weights.shape, dtype=torch.int64), []
     for item, (which, own) in enumerate(zip(side.which.tolist(), weights.cpu(), strict=True)):
         live = own.nonzero()[:, 0]
@@ -52,6 +52,12 @@ def group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     labels, padded = labels.to(weights.device), pad_sequence(leaders, batch_first=True).to(weights.device)
     totals = torch.zeros_like(padded, dtype=torch.float64).scatter_add_(1, labels, weights.double())
     return Groups(labels, padded, totals.to(weights.dtype))
+
+
+def group_sides(cost: StreamedCost, weights: Tensor, rule: Rule) -> list[Groups]:
+    """The sources' groups and the targets'."""
+    both = zip(cost.sides, weights.split([cost.n, cost.m], 1), strict=True)
+    return [_group(side, own, rule) for side, own in both]
 
 
 def _merged_start(init: Candidate, merged: Problem, sides: list[Groups], n: int) -> Candidate:
@@ -94,8 +100,7 @@ def solve_merged(solve: Solve, problem: Problem, init: Candidate | None) -> Outc
         return solve(problem, init)
     if not all(side.sets.numel() for side in cost.sides):
         return solve(problem, init)
-    both = zip(cost.sides, problem.weights.split([problem.n, problem.m], 1), strict=True)
-    sides = [group(side, weights, _equal_points) for side, weights in both]
+    sides = group_sides(cost, problem.weights, _equal_points)
     weights = torch.cat([side.weights for side in sides], 1)
     if weights.count_nonzero() == problem.live.sum() or weights.isinf().any():
         return solve(problem, init)

@@ -186,8 +186,8 @@ def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screen
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
         problem.exact = tau_max == math.inf
         ordinary = least >= 0 and tau_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
-        if ordinary and tau_max < math.inf:
+        if ordinary and not problem.exact:
             return Screened(problem)
-        if ordinary and problem.exact and settings.check:
+        if ordinary and settings.check:
             return Screened(_balanced(problem, inputs.weight_eps, _Faults(problem, batch, True)))
     return _screen_closely(problem, inputs, Survey(*survey.unbind(1)), settings)

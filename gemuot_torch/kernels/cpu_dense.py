@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from numpy import ndarray as Array
 
 from gemuot_torch.kernels.jit import REORDER, kernel, subroutine
+from gemuot_torch.kernels.lanes import count_bits
 
 # Multiplying by this moves the low bits of a word's eight bytes into its top byte.
 _GATHER_BITS = np.uint64(0x0102040810204080)
@@ -31,15 +32,6 @@ def _minimum(context: Any, left: Any, right: Any) -> Any:
         return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
     return left(left, left), generate
-
-
-@subroutine()
-def _count_bits(bits: np.uint64) -> int:
-    count = 0
-    while bits:  # LLVM turns this loop into one instruction.
-        bits &= bits - np.uint64(1)
-        count += 1
-    return count
 
 
 @subroutine()
@@ -214,7 +206,7 @@ def mark_above(
                 for k in range(8):
                     bits |= ((octets[8 * word + k] * _GATHER_BITS) >> np.uint64(56)) << np.uint64(8 * k)
                 marks[item, i, word] = bits
-                count += _count_bits(bits)
+                count += count_bits(bits)
         found[task] = count
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gemuot_torch.kernels.cloud import aligned_zeros
 from gemuot_torch.solvers.simplex.vectors import SINGLES
 from gemuot_torch.status import Status
 
@@ -91,7 +92,6 @@ BUCKETS = 256  # of the sort of links
 RANGE = np.float32(30)
 # A pair is tight, or near enough to be a candidate, within this many blurs.
 TIGHT, NEAR = np.float32(3), np.float32(10)
-CACHE_LINE = 64
 
 
 class Duals(NamedTuple):
@@ -139,20 +139,13 @@ class Workspace(NamedTuple):
     duals: Duals
 
 
-def _aligned(rows: int, width: int) -> Array:
-    """float32 zeros that start on a cache line, so that no vector straddles two."""
-    spare = np.zeros(rows * width + CACHE_LINE // 4, np.float32)
-    first = -spare.ctypes.data % CACHE_LINE // 4
-    return spare[first : first + rows * width].reshape(rows, width)
-
-
 def _padded(count: int) -> int:
     return -(-count // SINGLES) * SINGLES
 
 
 def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
     """Room for `arcs` candidates, and with `dense` for smoothing over all pairs."""
-    nodes, width = n + m, _padded(m)
+    nodes, width, single = n + m, _padded(m), np.dtype(np.float32)
     state = np.zeros(1, STATE)
     state["n"] = n
     return Workspace(
@@ -165,7 +158,7 @@ def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
-        _aligned((n + 1) // 2 if dense else 0, width),
-        _aligned(3, width),
-        Duals(*_aligned(len(Duals._fields), _padded(nodes) + SINGLES)),
+        aligned_zeros(((n + 1) // 2 if dense else 0, width), single),
+        aligned_zeros((3, width), single),
+        Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),
     )
