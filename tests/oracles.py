@@ -77,6 +77,18 @@ def dual_value(u, v, cost, a, b, tau, eta=0.0):
     return value
 
 
+def entropic_values(plan, u, v, cost, a, b, tau, reg, reference="product"):
+    """Sinkhorn's primal and dual objectives. The constant reg · ΣR counts for the product reference only."""
+    plan, u, v, cost, a, b = _wide(plan, u, v, cost, a, b)
+    base = np.outer(a, b) if reference == "product" else np.outer(a > 0, b > 0).astype(float)
+    constant, used = reg * base.sum() * (reference == "product"), plan > 0
+    entropy = (plan[used] * (np.log(plan[used] / base[used]) - 1)).sum()
+    rows, cols = np.nonzero(np.isfinite(cost) & (base > 0))
+    mass = (base[rows, cols] * np.exp((u[rows] + v[cols] - cost[rows, cols]) / reg)).sum()
+    points = dual_value(u, v, np.full_like(cost, np.inf), a, b, tau)
+    return primal_value(plan, cost, a, b, tau) + reg * entropy + constant, points - reg * mass + constant
+
+
 def recomputed_gap(solution, cost, a, b, tau, eta=0.0, item=()):
     """Primal minus dual, from `plan`, `u` and `v` alone. The other arguments are those of that one item."""
     primal = primal_value(solution.plan[item], cost, a, b, tau, eta)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from gemuot_torch import Status, gem_ot, gem_ruot, gem_uot, sinkhorn, solve
-from tests.oracles import dual_value, primal_value
+from tests.oracles import dual_value, entropic_values, primal_value
 
 pytestmark = pytest.mark.filterwarnings("ignore::gemuot_torch.ConvergenceWarning")
 
@@ -83,7 +83,10 @@ def _check(solution, cost, a, b, tau, eta, least_converged, reg=None):
         sides = tuple(float(side[k]) for side in tau)
         problem = cost[k], a[k], b[k], sides, float(eta[k])
         plan, u, v = (found[name][k] for name in ("plan", "u", "v"))
-        primal, dual = _entropic_scores(reg, plan, u, v, *problem) if reg else _scores(plan, u, v, *problem)
+        if reg:
+            primal, dual = entropic_values(plan, u, v, *problem[:4], reg)
+        else:
+            primal, dual = primal_value(plan, *problem), dual_value(u, v, *problem)
         # The recomputation subtracts two large numbers, and has that much noise of its own.
         noise = 1e-15 * (abs(primal) + abs(dual)) if np.isfinite(dual) else 0
         gap, tolerance = float(found["gap"][k]), float(found["tolerance"][k])
@@ -96,21 +99,6 @@ def _check(solution, cost, a, b, tau, eta, least_converged, reg=None):
                 assert side < np.inf or miss <= rounding * weights.sum(), f"item {k}"
     # A solver that gave up on everything would pass the rest.
     assert found["converged"][feasible].double().mean() >= least_converged
-
-
-def _scores(plan, u, v, *problem):
-    return primal_value(plan, *problem), dual_value(u, v, *problem)
-
-
-def _entropic_scores(reg, plan, u, v, cost, a, b, tau, eta):
-    plan_, u_, v_, cost_, a_, b_ = (t.cpu().numpy().astype(np.longdouble) for t in (plan, u, v, cost, a, b))
-    reference = np.outer(a_, b_)
-    used, allowed = plan_ > 0, np.isfinite(cost_) & (reference > 0)
-    rows, cols = allowed.nonzero()
-    entropy = (plan_[used] * (np.log(plan_[used] / reference[used]) - 1)).sum() + reference.sum()
-    mass = (reference[allowed] * np.exp((u_[rows] + v_[cols] - cost_[allowed]) / reg)).sum()
-    points = dual_value(u, v, torch.full_like(cost, np.inf), a, b, tau)
-    return primal_value(plan, cost, a, b, tau) + reg * entropy, points - reg * (mass - reference.sum())
 
 
 def grid(test):

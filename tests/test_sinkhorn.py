@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from gemuot_torch import ConvergenceWarning, sinkhorn
-from tests.oracles import convex_optimum, dual_value, primal_value, to_numpy
+from tests.oracles import convex_optimum, entropic_values, to_numpy
 from tests.small_problems import KINDS, assert_brackets, draw, optimum
 
 both_references = pytest.mark.parametrize("reference", ["product", "ones"])
@@ -14,15 +14,7 @@ SWAP = [[0.0, 1.0], [1.0, 0.0]]
 
 
 def entropic_value_and_gap(solution, problem, reg, reference):
-    """From `plan`, `u` and `v` alone. The constant reg · ΣR counts for the product reference only."""
-    plan, u, v, cost, a, b = map(to_numpy, (solution.plan, solution.u, solution.v, *problem[:3]))
-    base = np.outer(a, b) if reference == "product" else np.outer(a > 0, b > 0).astype(float)
-    constant, used = reg * base.sum() * (reference == "product"), plan > 0
-    entropy = (plan[used] * (np.log(plan[used] / base[used]) - 1)).sum()
-    primal = primal_value(plan, *problem) + reg * entropy + constant
-    rows, cols = np.nonzero(np.isfinite(cost) & (base > 0))
-    mass = (base[rows, cols] * np.exp((u[rows] + v[cols] - cost[rows, cols]) / reg)).sum()
-    dual = dual_value(u, v, np.full_like(cost, np.inf), *problem[1:]) - reg * mass + constant
+    primal, dual = entropic_values(solution.plan, solution.u, solution.v, *problem, reg, reference)
     return float(primal), float(primal - dual)
 
 
