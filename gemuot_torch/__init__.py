@@ -1,12 +1,15 @@
 """Unbalanced optimal transport for PyTorch: sparse plans, true gradients, and a proof of accuracy."""
 
+import sys
+
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
+from gemuot_torch.core import settings, status
+from gemuot_torch.core.status import ConvergenceWarning, Status
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.adaptation import DomainAdaptationLoss
 from gemuot_torch.nn.loss import UOTLoss, uot_loss
 from gemuot_torch.nn.sampler import StratifiedBatchSampler
 from gemuot_torch.solution import Solution
-from gemuot_torch.status import ConvergenceWarning, Status
 
 __all__ = [
     "ConvergenceWarning",
@@ -23,3 +26,10 @@ __all__ = [
     "solve",
     "uot_loss",
 ]
+
+
+# Stored pickles name these classes by these modules, and `torch.load` allows a class by that name.
+for _name, _module in (("settings", settings), ("status", status)):
+    sys.modules[f"{__name__}.{_name}"] = _module
+settings.Settings.__module__ = f"{__name__}.settings"
+Status.__module__ = ConvergenceWarning.__module__ = f"{__name__}.status"

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.costs.metrics import Metric
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.status import Status
+from gemuot_torch.core.tracing import widen
+from gemuot_torch.costs.clouds.metrics import Metric
 from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.engine import Result
-from gemuot_torch.inputs import Inputs
-from gemuot_torch.plans.entropic import EntropicPlan, exponent
-from gemuot_torch.settings import Settings
-from gemuot_torch.status import Status
-from gemuot_torch.tracing import widen
+from gemuot_torch.problem.call import Inputs
+from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent
+from gemuot_torch.solvers.engine import Result
 
 
 class Support(NamedTuple):

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from gemuot_torch.autodiff.call import Operands, Recipe
 from gemuot_torch.autodiff.support import find_support
-from gemuot_torch.costs.paired import filled, pair_costs
-from gemuot_torch.engine import Result
-from gemuot_torch.settings import Settings
-from gemuot_torch.tracing import differentiating, transformed
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.tracing import differentiating, transformed
+from gemuot_torch.costs.gradients.pairs import filled, pair_costs
+from gemuot_torch.solvers.engine import Result
 
 Custom = Callable[[Tensor, Tensor], Tensor]
 # Up to this many pairs, one call of the metric serves the solver and the backward pass.

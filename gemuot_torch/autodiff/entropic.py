@@ -24,12 +24,12 @@ from gemuot_torch.autodiff.call import (
     moving_points,
     signs,
 )
-from gemuot_torch.autodiff.krylov import gmres
-from gemuot_torch.costs.blocks import pull_block
-from gemuot_torch.engine import Result
-from gemuot_torch.plans.entropic import EntropicPlan, exponent, log_sums
+from gemuot_torch.core.tracing import transformed
+from gemuot_torch.costs.gradients.blocks import pull_block
 from gemuot_torch.solution import Fields
-from gemuot_torch.tracing import transformed
+from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
+from gemuot_torch.solvers.engine import Result
+from gemuot_torch.solvers.linear.krylov import gmres
 
 # Up to this many entries, a factorisation takes less time than streaming, and under a few hundred megabytes.
 STORED_ENTRIES = 2**22

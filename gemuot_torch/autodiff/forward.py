@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.autodiff.call import OPERAND_SCHEMA, Operands, detached_inputs, for_operator
-from gemuot_torch.costs.metrics import Metric
-from gemuot_torch.engine import Result, WarmStart, run
-from gemuot_torch.settings import METHODS, Settings
-from gemuot_torch.tracing import full_precision, operator, widen
+from gemuot_torch.core.settings import METHODS, Settings
+from gemuot_torch.core.tracing import full_precision, operator, widen
+from gemuot_torch.costs.clouds.metrics import Metric
+from gemuot_torch.solvers.engine import Result, WarmStart, run
 
 SCHEMA = (
     f"solve({OPERAND_SCHEMA}, Tensor? init_u, Tensor? init_v, Tensor? init_rows, Tensor? init_cols, "

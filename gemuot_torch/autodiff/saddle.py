@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.krylov import conjugate_gradients
-from gemuot_torch.tracing import operator
+from gemuot_torch.core.tracing import operator
+from gemuot_torch.solvers.linear.krylov import conjugate_gradients
 
 # p is a difference divided by 2η, so q is solved nearly to rounding whatever the user's dtype.
 RTOL = 1e-13
@@ -54,7 +54,7 @@ def _host(tensor: Tensor) -> Any:
 
 def _on_forest(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
     """Two passes over each tree, on the host. Rounding ends up at the root, so that is its heaviest point."""
-    from gemuot_torch.kernels import cpu_forest  # On first use, since it imports Numba.
+    from gemuot_torch.solvers.linear import forest_cpu as cpu_forest  # On first use, since it imports Numba.
 
     component, share = system.component, pivot.abs()
     places = torch.arange(share.shape[1], device=share.device).expand(share.shape)

@@ -11,11 +11,11 @@ from torch import Tensor
 from gemuot_torch.autodiff.call import Operands, Recipe, Support, increment, moving_points, signs
 from gemuot_torch.autodiff.saddle import System, solve_saddle
 from gemuot_torch.autodiff.support import find_support
-from gemuot_torch.costs.paired import pair_costs
-from gemuot_torch.engine import Result
-from gemuot_torch.plans.sparse import SparsePlan
+from gemuot_torch.core.status import Status
+from gemuot_torch.costs.gradients.pairs import pair_costs
 from gemuot_torch.solution import Fields
-from gemuot_torch.status import Status
+from gemuot_torch.solution.sparse_plan import SparsePlan
+from gemuot_torch.solvers.engine import Result
 
 # Potentials depend only on ratios of masses within a connected part. A part that keeps less than this log of
 # its weight is scaled up to it, so that those ratios survive underflow.

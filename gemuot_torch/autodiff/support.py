@@ -18,16 +18,16 @@ from gemuot_torch.autodiff.call import (
     moving_points,
 )
 from gemuot_torch.autodiff.forward import run_directly
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.status import Status
+from gemuot_torch.core.tracing import full_precision, operator
 from gemuot_torch.costs.base import Cost
-from gemuot_torch.costs.build import unexpanded
-from gemuot_torch.costs.metrics import Metric
-from gemuot_torch.costs.paired import pair_costs
-from gemuot_torch.engine import Result, WarmStart
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.screening import screen
-from gemuot_torch.settings import Settings
-from gemuot_torch.status import Status
-from gemuot_torch.tracing import full_precision, operator
+from gemuot_torch.costs.clouds.metrics import Metric
+from gemuot_torch.costs.gradients.pairs import pair_costs
+from gemuot_torch.costs.sources.build import unexpanded
+from gemuot_torch.problem.screening import screen
+from gemuot_torch.solvers.engine import Result, WarmStart
 
 # A point whose mass underflowed is given up to this many of its pairs back ...
 LOST_PAIRS = 4
@@ -114,7 +114,7 @@ def _lost_pairs(cost: Cost, x: Tensor, lost: Tensor) -> Pairs:
 
 
 def _connect(plan: Pairs, tight: Tensor, acyclic: Tensor, n: int, size: int) -> tuple[Tensor, Tensor]:
-    from gemuot_torch.kernels.cpu_forest import connect  # On first use, since it imports Numba.
+    from gemuot_torch.solvers.linear.forest_cpu import connect  # On first use, since it imports Numba.
 
     kept, component = (
         tight.to("cpu", copy=True),

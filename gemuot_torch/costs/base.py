@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gemuot_torch.costs.working_set import Sweepable, WorkingSet, subtract
-from gemuot_torch.pairs import Pairs
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.costs.listed import Sweepable, WorkingSet, subtract
 
 ROWS, COLS = 0, 1
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gemuot_torch.costs.metrics import Metric
+from gemuot_torch.costs.clouds.metrics import Metric
 
 
 @dataclass(frozen=True, eq=False)

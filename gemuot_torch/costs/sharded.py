@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.ranks import Ranks
 from gemuot_torch.costs.base import COLS, Cost
-from gemuot_torch.costs.working_set import Sweepable
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.ranks import Ranks
+from gemuot_torch.costs.listed import Sweepable
 
 
 class ShardedSweep:

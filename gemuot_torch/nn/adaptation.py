@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from gemuot_torch.api import Limits, known_limits
-from gemuot_torch.autodiff import differentiable_solve
-from gemuot_torch.inputs import gather_inputs
-from gemuot_torch.settings import Settings
+from gemuot_torch.autodiff.solve import differentiable_solve
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.tracing import full_precision
+from gemuot_torch.problem.call import gather_inputs
 from gemuot_torch.solution import Solution
-from gemuot_torch.tracing import full_precision
 
 
 def _is_number(value: object) -> bool:

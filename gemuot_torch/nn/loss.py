@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gemuot_torch.autodiff import differentiable_solve, start_fault
-from gemuot_torch.costs.metrics import METRICS, Metric
+from gemuot_torch.api.distributed import Share, solve_across
+from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
+from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
+from gemuot_torch.core.tracing import checkpointed
+from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.distributed import Share, solve_across
-from gemuot_torch.inputs import Inputs, Scalars, Tau, as_real_tensor, gather_inputs
-from gemuot_torch.settings import PUBLIC_METHODS, Settings, require_choice
+from gemuot_torch.problem.call import Inputs, Scalars, Tau, as_real_tensor, gather_inputs
 from gemuot_torch.solution import Solution
-from gemuot_torch.tracing import checkpointed
 
 REDUCTIONS = ("mean", "sum", "none")
 LOSS_METRICS = (*METRICS, "precomputed")

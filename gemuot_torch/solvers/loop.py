@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from gemuot_torch.objective import Certificate, certify
-from gemuot_torch.problem import Candidate, Problem
+from gemuot_torch.core.status import Status
+from gemuot_torch.problem.certificate import Certificate, certify
+from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
-from gemuot_torch.status import Status
 
 # A gap must fall below this share of its last record to count as progress.
 PROGRESS = 0.98

@@ -4,7 +4,7 @@ import math
 import time
 from typing import Any
 
-from gemuot_torch.settings import Settings
+from gemuot_torch.core.settings import Settings
 
 
 class Monitor:

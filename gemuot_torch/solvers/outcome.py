@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.objective import Certificate, PairTerms, assemble
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.problem import Candidate, Problem
-from gemuot_torch.status import Status
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.status import Status
+from gemuot_torch.problem.certificate import Certificate, PairTerms, assemble
+from gemuot_torch.problem.problem import Candidate, Problem
 
 
 class Outcome(NamedTuple):

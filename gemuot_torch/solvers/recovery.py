@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.problem import Candidate, Problem
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.rounding import round_to_marginals
 
 # Once both τ are this many times the costs, moving a marginal's error away is cheaper than its KL penalty.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.problem import Problem
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.problem.problem import Problem
 
 
 def north_west_corner(supply: Tensor, demand: Tensor) -> Pairs:

@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, ROWS
-from gemuot_torch.objective import MARGINAL_ROUNDING, Certificate, PairTerms, assemble
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.plans.entropic import exponent
-from gemuot_torch.problem import Candidate, Problem
-from gemuot_torch.settings import Settings
+from gemuot_torch.problem.certificate import MARGINAL_ROUNDING, Certificate, PairTerms, assemble
+from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome

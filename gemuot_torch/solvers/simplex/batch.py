@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from gemuot_torch.costs.dense import DenseCost
-from gemuot_torch.kernels.threads import each_thread, thread_count
-from gemuot_torch.objective import certify
-from gemuot_torch.pairs import Pairs
-from gemuot_torch.problem import Candidate, Problem
+from gemuot_torch.core.compiled.threads import each_thread, thread_count
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.problem.certificate import certify
+from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
-from gemuot_torch.solvers.simplex.layout import FINISH, IDLE, Array, Job, Workspace, allocate
 from gemuot_torch.solvers.simplex.machine import advance
+from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate
 
 # The work of one slice: about a twentieth of a second.
 SLICE = 30_000_000

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from gemuot_torch.costs.dense import DenseCost
-from gemuot_torch.objective import Certificate, certify
-from gemuot_torch.problem import Candidate, Problem
-from gemuot_torch.settings import Settings
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.problem.certificate import Certificate, certify
+from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.simplex.batch import answer, solve_stored
-from gemuot_torch.solvers.simplex.streamed import Budget, solve_streamed
+from gemuot_torch.solvers.simplex.listed import Budget, solve_streamed
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
 ITERATIONS_PER_NODE = 10_000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import lesser
-from gemuot_torch.solvers.simplex.layout import EPS, Array
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import lesser
+from gemuot_torch.solvers.simplex.workspace import EPS, Array
 
 
 @subroutine(forceinline=True)

@@ -6,11 +6,17 @@ in the candidates and the links of a rough plan, and the solve finishes at the o
 
 import numpy as np
 
-from gemuot_torch.kernels.atomic import take_ticket
-from gemuot_torch.kernels.jit import kernel, subroutine
-from gemuot_torch.kernels.scalars import greater, lesser
-from gemuot_torch.solvers.simplex import ends, gibbs, plant, scan, smooth
-from gemuot_torch.solvers.simplex.layout import (
+from gemuot_torch.core.compiled.atomic import take_ticket
+from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.scalars import greater, lesser
+from gemuot_torch.solvers.simplex import plant, scan
+from gemuot_torch.solvers.simplex import transfer as ends
+from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune
+from gemuot_torch.solvers.simplex.settle import settle
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
+from gemuot_torch.solvers.simplex.warmup import gibbs
+from gemuot_torch.solvers.simplex.warmup import stored as smooth
+from gemuot_torch.solvers.simplex.workspace import (
     BEGIN,
     FINISH,
     IDLE,
@@ -28,9 +34,6 @@ from gemuot_torch.solvers.simplex.layout import (
     Record,
     Workspace,
 )  # fmt: skip
-from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune
-from gemuot_torch.solvers.simplex.settle import settle
-from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 

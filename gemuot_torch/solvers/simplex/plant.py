@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import bits_of, greater, lesser
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import bits_of, greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.layout import BUCKETS, Array, Record
+from gemuot_torch.solvers.simplex.workspace import BUCKETS, Array, Record
 
 NONE = (1 << 32) - 1
 

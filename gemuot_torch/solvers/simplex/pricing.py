@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import greater, lesser, scramble
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import greater, lesser, scramble
 from gemuot_torch.solvers.simplex.forest import pivot
-from gemuot_torch.solvers.simplex.layout import Array, Record
 from gemuot_torch.solvers.simplex.scan import row_level, tight_column
+from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The fewest candidates that compete for one pivot.
 LEAST_BLOCK = 16

@@ -3,11 +3,11 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.lanes import exceeding, least, load, store, zeros
-from gemuot_torch.kernels.scalars import lesser
-from gemuot_torch.solvers.simplex.layout import Array
-from gemuot_torch.solvers.simplex.vectors import DOUBLES, lane_least, load_doubles
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.lanes import exceeding, least, load, store, zeros
+from gemuot_torch.core.compiled.scalars import lesser
+from gemuot_torch.core.compiled.vectors import DOUBLES, lane_least, load_doubles
+from gemuot_torch.solvers.simplex.workspace import Array
 
 # The columns' minima stay in registers over this many rows.
 BAND = 8

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import float_of, greater, lesser
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import float_of, greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
-from gemuot_torch.solvers.simplex.layout import EPS, Array, Record
+from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
 
 # A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
 # value, and keeps pivots away from flows that have underflowed.

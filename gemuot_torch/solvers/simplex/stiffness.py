@@ -4,9 +4,9 @@ A tree that is out of balance shifts by τ times its imbalance, and with a huge 
 costs. Two exact sides are the limit of the stages, so they need no artificial arcs.
 """
 
-from gemuot_torch.kernels.jit import subroutine
-from gemuot_torch.kernels.scalars import greater
-from gemuot_torch.solvers.simplex.layout import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import greater
+from gemuot_torch.solvers.simplex.workspace import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
 
 # The first τ is at most this many times the typical reduced cost, and each stage multiplies it by as much.
 STAGE_FACTOR = 1e3

@@ -1,0 +1,83 @@
+"""How a solve ended, and what to tell the user when it did not converge."""
+
+import inspect
+import warnings
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How one item's solve ended. `Solution.status` holds these as integers."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    TIME_LIMIT = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    INVALID = 5
+
+
+class ConvergenceWarning(UserWarning):
+    """Some items of a call did not reach their tolerance. Their gaps are still true."""
+
+
+class Unsupported(ValueError):
+    """A solver cannot take one of its items. The engine, which knows the caller's batch, words the error."""
+
+    def __init__(self, item: int, fault: str, advice: str) -> None:
+        self.item, self.fault, self.advice = item, fault, advice
+
+
+def require_supported(good: Tensor, fault: str, advice: str) -> None:
+    """Raise `Unsupported` for the first item where `good`, (B,), does not hold."""
+    if not good.all():
+        raise Unsupported(int((~good).nonzero()[0, 0]), fault, advice)
+
+
+ADVICE = {
+    Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol or atol",
+    Status.TIME_LIMIT: "raise time_limit, or loosen rtol or atol",
+    Status.STALLED: "the gap stopped falling: try another method, a looser rtol or atol, or float64",
+    Status.INFEASIBLE: "a point on an exact side lacks allowed partners with weight: use a finite tau",
+    Status.INVALID: "call with check=True to learn which argument is bad",
+}
+
+
+def locate(item: int, batch: tuple[int, ...]) -> str:
+    """Words for the place of a flat item number in the user's batch, or nothing without a batch."""
+    index: list[int] = []
+    for size in reversed(batch):
+        item, position = divmod(item, size)
+        index.insert(0, position)
+    if not index:
+        return ""
+    return f" at batch index {index[0] if len(index) == 1 else tuple(index)}"
+
+
+def user_stacklevel() -> int:
+    """The `stacklevel` at which the caller's warning names a line outside this package and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_back is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("gemuot_torch", "torch"):
+            break
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
+    """Issue one warning that covers every unconverged item. The tensors are flat, (B,)."""
+    codes = status.tolist()
+    if not any(codes):
+        return
+    parts, excess = [], (gap / tolerance).nan_to_num(0).tolist()
+    for code in sorted(set(codes) - {Status.CONVERGED}):
+        items = [item for item, other in enumerate(codes) if other == code]
+        worst = max(items, key=excess.__getitem__)
+        parts.append(
+            f"{len(items)} ended as {Status(code).name} (gap {gap[worst]:.3g} against a tolerance of "
+            f"{tolerance[worst]:.3g}{locate(worst, batch)}): {ADVICE[Status(code)]}"
+        )
+    failed = len(codes) - codes.count(Status.CONVERGED)
+    message = f"{failed} of {len(codes)} problems did not converge. " + "; ".join(parts) + "."
+    warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())

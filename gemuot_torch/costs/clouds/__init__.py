@@ -1,0 +1,1 @@
+"""Costs between point sets: the metrics, and the forms that never store them."""

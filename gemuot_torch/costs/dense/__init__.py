@@ -1,0 +1,1 @@
+"""A cost that is stored, and its kernels for each device."""

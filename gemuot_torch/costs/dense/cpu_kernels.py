@@ -1,0 +1,273 @@
+"""Numba kernels over a stored cost. `cpu` prepares their arrays.
+
+The unit of work is a task: one of the `parts` bands of rows of one item. Every kernel ends with the range
+of tasks to do, and no two tasks write to the same place.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+from numpy import ndarray as Array
+
+from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.lanes import count_bits
+
+# Multiplying by this moves the low bits of a word's eight bytes into its top byte.
+_GATHER_BITS = np.uint64(0x0102040810204080)
+
+
+@intrinsic
+def _minimum(context: Any, left: Any, right: Any) -> Any:
+    """The lesser of two floats. Unlike `min` it vectorises, on the promise of no NaN, which `Cost` makes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real = arguments[0].type
+        function = builder.module.declare_intrinsic(
+            "llvm.minnum", [real], ir.FunctionType(real, [real, real])
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return left(left, left), generate
+
+
+@subroutine()
+def band(task: int, parts: int, n: int) -> tuple[int, int, int, int]:
+    """A task's item and part, and the range of its rows."""
+    item, part = divmod(task, parts)
+    return item, part, n * part // parts, n * (part + 1) // parts
+
+
+@subroutine()
+def _survey_row(row: Array, row_is_live: bool, b: Array, out: Array) -> None:
+    for j in range(len(row)):
+        entry = row[j]
+        dirty = not entry > -math.inf
+        if dirty:
+            out[4] = 1
+        if row_is_live and b[j] > 0:
+            if dirty:
+                out[3] = 1
+            elif entry == math.inf:
+                out[1] = 1
+            else:
+                out[0] += abs(entry)
+                out[5] += 1
+            if entry < 0:
+                out[2] = 1
+
+
+@kernel(fastmath=REORDER)
+def survey(data: Array, index: Array, weights: Array, out: Array, start: int, stop: int) -> None:
+    """Tasks are whole items here. Rows of finite entries ≥ 0 take the vectorised path."""
+    _, n, m = data.shape
+    live = np.empty(m, data.dtype)
+    zero = data.dtype.type(0)
+    for item in range(start, stop):
+        cost, b, result = data[index[item]], weights[item, n:], out[item]
+        partners = 0
+        for j in range(m):
+            live[j] = b[j] > 0
+            partners += b[j] > 0
+        for i in range(n):
+            total = below = zero
+            for j in range(m):
+                total += cost[i, j] * live[j]
+                below += abs(cost[i, j]) - cost[i, j]
+            if not (total < math.inf and below == 0):
+                _survey_row(cost[i], weights[item, i] > 0, b, result)
+            elif weights[item, i] > 0:
+                result[0] += total
+                result[5] += partners
+        result[0] /= max(result[5], 1)
+        result[5] = result[5] == 0
+
+
+@kernel()
+def at(data: Array, index: Array, rows: Array, cols: Array, out: Array) -> None:
+    _, n, m = data.shape
+    for item in range(rows.shape[0]):
+        for k in range(rows.shape[1]):
+            i, j = rows[item, k], cols[item, k]
+            if not (0 <= i < n and 0 <= j < m):
+                raise IndexError("a pair lies outside the cost")
+            out[item, k] = data[index[item], i, j]
+
+
+@subroutine(fastmath=False)
+def _excess(u: float, v: float, cost: float, zero: float) -> float:
+    """max(S, 0). Its sum is never reordered, so that every kernel rounds it alike."""
+    surplus = (u + v) - cost
+    return surplus if surplus > zero else zero
+
+
+@kernel(fastmath=REORDER)
+def sweep(data: Array, index: Array, x: Array, parts: int, out: Array, start: int, stop: int) -> None:
+    """`out` is (2, B, n + parts · m), zeroed: sums and counts, with the columns' kept apart for each part."""
+    _, n, m = data.shape
+    zero, one = data.dtype.type(0), data.dtype.type(1)
+    for task in range(start, stop):
+        item, part, first, last = band(task, parts, n)
+        cost, u, v = data[index[item]], x[item, :n], x[item, n:]
+        sums, counts = out[0, item, n + part * m :], out[1, item, n + part * m :]
+        for i in range(first, last, 2):
+            # Two rows at once halve the traffic to the column totals. An odd last row gets a removed twin.
+            twin = min(i + 1, last - 1)
+            u0, u1 = u[i], u[twin] if twin > i else data.dtype.type(-math.inf)
+            sum0 = sum1 = count0 = count1 = zero
+            for j in range(m):
+                z0, z1 = _excess(u0, v[j], cost[i, j], zero), _excess(u1, v[j], cost[twin, j], zero)
+                on0, on1 = one if z0 > zero else zero, one if z1 > zero else zero
+                sum0, sum1, count0, count1 = sum0 + z0, sum1 + z1, count0 + on0, count1 + on1
+                sums[j] += z0 + z1
+                counts[j] += on0 + on1
+            out[0, item, twin], out[1, item, twin] = sum1, count1
+            out[0, item, i], out[1, item, i] = sum0, count0
+
+
+@kernel()
+def sparse_sweep(
+    rows: Array, cols: Array, costs: Array, x: Array, n: int, out: Array, start: int, stop: int
+) -> None:
+    """Tasks are whole items here. `out` is (2, B, n + m), zeroed."""
+    zero = x.dtype.type(0)
+    for item in range(start, stop):
+        sums, counts = out[0, item], out[1, item]
+        for k in range(rows.shape[1]):
+            i, j = np.uintp(rows[item, k]), np.uintp(n + cols[item, k])
+            z = _excess(x[item, i], x[item, j], costs[item, k], zero)
+            sums[i] += z
+            sums[j] += z
+            counts[i] += z > zero
+            counts[j] += z > zero
+
+
+@subroutine(fastmath=False)
+def _below(value: float, eps: float) -> float:
+    """The scalar form of `reference.round_down`."""
+    return value - abs(value) * eps if value < math.inf else value
+
+
+@kernel()
+def row_minima(
+    data: Array, index: Array, x: Array, eps: float, parts: int, out: Array, start: int, stop: int
+) -> None:
+    _, n, m = data.shape
+    for task in range(start, stop):
+        item, _, first, last = band(task, parts, n)
+        cost, v = data[index[item]], x[item, n:]
+        for i in range(first, last):
+            least = data.dtype.type(math.inf)
+            for j in range(m):
+                least = _minimum(least, cost[i, j] - v[j])
+            out[item, i] = _below(least, data.dtype.type(eps))
+
+
+@kernel()
+def column_minima(
+    data: Array, index: Array, x: Array, eps: float, parts: int, out: Array, start: int, stop: int
+) -> None:
+    """`out` is (B, parts · m)."""
+    _, n, m = data.shape
+    for task in range(start, stop):
+        item, part, first, last = band(task, parts, n)
+        cost, least = data[index[item]], out[item, part * m :]
+        for j in range(m):
+            least[j] = math.inf
+        for i in range(first, last):
+            u = x[item, i]
+            for j in range(m):
+                least[j] = _minimum(least[j], cost[i, j] - u)
+        for j in range(m):
+            least[j] = _below(least[j], data.dtype.type(eps))
+
+
+@kernel()
+def mark_above(
+    data: Array, index: Array, x: Array, parts: int, marks: Array, found: Array, start: int, stop: int
+) -> None:
+    """Set one bit of `marks`, (B, n, ⌈m/64⌉), for each pair with S > 0, and count each task's in `found`."""
+    _, n, m = data.shape
+    flags = np.zeros(64 * marks.shape[2], np.uint8)
+    octets = flags.view(np.uint64)
+    for task in range(start, stop):
+        item, _, first, last = band(task, parts, n)
+        cost, v = data[index[item]], x[item, n:]
+        count = 0
+        for i in range(first, last):
+            u = x[item, i]
+            for j in range(m):
+                flags[j] = u + v[j] > cost[i, j]
+            for word in range(marks.shape[2]):
+                bits = np.uint64(0)
+                for k in range(8):
+                    bits |= ((octets[8 * word + k] * _GATHER_BITS) >> np.uint64(56)) << np.uint64(8 * k)
+                marks[item, i, word] = bits
+                count += count_bits(bits)
+        found[task] = count
+
+
+@kernel()
+def list_marked(
+    data: Array,
+    index: Array,
+    parts: int,
+    marks: Array,
+    found: Array,
+    pairs: tuple[Array, Array, Array],
+    start: int,
+    stop: int,
+) -> None:
+    """Write the marked pairs in order; an item's last part adds the padding."""
+    _, n, m = data.shape
+    rows, cols, costs = pairs
+    for task in range(start, stop):
+        item, part, first, last = band(task, parts, n)
+        slot = 0
+        for earlier in range(task - part, task):
+            slot += found[earlier]
+        for i in range(first, last):
+            for word in range(marks.shape[2]):
+                bits = marks[item, i, word]
+                while bits:
+                    j = 64 * word + np.intp(trailing_zeros(bits))
+                    rows[item, slot], cols[item, slot], costs[item, slot] = i, j, data[index[item], i, j]
+                    bits &= bits - np.uint64(1)
+                    slot += 1
+        if part == parts - 1:
+            for k in range(slot, rows.shape[1]):
+                rows[item, k], cols[item, k], costs[item, k] = n - 1, m - 1, math.inf
+
+
+@subroutine()
+def _keep_best(surpluses: Array, partners: Array, surplus: float, partner: int) -> float:
+    """Insert into a list sorted from the largest down, and return its new smallest."""
+    slot = len(surpluses) - 1
+    while slot > 0 and surpluses[slot - 1] < surplus:
+        surpluses[slot], partners[slot] = surpluses[slot - 1], partners[slot - 1]
+        slot -= 1
+    surpluses[slot], partners[slot] = surplus, partner
+    return surpluses[-1]
+
+
+@kernel()
+def nearest(
+    data: Array, index: Array, x: Array, surpluses: Array, partners: Array, start: int, stop: int
+) -> None:
+    """Tasks are whole items here. The outputs are (B, n + m, k), and `surpluses` comes filled with −inf."""
+    _, n, m = data.shape
+    bars = np.empty(n + m, data.dtype)
+    for item in range(start, stop):
+        cost, best, who = data[index[item]], surpluses[item], partners[item]
+        bars[:] = -math.inf
+        for i in range(n):
+            u = x[item, i]
+            for j in range(m if u > -math.inf else 0):
+                surplus = (u + x[item, n + j]) - cost[i, j]
+                if surplus > bars[i]:
+                    bars[i] = _keep_best(best[i], who[i], surplus, j)
+                if surplus > bars[n + j]:
+                    bars[n + j] = _keep_best(best[n + j], who[n + j], surplus, i)

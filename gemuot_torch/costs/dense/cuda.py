@@ -1,0 +1,103 @@
+"""The CUDA backend: Triton kernels, each used only once it has matched its PyTorch form on the device.
+
+Operations that have no kernel are those of `reference`.
+"""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.costs.dense import reference
+
+# The trial problem spans several tiles each way, and ends in the middle of one.
+TRIAL_SIZE = (71, 133)
+# Sums may be added in another order, and a GPU's exponential is approximate: allow this many epsilons.
+TRIAL_ROUNDING = 64
+
+_chosen: dict[tuple[str, torch.device, torch.dtype], Callable[..., Any]] = {}
+_failed: set[torch.device] = set()
+_lock = threading.Lock()
+
+
+def _trials(name: str, like: Tensor) -> list[tuple[Any, ...]]:
+    """Arguments for a kernel: a shared cost with forbidden pairs, and potentials with removed points."""
+    n, m = TRIAL_SIZE
+    steps = torch.arange(2 * n * m, dtype=like.dtype, device=like.device)
+    noise = steps.sin()  # Irregular enough, and it leaves the random generators alone.
+    data = (1 + noise).masked_fill_(steps % 11 == 0, math.inf).view(2, n, m)
+    x = (noise / 2).masked_fill_(steps % 13 == 0, -math.inf)[: 3 * (n + m)].view(3, n + m)
+    index = torch.arange(1, 4, device=like.device) % 2
+    if name == "sweep":
+        return [(data, index, x)]
+    reg = [0.1 ** steps[:3]] if name == "softmin" else []
+    return [(data, index, x, *reg, side) for side in (0, 1)]
+
+
+def _verified(name: str, like: Tensor) -> Callable[..., Any]:
+    """The kernel, or an exception if it cannot be built or disagrees with its PyTorch form."""
+    fused = getattr(import_module("gemuot_torch.costs.dense.triton_kernels"), name)
+    # A c-transform proves feasibility, so it must be the same to the last bit.
+    slack = 0 if name == "c_transform" else TRIAL_ROUNDING * torch.finfo(like.dtype).eps
+    for arguments in _trials(name, like):
+        results = fused(*arguments), getattr(reference, name)(*arguments)
+        found, expected = (torch.stack(result) if name == "sweep" else result for result in results)
+        if not torch.allclose(found, expected, rtol=slack, atol=slack):
+            raise ArithmeticError("its result differs from that of the PyTorch form")
+    return fused
+
+
+def _choose(name: str, like: Tensor) -> Callable[..., Any]:
+    """One failure turns off every kernel not yet checked on the device, so that it is reported once."""
+    if like.device not in _failed:
+        try:
+            return _verified(name, like)
+        except torch.OutOfMemoryError:
+            raise  # That says nothing about the kernel.
+        except Exception as error:  # Triton, its compilers and the driver share no narrower type.
+            _failed.add(like.device)
+            warnings.warn(
+                f"the Triton {name} kernel cannot be used on {like.device}, so the slower PyTorch form runs "
+                f"instead; GEMUOT_KERNELS=torch skips this check. {type(error).__name__}: {error}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return getattr(reference, name)
+
+
+def _capturing(like: Tensor) -> bool:
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def _kernel(name: str, like: Tensor) -> Callable[..., Any]:
+    key = (name, like.device, like.dtype)
+    if key not in _chosen:
+        if _capturing(like):  # The check reads the device, which would break the capture.
+            return getattr(reference, name)
+        with _lock:
+            if key not in _chosen:
+                _chosen[key] = _choose(name, like)
+    return _chosen[key]
+
+
+def sweep(data: Tensor, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    return _kernel("sweep", data)(data, index, x)
+
+
+def c_transform(data: Tensor, index: Tensor, x: Tensor, side: int) -> Tensor:
+    return _kernel("c_transform", data)(data, index, x, side)
+
+
+def softmin(data: Tensor, index: Tensor, x: Tensor, reg: Tensor, side: int) -> Tensor:
+    return _kernel("softmin", data)(data, index, x, reg, side)
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return getattr(reference, name)

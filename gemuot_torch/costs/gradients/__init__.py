@@ -1,0 +1,1 @@
+"""The way back from weights on pairs to the points."""

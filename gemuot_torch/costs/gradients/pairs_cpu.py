@@ -1,0 +1,65 @@
+"""`costs.paired.pull_points`, fused: one pass over a plan's entries, with no temporary per entry."""
+
+import math
+
+import numpy as np
+from torch import Tensor, from_numpy
+
+from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.threads import parallel
+
+FUSED_METRICS = {"sqeuclidean": 0, "euclidean": 1, "l1": 2}
+SQEUCLIDEAN, EUCLIDEAN, L1 = FUSED_METRICS.values()
+# In simple operations: finding an entry's two points, and reading and writing one coordinate of both.
+ENTRY_WORK, COORDINATE_WORK = 40, 4
+
+
+@subroutine(fastmath=REORDER)
+def _inverse_distance(p: np.ndarray, q: np.ndarray) -> float:
+    square = 0.0
+    for k in range(len(p)):
+        difference = np.float64(p[k] - q[k])
+        square += difference * difference
+    return 1 / math.sqrt(square) if square > 0 else 0.0
+
+
+@kernel(fastmath=REORDER, _nrt=False)
+def _pull(
+    x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, mass: np.ndarray,
+    scale: np.ndarray, on_x: np.ndarray, on_y: np.ndarray, start: int, stop: int,
+) -> None:  # fmt: skip
+    """A point's entries are added up by one thread and in their order, so every run gives the same bits."""
+    for item in range(start, stop):
+        own_x, own_y = item % len(x), item % len(y)
+        for entry in range(rows.shape[1]):
+            weight, i, j = mass[item, entry], rows[item, entry], cols[item, entry]
+            if weight == 0:
+                continue
+            p, q, on_p, on_q = x[own_x, i], y[own_y, j], on_x[own_x, i], on_y[own_y, j]
+            factor = 2.0 if metric == SQEUCLIDEAN else 1.0 if metric == L1 else _inverse_distance(p, q)
+            pull = x.dtype.type(weight * scale[item] * factor)
+            for k in range(len(p)):
+                force = pull * (np.sign(p[k] - q[k]) if metric == L1 else p[k] - q[k])
+                on_p[k] += force
+                on_q[k] -= force
+
+
+def _flat(tensor: Tensor, tail: int) -> np.ndarray:
+    array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    return array if array.ndim == tail + 1 else array.reshape(-1, *array.shape[array.ndim - tail :])
+
+
+def pull_points(
+    x: Tensor, y: Tensor, metric: str, rows: Tensor, cols: Tensor, mass: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weights are each item's `scale` times its `mass`.
+
+    Nothing is empty, and each point set's batch shape is a trailing part of that of the entries.
+    """
+    sources, targets = _flat(x, 2), _flat(y, 2)
+    on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
+    lists = _flat(rows, 1), _flat(cols, 1), _flat(mass, 1)
+    items, shared = len(lists[0]), min(len(sources), len(targets)) < len(lists[0])
+    work = 0 if shared else lists[0].size * (ENTRY_WORK + COORDINATE_WORK * sources.shape[2])
+    parallel(_pull, items, work, sources, targets, FUSED_METRICS[metric], *lists, _flat(scale, 0), on_x, on_y)
+    return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))

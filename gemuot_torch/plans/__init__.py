@@ -1,1 +1,0 @@
-"""Plans as a `Solution` holds them: a list of entries, or Sinkhorn's potentials with their cost."""

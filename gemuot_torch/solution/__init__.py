@@ -1,0 +1,228 @@
+"""The result of a solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.settings import METHODS
+from gemuot_torch.core.status import Status
+from gemuot_torch.core.tracing import widen
+from gemuot_torch.problem.call import as_real_tensor, broadcast_batch, broadcasts_to
+from gemuot_torch.solution import state
+from gemuot_torch.solution.entropic_plan import EntropicPlan
+from gemuot_torch.solution.sparse_plan import SparsePlan
+from gemuot_torch.solvers.engine import Result, WarmStart
+
+Plan = SparsePlan | EntropicPlan
+
+
+class Fields(NamedTuple):
+    """The outputs whose gradients come from the optimality conditions."""
+
+    plan: Plan
+    marginal_a: Tensor
+    marginal_b: Tensor
+    u: Tensor
+    v: Tensor
+
+
+class Graph(Protocol):
+    """Connects a solve's outputs to its inputs, when they are first read."""
+
+    def fields(self) -> Fields: ...
+
+    def transport_cost(self) -> Tensor: ...
+
+
+def plain_fields(result: Result, entropic: EntropicPlan | None) -> Fields:
+    """The outputs without gradients."""
+    n, m = result.u.shape[-1], result.v.shape[-1]
+    plan = SparsePlan(result.rows, result.cols, result.mass, result.mass.bool(), n, m)
+    return Fields(
+        plan if entropic is None else entropic, result.marginal_a, result.marginal_b, result.u, result.v
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A plan, its value and potentials, and a proof of its accuracy.
+
+    Every tensor has the batch shape, dtype and device of the input. `value`, `transport_cost`, the plan in
+    all its forms, the marginals and the potentials are differentiable.
+
+    Attributes:
+        value: the whole objective at the plan. The optimum lies in [value − gap, value].
+    """
+
+    value: Tensor
+    _result: Result
+    _method: str | Tensor  # Compiled code learns which method ran only as a tensor: its place in METHODS.
+    _entropic: EntropicPlan | None = None
+    _graph: Graph | None = None
+    _dense: dict[bool, Tensor] = field(default_factory=dict)  # The plan, with and without a gradient.
+
+    def _live_graph(self) -> Graph | None:
+        return self._graph if torch.is_grad_enabled() else None
+
+    def _fields(self) -> Fields:
+        graph = self._live_graph()
+        return plain_fields(self._result, self._entropic) if graph is None else graph.fields()
+
+    @property
+    def transport_cost(self) -> Tensor:
+        """<C, X>, the part of `value` that is spent on moving mass."""
+        graph = self._live_graph()
+        return self._result.transport_cost if graph is None else graph.transport_cost()
+
+    @property
+    def plan(self) -> Tensor:
+        """X as a dense (..., n, m) tensor, built on first use. `MemoryError` if it cannot fit."""
+        # A tensor kept from inference mode would be of no use to a later backward pass.
+        if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
+            return self._fields().plan.dense()
+        tracked = self._live_graph() is not None
+        if tracked not in self._dense:
+            self._dense[tracked] = self._fields().plan.dense()
+        return self._dense[tracked]
+
+    @property
+    def sparse_plan(self) -> Tensor:
+        """X as a coalesced sparse COO tensor, built without the dense one. Sinkhorn has none."""
+        return self._fields().plan.sparse()
+
+    @property
+    def marginal_a(self) -> Tensor:
+        """X1, the mass that leaves each source point."""
+        return self._fields().marginal_a
+
+    @property
+    def marginal_b(self) -> Tensor:
+        """Xᵀ1, the mass that reaches each target point."""
+        return self._fields().marginal_b
+
+    @property
+    def u(self) -> Tensor:
+        """The sources' potentials, in the cost's units: 0 if removed, +inf with no allowed partner."""
+        return self._fields().u
+
+    @property
+    def v(self) -> Tensor:
+        """The targets' potentials."""
+        return self._fields().v
+
+    @property
+    def gap(self) -> Tensor:
+        """`value` minus the dual objective at `u` and `v`."""
+        return self._result.gap
+
+    @property
+    def tolerance(self) -> Tensor:
+        """The bound that `gap` was held to."""
+        return self._result.tolerance
+
+    @property
+    def status(self) -> Tensor:
+        """How each item ended, as integers that compare with `Status`."""
+        return self._result.status
+
+    @property
+    def converged(self) -> Tensor:
+        return self._result.status == int(Status.CONVERGED)
+
+    @property
+    def iterations(self) -> Tensor:
+        """The steps that each item took: pivots and sweeps, for the simplex."""
+        return self._result.iterations
+
+    @property
+    def method(self) -> str:
+        """The solver that ran."""
+        if isinstance(self._method, str):
+            return self._method
+        return METHODS[int(self._method.max()) if self._method.numel() else 0]
+
+    def _features(self, name: str, value: Any, points: Tensor) -> tuple[Tensor, bool]:
+        """Features as (..., count, k) with a whole batch shape, and whether they came as a vector."""
+        features = as_real_tensor(name, value, points.device).to(points.dtype)
+        count, shape, vector = points.shape[-1], tuple(features.shape), features.ndim == 1
+        features = features.unsqueeze(-1) if vector else features
+        if features.ndim < 2 or features.shape[-2] != count:
+            raise ValueError(f"{name} must have shape (..., {count}, k) or ({count},), got {shape}")
+        batch = broadcast_batch({"the solution": points.shape[:-1], name: features.shape[:-2]})
+        return widen(features, batch, 2), vector
+
+    def apply(self, f: Tensor) -> Tensor:
+        """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,)."""
+        features, vector = self._features("f", f, self._result.v)
+        product = self._fields().plan.apply(features)
+        return product.squeeze(-1) if vector else product
+
+    def apply_transpose(self, f: Tensor) -> Tensor:
+        """`plan.mT @ f` without the dense plan, for `f` of shape (..., n, k) or (n,)."""
+        features, vector = self._features("f", f, self._result.u)
+        product = self._fields().plan.apply_transpose(features)
+        return product.squeeze(-1) if vector else product
+
+    def barycentric_map(self, y: Tensor, fill: float | Tensor = 0.0) -> Tensor:
+        """X y / X1: the mean of the targets `y`, (..., m, k) or (m,), that each source sends its mass to.
+
+        A source that moves no mass gets `fill`. Pass the source points to leave such points in place.
+        """
+        features, vector = self._features("y", y, self._result.v)
+        means, moved = self._fields().plan.averages(features)
+        means, moved = (means.squeeze(-1), moved) if vector else (means, moved.unsqueeze(-1))
+        if isinstance(fill, float | int):
+            return means.where(moved, fill)
+        spare = as_real_tensor("fill", fill, means.device).to(means.dtype)
+        if not broadcasts_to(spare.shape, means.shape):
+            raise ValueError(f"fill must broadcast to {tuple(means.shape)}, got {tuple(spare.shape)}")
+        return means.where(moved, spare)
+
+    def detach(self) -> "Solution":
+        """The same solution without gradients, and without the inputs that they keep alive."""
+        return Solution(self._result.value, self._result, self._method, self._entropic)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A versioned dict of tensors, numbers and strings, which loads with `weights_only=True`."""
+        return state.pack(self._result, self.method, self._entropic)
+
+    @classmethod
+    def from_state_dict(cls, state_dict: Mapping[str, Any]) -> "Solution":
+        """The solution that `state_dict` was taken from, without gradients."""
+        result, method, entropic = state.unpack(state_dict)
+        return cls(result.value, result, method, entropic)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles and copies go through the stored format, so they have no gradients."""
+        return Solution.from_state_dict, (self.state_dict(),)
+
+    def _warm_start(self) -> WarmStart:
+        result = self._result
+        return WarmStart(result.u, result.v, result.rows, result.cols, result.mass)
+
+    def __repr__(self) -> str:
+        result = self._result
+        shape = (*result.u.shape, result.v.shape[-1])
+        parts = [f"method={self.method!r}", f"shape={shape}"]
+        if result.value.numel():
+            parts += [f"{name}={_span(getattr(result, name), form)}" for name, form in _SHOWN]
+            codes, counts = (part.tolist() for part in result.status.unique(return_counts=True))
+            ends = [
+                f"{count} " * (result.status.ndim > 0) + Status(code).name
+                for code, count in zip(codes, counts, strict=True)
+            ]
+            parts.append(f"status={' + '.join(ends)}")
+        return f"Solution({', '.join(parts)})"
+
+
+_SHOWN = (("value", ".6g"), ("gap", ".2g"), ("iterations", "d"))
+
+
+def _span(values: Tensor, form: str) -> str:
+    """The least and the greatest entry that is not NaN, or one number if they read the same."""
+    known = values[~values.isnan()]
+    least, most = (format(end.item(), form) for end in known.aminmax()) if len(known) else ("nan", "nan")
+    return least if least == most else f"{least} to {most}"

@@ -1,0 +1,64 @@
+"""A plan that is a list of entries."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.costs.gradients.pairs import add_up, take
+from gemuot_torch.solution.memory import require_room
+
+
+class SparsePlan(NamedTuple):
+    """`mass` at (`rows`, `cols`), each (..., K). A pair that is listed twice has the sum of its entries.
+
+    Entries that are not `used` are padding. A used entry can have mass 0 and still carry a gradient.
+    """
+
+    rows: Tensor
+    cols: Tensor
+    mass: Tensor
+    used: Tensor
+    n: int
+    m: int
+
+    def dense(self) -> Tensor:
+        batch = self.mass.shape[:-1]
+        advice = "use sparse_plan, apply, apply_transpose or barycentric_map"
+        require_room((*batch, self.n, self.m), self.mass, advice)
+        flat = self.mass.new_zeros((*batch, self.n * self.m))
+        return flat.scatter_add_(-1, self.rows * self.m + self.cols, self.mass).view((*batch, self.n, self.m))
+
+    def sparse(self) -> Tensor:
+        index = torch.stack([*self.used.nonzero().T[:-1], self.rows[self.used], self.cols[self.used]])
+        shape = (*self.mass.shape[:-1], self.n, self.m)
+        return torch.sparse_coo_tensor(index, self.mass[self.used], shape, check_invariants=False).coalesce()
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        mass = self.mass.unsqueeze(-1)
+        return add_up(mass, self.rows, self.n).squeeze(-1), add_up(mass, self.cols, self.m).squeeze(-1)
+
+    def _product(
+        self, weights: Tensor, features: Tensor, source: Tensor, target: Tensor, count: int
+    ) -> Tensor:
+        terms = weights.unsqueeze(-1) * take(
+            features, source.expand((*features.shape[:-2], source.shape[-1])), self.used
+        )
+        return add_up(terms, target, count)
+
+    def apply(self, features: Tensor) -> Tensor:
+        return self._product(self.mass, features, self.cols, self.rows, self.n)
+
+    def apply_transpose(self, features: Tensor) -> Tensor:
+        return self._product(self.mass, features, self.rows, self.cols, self.m)
+
+    def averages(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """X f / X1, and which rows have any mass."""
+        sums = self.marginals()[0]
+        total = sums.gather(-1, self.rows)
+        # Dividing by a tiny row sum would turn rounding in the backward pass into huge gradients.
+        steady = total > torch.finfo(total.dtype).tiny ** 0.5
+        share = (self.mass / total.where(steady, 1)).where(
+            steady, (self.mass / total.where(total > 0, 1)).detach()
+        )
+        return self._product(share, features, self.cols, self.rows, self.n), sums > 0

@@ -1,0 +1,115 @@
+"""The saved form of a `Solution`. Every later release must go on reading format 1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.settings import METHODS
+from gemuot_torch.core.status import Status
+from gemuot_torch.costs.clouds.metrics import METRICS
+from gemuot_torch.costs.gradients.blocks import cost_block
+from gemuot_torch.problem.call import broadcasts_to
+from gemuot_torch.solution.entropic_plan import EntropicPlan
+from gemuot_torch.solution.memory import require_room
+from gemuot_torch.solvers.engine import Result
+
+FORMAT = 1
+# Each tensor's name, and the tensor whose shape it has.
+SHAPED_LIKE = {
+    **dict.fromkeys(("value", "transport_cost", "gap", "tolerance", "status", "iterations"), "value"),
+    **dict.fromkeys(("mass", "rows", "cols"), "mass"),
+    **dict.fromkeys(("u", "marginal_a"), "u"),
+    **dict.fromkeys(("v", "marginal_b"), "v"),
+}
+INTEGERS = ("rows", "cols", "status", "iterations")
+
+
+def _pack_entropic(plan: EntropicPlan) -> dict[str, Any]:
+    """Sinkhorn's plan follows from its cost, so that is saved too: for a callable, as a matrix."""
+    packed = {"row_exponent": plan.f, "column_exponent": plan.g, "reg": plan.reg}
+    if plan.y is None:
+        return {**packed, "cost": plan.x}
+    if not callable(plan.metric):
+        return {**packed, "x": plan.x, "y": plan.y, "metric": plan.metric}
+    require_room((*plan.f.shape, plan.g.shape[-1]), plan.x, "only a named metric is saved as its points")
+    plan = plan.tidied()
+    with torch.no_grad():
+        return {**packed, "cost": torch.cat([cost_block(*plan[2:5], *span) for span in plan.spans()], -2)}
+
+
+def pack(result: Result, method: str, entropic: EntropicPlan | None) -> dict[str, Any]:
+    packed = {"format": FORMAT, "method": method, **{name: getattr(result, name) for name in SHAPED_LIKE}}
+    return packed if entropic is None else {**packed, **_pack_entropic(entropic)}
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise ValueError(f"state_dict is not that of a Solution: {fault}")
+
+
+def _tensor(packed: Mapping[str, Any], name: str, dtype: torch.dtype | None = None) -> Tensor:
+    _require(isinstance(packed.get(name), Tensor), f"it has no tensor {name!r}")
+    tensor: Tensor = packed[name].detach()
+    _require(dtype in (None, tensor.dtype), f"{name!r} is {tensor.dtype}, not {dtype}")
+    _require(tensor.device == packed["value"].device, f"{name!r} and 'value' are on different devices")
+    return tensor
+
+
+def _unpack_result(packed: Mapping[str, Any]) -> Result:
+    value = _tensor(packed, "value")
+    _require(value.is_floating_point(), f"'value' is {value.dtype}")
+    found = {
+        name: _tensor(packed, name, torch.int64 if name in INTEGERS else value.dtype) for name in SHAPED_LIKE
+    }
+    for name, model in SHAPED_LIKE.items():
+        shape = found[name].shape
+        in_batch = model == "value" or (len(shape) > 0 and shape[:-1] == value.shape)
+        _require(in_batch and shape == found[model].shape, f"{name!r} has the wrong shape, {tuple(shape)}")
+    # Compiled solvers trust a warm start's indices.
+    for name, count in (
+        ("rows", found["u"].shape[-1]),
+        ("cols", found["v"].shape[-1]),
+        ("status", len(Status)),
+    ):
+        _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
+    _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
+    return Result(**found)
+
+
+def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
+    fits = tensor.shape[-2:] == tail and broadcasts_to(tensor.shape[:-2], batch)
+    _require(fits, f"{name!r} has the wrong shape, {tuple(tensor.shape)}")
+
+
+def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
+    f, g = (_tensor(packed, name, torch.float64) for name in ("row_exponent", "column_exponent"))
+    _require(f.shape == result.u.shape and g.shape == result.v.shape, "its exponents have the wrong shape")
+    _require(isinstance(packed.get("reg"), float) and packed["reg"] > 0, "it has no positive 'reg'")
+    batch, n, m = result.value.shape, f.shape[-1], g.shape[-1]
+    if "metric" not in packed:
+        cost = _tensor(packed, "cost", result.value.dtype)
+        _require_shape("cost", cost, batch, (n, m))
+        return EntropicPlan(f, g, cost, None, None, packed["reg"])
+    x, y = (_tensor(packed, name, result.value.dtype) for name in "xy")
+    _require(packed["metric"] in METRICS, f"its metric is {packed['metric']!r}")
+    _require_shape("x", x, batch, (n, *x.shape[-1:]))
+    _require_shape("y", y, batch, (m, *x.shape[-1:]))
+    return EntropicPlan(f, g, x, y, packed["metric"], packed["reg"])
+
+
+def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]:
+    if not isinstance(packed, Mapping):
+        raise TypeError(
+            f"state_dict must be the dict from Solution.state_dict(), got {type(packed).__name__}"
+        )
+    _require(isinstance(packed.get("format"), int), "it has no 'format'")
+    if packed["format"] != FORMAT:
+        raise ValueError(
+            f"state_dict has format {packed['format']}, and this release reads {FORMAT}: upgrade gemuot_torch"
+        )
+    method = packed.get("method")
+    _require(method in METHODS, f"its method is {method!r}")
+    result = _unpack_result(packed)
+    return result, str(method), _unpack_entropic(packed, result) if method == "sinkhorn" else None

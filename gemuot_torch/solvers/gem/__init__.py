@@ -1,0 +1,1 @@
+"""The gradient extrapolation methods: GEM-RUOT, GEM-UOT and GEM-OT."""

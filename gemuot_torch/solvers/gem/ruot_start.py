@@ -1,0 +1,113 @@
+"""Where adaptive GEM-RUOT begins: its first potentials and its first smoothing."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.problem.problem import Candidate, Problem
+
+# A point's entries of Z first add up to this share of the typical slack: a few partners each.
+FIRST_LEVEL = 0.12
+# So many ever closer looks at the slacks get from the largest float32 down to 1.
+LOOKS = 12
+# A slack counts once it is this many times the rounding of the potentials.
+CLEARANCE = 16
+# After a warm start they add up to this many times the old plan's slack, within these shares of the above.
+WARM_LEVEL = 2.0
+WARM_RANGE = (0.075, 1.0)
+# With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
+LARGEST_EXPONENT = 20.0
+# The typical slack involves half of all pairs, so a streamed cost's comes from this many points a side.
+SAMPLE = 2048
+
+
+class Start(NamedTuple):
+    """The potentials are x + offset · direction. A separate offset saves the digits of x at large τ."""
+
+    x: Tensor  # (B, n + m)
+    offset: Tensor  # (B, 1)
+    two_eta: Tensor  # (B, 1)
+    highest: Tensor  # (B, 1): what two_eta would be for a cold start
+    warm: Tensor  # (B, 1): whether the item starts from the earlier result
+
+
+def _thinned(problem: Problem, x: Tensor) -> Tensor:
+    """x with all but about SAMPLE points a side removed."""
+    sides = [live.cumsum(1) for live in problem.live.split([problem.n, problem.m], 1)]
+    kept = [ranks % (ranks[:, -1:] // SAMPLE + 1) == 0 for ranks in sides]
+    return x.where(torch.cat(kept, 1), -math.inf)
+
+
+def _cheap_slack(problem: Problem, x: Tensor, size: Tensor) -> Tensor:
+    """The mean slack of the pairs whose slack is under `size`, or 0 if they all tie.
+
+    A few huge costs, used as a mask, make `size` drown that mean in rounding. Then it looks closer.
+    """
+    resolution = math.sqrt(torch.finfo(x.dtype).eps)
+    # Any closer, and the rounding of the potentials would pass for slack.
+    finest = CLEARANCE * resolution * problem.total(x.where(problem.live, 0).abs()) / problem.points
+    x = x if problem.cost.stored else _thinned(problem, x)
+    found = torch.zeros_like(size)
+    for _ in range(LOOKS):
+        sums, counts = problem.cost.sweep(x + size / 2)
+        slack = size - problem.total(sums) / problem.total(counts)
+        found = slack.where((found == 0) & (size > finest) & (slack > size * resolution), found)
+        size = size * resolution
+        if not ((found == 0) & (size > finest)).any():
+            break
+    return found
+
+
+def _cold_level(problem: Problem, x: Tensor) -> Tensor:
+    """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible x."""
+    size = problem.cost_size[:, None].to(x.dtype)
+    slack = _cheap_slack(problem, x, size)
+    # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
+    slack = slack.where(slack > 0, size)
+    level = (
+        (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(problem.tau.amin(1, keepdim=True).to(x.dtype))
+    )
+    return level.nan_to_num(posinf=1.0)
+
+
+def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
+    """How much of the cold smoothing is left to do, judged by how far the old plan is from tight now."""
+    plan, x = init
+    costs = plan.with_values(problem.cost.at(plan.rows, plan.cols))
+    error = (costs.surplus(x, problem.n) - 2 * problem.eta[:, None].to(x.dtype) * plan.values).abs_()
+    sums = torch.stack([(error * plan.values).where(plan.values > 0, 0).sum(1), plan.values.sum(1)], 1)
+    slack, mass = problem.ranks.sum(sums).split(1, 1)
+    return (WARM_LEVEL * slack / mass / level).nan_to_num(1.0).clamp(*WARM_RANGE)
+
+
+def _dual_value(problem: Problem, x: Tensor) -> Tensor:
+    """The bound for η = 0 that feasible potentials give, (B, 1)."""
+    x, rate = x.where(problem.live, 0), problem.inverse_tau
+    return problem.total(problem.weights * (-(-x * rate).expm1() / rate).where(rate > 0, x))
+
+
+def start(problem: Problem, init: Candidate | None) -> Start:
+    x = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
+    level = _cold_level(problem, x)
+    share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
+    if init is not None:
+        share = _warm_share(problem, init, level)
+        earlier, warm = init.x, share < WARM_RANGE[1]
+        if not warm.all():
+            # The result of an unrelated problem can be so far off that the steps never get back.
+            mended = problem.feasible(earlier)
+            earlier = earlier.where(warm, mended)
+            warm |= _dual_value(problem, mended) >= _dual_value(problem, problem.feasible(x))
+        x = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, x)
+    offset = problem.best_shift(x)
+    shift = offset * problem.direction
+    if problem.regularised:
+        lowest = -LARGEST_EXPONENT / problem.inverse_tau - shift + problem.origin
+        x = x.maximum(lowest).where(problem.eta[:, None] > 0, x)
+    mass = problem.total(problem.log_target(x + shift).exp()) / 2
+    limits = torch.finfo(x.dtype)
+    highest = (level * problem.points / mass).clamp(limits.tiny, limits.max)
+    return Start(x, offset, share * highest, highest, warm)

@@ -1,0 +1,1 @@
+"""Solves a streamed problem through smaller ones."""

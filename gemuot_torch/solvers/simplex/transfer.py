@@ -1,0 +1,121 @@
+"""Reading one problem of the batch into a workspace, and writing its answer out."""
+
+import math
+
+import numpy as np
+
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.scalars import bits_of, float_of, greater, lesser
+from gemuot_torch.solvers.simplex.scan import tighten
+from gemuot_torch.solvers.simplex.settle import ROUNDING, add_exactly
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST
+from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
+
+
+@subroutine()
+def _load_side(tree: Array, weights: Array, first: int, stop: int) -> float:
+    total, error = 0.0, 0.0
+    for k in range(first, stop):
+        total, error = add_exactly(total, error, np.float64(weights[k]))
+    total += error
+    for k in range(first, stop):
+        tree[k].weight = weights[k] / total
+    return total
+
+
+@subroutine()
+def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, guess: Array) -> None:
+    """Scale both sides to mass 1, which only moves the potentials and scales the plan.
+
+    With a large τ, unequal masses make the potentials so large that they would drown the costs.
+    """
+    n = state.n
+    alpha, beta = _load_side(tree, weights, np.int64(0), n), _load_side(tree, weights, n, len(tree))
+    state.wanted_a, state.wanted_b = lesser(1 / tau[0], SOFTEST), lesser(1 / tau[1], SOFTEST)
+    softness, log_ratio = state.wanted_a + state.wanted_b, math.log(alpha / beta)
+    state.offset = log_ratio / softness if softness > 0 and abs(log_ratio) > ROUNDING else 0.0
+    state.total = alpha * math.exp(-state.offset * state.wanted_a)
+    state.live = 0
+    for k in range(len(tree)):
+        sign = 1.0 if k < n else -1.0
+        given = sign * guess[k] - state.offset if len(guess) else 0.0
+        pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
+        state.live += tree[k].weight > 0
+    state.repeats = state.change = 0
+    state.iterations = state.stage = state.planted = state.reason = state.rounds = state.landmark_round = 0
+    state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
+    state.tolerance, state.effort = 4 * EPS, 0.0
+
+
+@subroutine()
+def typical_slack(cost: Array, pot: Array) -> float:
+    """About the geometric mean of some positive reduced costs, which outliers hardly move; or 0."""
+    n, m = cost.shape
+    exponents, count = 0, 0
+    for k in range(lesser(n + m, 128)):
+        i, j = (k * 40503 & 0xFFFF) * n >> 16, (k * 49471 & 0xFFFF) * m >> 16  # evenly spread
+        j, c = n + j, np.float64(cost[i, j])
+        slack = c - pot[i] + pot[j]
+        if 1e-6 * abs(c) < slack < np.inf:
+            exponents += bits_of(slack) >> 44
+            count += 1
+    return float_of((exponents // count) << 44) if count else 0.0
+
+
+@subroutine()
+def mean_reduced_cost(cost: Array, pot: Array, rows: Array, cols: Array, mass: Array) -> float:
+    """Over an earlier plan, by mass. NaN if the plan is empty."""
+    moved, total = 0.0, 0.0
+    for k in range(len(mass)):
+        if mass[k] > 0:
+            i, j = rows[k], cols[k]
+            moved, total = moved + mass[k], total + mass[k] * (cost[i, j] - pot[i] + pot[len(cost) + j])
+    return total / moved
+
+
+@subroutine()
+def link_earlier_plan(
+    state: Record, cost: Array, arcs: Array, links: Array, rows: Array, cols: Array, mass: Array
+) -> None:
+    """Add an earlier plan's pairs to the candidates and the links."""
+    for k in range(len(mass)):
+        if mass[k] > 0:
+            arc, link = arcs[state.arcs], links[state.links]
+            arc.row, arc.column, arc.cost = rows[k], state.n + cols[k], cost[rows[k], cols[k]]
+            link.row, link.column, link.arc = arc.row, arc.column, state.arcs
+            link.gibbs = mass[k] / state.total
+            state.arcs, state.links = state.arcs + 1, state.links + 1
+
+
+@subroutine()
+def write_potentials(state: Record, cost: Array, pot: Array, minima: Array, x: Array) -> None:
+    """With a stored cost, v is the c-transform of u as the user gets it, so that they are exactly feasible.
+
+    Both are rounded down: the error of a huge u would otherwise lower a small v.
+    """
+    n, limits = state.n, np.finfo(x.dtype)
+    for i in range(n):
+        u = pot[i] + state.offset
+        x[i] = u - limits.eps * abs(u)
+        if len(cost):
+            pot[i] = x[i]
+    if len(cost):
+        tighten(cost, pot, minima, np.bool_(False))
+    for j in range(n, len(x)):
+        v = -pot[j] if len(cost) else -pot[j] - state.offset
+        x[j] = v - limits.eps * abs(v)
+        if x[j] > v:  # a subnormal
+            x[j] -= limits.tiny
+
+
+@subroutine()
+def write_plan(state: Record, tree: Array, rows: Array, cols: Array, mass: Array) -> None:
+    count = 0
+    for k in range(len(tree) if state.planted else 0):
+        node = tree[k]
+        if node.parent != k and node.flow > 0:
+            rows[count], cols[count] = lesser(k, node.parent), greater(k, node.parent) - state.n
+            mass[count] = node.flow * state.total
+            count += 1
+    for k in range(count, len(mass)):
+        rows[k], cols[k], mass[k] = 0, 0, 0

@@ -1,0 +1,133 @@
+"""The smoothing kernel over all pairs, at 16 bits a pair.
+
+A word holds the upper halves of two float32 entries, of rows i and i + 1. Read as a float32 it is the first
+entry, to within 1 %. Rows are padded to whole vectors, and an odd last row is its own twin.
+"""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.lanes import (
+    count_bits,
+    exceeding,
+    lane_sum,
+    least,
+    load,
+    most,
+    plus_product,
+    store,
+    zeros,
+)  # fmt: skip
+from gemuot_torch.core.compiled.scalars import lesser, scramble
+from gemuot_torch.core.compiled.vectors import SINGLES, lane_least, load_singles, lower_half, pack_halves
+from gemuot_torch.solvers.simplex.workspace import NEAR, RANGE, TIGHT, Array, Record
+
+F = np.float32
+# Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
+TO_HALF = F(2**16 + 127)
+MARKS = 64  # the bits of an integer
+HASH_RANGE = 1 << 20
+# A sample of tied pairs fills this fraction of the room: a few for each node connect them well enough.
+SAMPLE_THINNING = 4
+
+
+@subroutine(forceinline=True)
+def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, offset: int) -> np.float32:
+    """Write row i's reduced costs, in blurs, into `lines`. Makes the row tight, and returns its least."""
+    m, live = cost.shape[1], pot[i] > -np.inf
+    origin = cost.dtype.type(pot[i] if live else 0.0)
+    lowest = zeros(lines) + F(np.inf)
+    for j in range(0, m, SINGLES):
+        slack = load_singles(cost, i * m + j, i * m + m, origin, 1 / blur) + load(lines, j)
+        store(lines, offset + j, slack)
+        lowest = least(slack, lowest)
+    level = lane_least(lowest)
+    if not (live and abs(level) < np.inf):
+        return F(-np.inf)
+    pot[i] = origin + level * blur
+    return level
+
+
+@subroutine()
+def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) -> tuple[int, int]:
+    """Make each row's best pair tight, and fill the kernel. Returns how many pairs are tight, and near."""
+    (n, m), width = cost.shape, lines.shape[1]
+    for j in range(width):
+        lines[0, j] = pot[n + j] / state.blur if j < m else 0.0
+    tight, near = 0, 0
+    for i in range(0, n, 2):
+        first = _slacks(cost, pot, i, state.blur, lines, width)
+        second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2 * width)
+        for j in range(0, m, SINGLES):
+            upper = most(first - load(lines, width + j), -RANGE)
+            lower = most(second - load(lines, 2 * width + j), -RANGE)
+            store(gibbs, i // 2 * width + j, pack_halves(upper + TO_HALF, lower + TO_HALF))
+            # Half of the pairs give a good enough count.
+            counted = upper if (i + j // SINGLES * 2) & 2 else lower
+            tight += count_bits(exceeding(counted, -TIGHT))
+            near += count_bits(exceeding(counted, -NEAR))
+    state.work += cost.size // 8
+    return 2 * tight, 2 * near
+
+
+@subroutine(forceinline=True)
+def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
+    """Bit k says whether the entry of row i and column `first + k` exceeds the bound."""
+    marks, width = 0, gibbs.shape[1]
+    for j in range(first, lesser(first + MARKS, width), SINGLES):
+        words = load(gibbs, i // 2 * width + j)
+        marks |= exceeding(lower_half(words) if i & 1 else words, bound) << (j - first)
+    return marks
+
+
+@subroutine()
+def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
+    """Add the pairs within so many blurs to the candidates; if `crowded`, a scattered sample of them."""
+    n, m = cost.shape
+    count, room, bound, threshold = state.arcs, state.room, F(2) ** -within, HASH_RANGE
+    for i in range(n):
+        if crowded:
+            found = 1
+            for first in range(0, m, MARKS):
+                found += count_bits(_marks(gibbs, i, first, bound))
+            threshold = HASH_RANGE * (room // (SAMPLE_THINNING * n) + 1) // found
+        for first in range(0, m, MARKS):
+            marks = _marks(gibbs, i, first, bound)
+            while marks and count < room:
+                j, arc = np.uint32(first + trailing_zeros(marks)), arcs[np.uint32(count)]
+                arc.row, arc.column, arc.cost = i, n + j, cost[i, j]
+                count += scramble(i * m + j) & (HASH_RANGE - 1) < threshold if crowded else True
+                marks &= marks - 1
+    state.arcs = count
+
+
+@subroutine(forceinline=True)
+def row_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: int, stop: int) -> None:
+    """Sum the rows `first:stop`, from an even one, with the columns' scalings as factors."""
+    width = gibbs.shape[1]
+    for i in range(first, stop, 2):
+        upper = lower = zeros(gibbs)
+        for j in range(0, width, SINGLES):
+            words, factors = load(gibbs, i // 2 * width + j), load(scaling, n + j)
+            upper, lower = (
+                plus_product(upper, words, factors),
+                plus_product(lower, lower_half(words), factors),
+            )
+        sums[lesser(i + 1, n - 1)] = lane_sum(lower)
+        sums[i] = lane_sum(upper)
+
+
+@subroutine(forceinline=True)
+def add_column_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: int, stop: int) -> None:
+    """Add those rows, times their scalings, to the columns' sums."""
+    width = gibbs.shape[1]
+    for j in range(0, width, SINGLES):
+        upper, lower = load(sums, n + j), zeros(gibbs)
+        for pair in range(first // 2, stop // 2):
+            words = load(gibbs, pair * width + j)
+            upper = plus_product(upper, words, scaling[np.uint32(2 * pair)])
+            lower = plus_product(lower, lower_half(words), scaling[np.uint32(2 * pair + 1)])
+        if stop & 1:
+            upper = plus_product(upper, load(gibbs, stop // 2 * width + j), scaling[stop - 1])
+        store(sums, n + j, upper + lower)

@@ -1,0 +1,170 @@
+"""Rough potentials from Sinkhorn's iteration, which spare the simplex most of its pivots.
+
+Only the speed of a solve depends on this file, so it works in float32 with short polynomials for the
+logarithm and the exponential. The blur falls in stages until the plan is nearly a forest. The smoothed plan
+is `scaling[i] * gibbs[i, j] * scaling[j]`, with `gibbs = 2^(violation / blur)`.
+"""
+
+import math
+
+import numpy as np
+
+from gemuot_torch.core.compiled.jit import REORDER, subroutine
+from gemuot_torch.core.compiled.scalars import bits_of, float_of, greater, lesser
+from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
+from gemuot_torch.solvers.simplex.workspace import NEAR, RANGE, TIGHT, Array, Duals, Record
+
+F = np.float32
+LOG_2 = math.log(2)
+# Each stage's blur over the last one's, and the over-relaxation of a sweep: the fastest of those measured.
+SHRINK, OVERSHOOT = 0.35, F(0.8)
+# Lighter points are smoothed as if they had this share of the mass.
+LIGHTEST = 1e-12
+# A sweep makes both of its passes over this many rows before it goes on, so it reads them from memory once.
+BAND = 32
+# Links are dealt from this many stretches of the candidates in turn. Neighbours in the list then have
+# different rows, and the processor need not wait for one sum before it starts on the next.
+STRETCHES = 8
+
+
+@subroutine(forceinline=True, fastmath=REORDER)
+def exp2(x: np.float32) -> np.float32:
+    x = lesser(greater(x, -RANGE), RANGE)
+    whole = np.floor(x)
+    r = x - whole
+    fraction = F(1) + r * (F(0.6930440) + r * (F(0.2412826) + r * (F(0.0522404) + r * F(0.0134266))))
+    return fraction * float_of(np.int32((np.int32(whole) + 127) << 23))
+
+
+@subroutine(forceinline=True, fastmath=REORDER)
+def log2(x: np.float32) -> np.float32:
+    bits = bits_of(x)
+    whole = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa between √½ and √2
+    mantissa = float_of(np.int32(bits - (whole << 23)))
+    z = (mantissa - F(1)) / (mantissa + F(1))
+    return F(whole) + z * (F(2.8852280) + z * z * F(0.9835345))
+
+
+@subroutine()
+def set_weights(tree: Array, duals: Duals) -> None:
+    for k in range(len(tree)):
+        duals.weight[k] = greater(tree[k].weight, LIGHTEST) if tree[k].weight > 0 else 0.0
+
+
+@subroutine(fastmath=REORDER)
+def set_targets(state: Record, pot: Array, duals: Duals) -> None:
+    """The marginals that the potentials ask for, scaled to equal sums, and a stage's first scalings."""
+    n, m = state.n, len(pot) - state.n
+    weight, target = duals.weight, duals.target
+    for side in range(2):
+        first, stop, slope = (n, n + m, state.soft_b / LOG_2) if side else (0, n, -state.soft_a / LOG_2)
+        top, mass, nodes = -np.inf, F(0), range(np.uint64(first), np.uint64(stop))
+        for k in nodes:
+            if weight[k] > 0 and slope * pot[k] > top:
+                top = slope * pot[k]
+        for k in nodes:
+            target[k] = weight[k] * exp2(F(slope * pot[k] - top))
+            mass += target[k]
+        for k in nodes:
+            target[k] = duals.scaling[k] = target[k] * (F(lesser(n, m)) / mass)
+            duals.step[k] = duals.sums[k] = 0
+
+
+@subroutine()
+def end_stage(state: Record, pot: Array, duals: Duals, again: bool) -> None:
+    """Take the scalings into the potentials, and lower the blur unless the stage is to run `again`.
+
+    Potentials are nearly linear in the blur, so the columns' are extrapolated. That corrects errors of long
+    range, which sweeps are slow to do.
+    """
+    n, blur, known = state.n, state.blur, state.stage > 1 and not again
+    for k in range(len(pot)):
+        trend = duals.step[k] + duals.trend[k] if known and k >= n else F(0)
+        change = blur * (duals.step[k] + SHRINK * trend)
+        pot[k] += change if k < n else -change
+        duals.trend[k] = duals.trend[k] if again else trend
+    state.blur *= 1 if again else SHRINK
+
+
+@subroutine()
+def link_all(state: Record, arcs: Array, links: Array) -> None:
+    count, length = 0, state.arcs // STRETCHES + 1
+    for first in range(length):
+        for k in range(first, state.arcs, length):
+            arc, link = arcs[k], links[count]
+            link.row, link.column, link.arc = arc.row, arc.column, k
+            count += 1
+    state.links = count
+
+
+@subroutine()
+def weigh_links(state: Record, pot: Array, arcs: Array, links: Array, top: Array) -> int:
+    """Make each row's best link tight, and keep the near links. Returns how many are tight."""
+    count, tight, blur = 0, 0, state.blur
+    sharpness = 1 / blur
+    for i in range(state.n):
+        top[i] = -np.inf
+    for k in range(state.links):
+        link = links[k]
+        link.gibbs = x = F((pot[link.row] - pot[link.column] - arcs[link.arc].cost) * sharpness)
+        top[link.row] = greater(x, top[link.row])
+    for i in range(state.n):
+        pot[i] -= top[i] * blur if abs(top[i]) < np.inf else 0.0
+    for k in range(state.links):
+        link, kept = links[k], links[np.uint32(count)]
+        x = link.gibbs - top[link.row]
+        # Straight lines between the powers of 2, as in the kernel over all pairs.
+        gibbs = float_of(np.int32((greater(x, -RANGE) + F(127)) * F(1 << 23)))
+        kept.row, kept.column, kept.gibbs, kept.arc = link.row, link.column, gibbs, link.arc
+        count += x > -NEAR
+        tight += x > -TIGHT
+    state.work += 4 * state.links
+    state.links = count
+    return tight
+
+
+@subroutine()
+def to_shares(state: Record, links: Array, target: Array, factor: float) -> None:
+    """Turn each link's entry into its mass as a share of its lighter end's, times `factor`."""
+    for k in range(state.links):
+        link = links[k]
+        link.gibbs *= factor * greater(target[link.row], target[link.column])
+
+
+@subroutine(fastmath=REORDER)
+def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[F, F]:
+    """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns moments of the change."""
+    total = squares = F(0)
+    for k in range(np.uint64(first), np.uint64(stop)):
+        target, step = duals.target[k], duals.step[k]
+        change = -log2(duals.sums[k] + F(1e-9)) * damping - step
+        step += change + OVERSHOOT * lesser(greater(change, F(-1)), F(1))
+        duals.step[k] = step = lesser(greater(step, -RANGE), RANGE)
+        duals.scaling[k], duals.sums[k] = target * exp2(step), 0
+        total, squares = total + target * change, squares + target * change * change
+    return total, squares
+
+
+@subroutine()
+def sweep(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> float:
+    """Update the rows, then the columns. Returns the standard deviation of the columns' changes, in blurs."""
+    n, scaling, sums, rate = state.n, duals.scaling, duals.sums, state.blur / LOG_2
+    damping = F(1 / (1 + rate * state.soft_a))
+    if state.dense:
+        for first in range(np.int64(0), n, BAND):
+            stop = lesser(first + BAND, n)
+            row_sums(gibbs, scaling, sums, n, first, stop)
+            _rescale(duals, first, stop, damping)
+            add_column_sums(gibbs, scaling, sums, n, first, stop)
+    else:
+        for k in range(state.links):
+            link = links[k]
+            sums[link.row] += link.gibbs * scaling[link.column]
+        _rescale(duals, np.int64(0), n, damping)
+        for k in range(state.links):
+            link = links[k]
+            sums[link.column] += link.gibbs * scaling[link.row]
+    state.work += n + m + (gibbs.size // 8 if state.dense else state.links)
+    total, squares = _rescale(duals, n, n + m, F(1 / (1 + rate * state.soft_b)))
+    mean = total / lesser(n, m)
+    return math.sqrt(greater(squares / lesser(n, m) - mean * mean, 0.0))

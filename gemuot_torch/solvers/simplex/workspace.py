@@ -1,0 +1,164 @@
+"""The memory of one running solve. It holds all that is needed to pause the solve and go on later.
+
+Rows are the nodes `0 .. n-1` and columns the nodes `n .. n+m-1`. `pot` holds u for a row and -v for a
+column, so that a tree's potentials move by one common number, and the pair of nodes (i, j) is violated by
+`pot[i] - pot[j] - cost`. Indices are unsigned, which spares each access Numba's test for a negative one.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemuot_torch.core.compiled.vectors import SINGLES
+from gemuot_torch.core.status import Status
+from gemuot_torch.costs.clouds.metrics_cpu import aligned_zeros
+
+Array = NDArray[Any]
+Record = Any  # one element of a structured array
+
+EPS = float(np.finfo(np.float64).eps)
+
+# What a workspace does next.
+IDLE, BEGIN, WEIGH, SMOOTH, PLANT, PIVOT, STIFFEN, FINISH = range(8)
+ITERATION_LIMIT, TIME_LIMIT = int(Status.ITERATION_LIMIT), int(Status.TIME_LIMIT)
+INFEASIBLE = int(Status.INFEASIBLE)
+
+# The nodes of each tree form a ring in preorder, so a subtree is a stretch of the ring.
+NODE = np.dtype(
+    [
+        ("parent", "u4"),  # a root is its own parent
+        ("size", "u4"),  # of the subtree
+        ("next", "u4"),
+        ("previous", "u4"),
+        ("cost", "f8"),  # of the edge to the parent, as are the next two
+        ("flow", "f8"),
+        ("fresh", "u4"),  # whether it entered since the tree was last settled
+        ("place", "u4"),  # in the latest walk that passed this node
+        ("weight", "f8"),  # scaled so that each side sums to 1
+    ],
+    align=True,
+)
+
+# Scratch space for the tree being settled, in preorder.
+SLOT = np.dtype(
+    [
+        ("node", "u4"),
+        ("up", "u4"),  # the parent's slot
+        ("piece", "u4"),  # the root that the node has after the cuts
+        ("verdict", "i4"),  # +1 where mass is left over, -1 where it is lacking, 0 as the parent
+        ("sign", "f8"),  # +1 for a row, -1 for a column
+        ("excess", "f8"),  # row mass less column mass, of the node and all that drains through it
+        ("mass", "f8"),  # their sum, which sets the size of rounding errors
+    ],
+    align=True,
+)
+
+# A candidate pair. Those that carry mass in the smoothed plan are also listed as links.
+ARC = np.dtype([("row", "u4"), ("column", "u4"), ("cost", "f8")], align=True)
+LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")], align=True)
+
+_COUNTS = (
+    "phase", "item", "reason",
+    "n", "live",  # the rows, and the nodes with weight
+    "iterations",  # smoothing sweeps and pivots
+    "work",  # in candidates priced or the like, since the kernel was called
+    "arcs", "links",  # how many are in use
+    "room",  # for the candidates that smoothing finds
+    "warm",  # whether the forest starts from an earlier plan
+    "dense",  # whether smoothing still runs over all pairs
+    "stage", "tight",  # of smoothing: its number, and how many pairs were tight at its start
+    "repeats",  # of stages that ended far from their goal
+    "sweeps",  # left in this stage
+    "planted",  # whether there is a forest yet
+    "next_arc", "next_row", "next_column",  # where pricing goes on
+    "next_spare",  # which candidate a new one replaces
+    "since_rows",  # the work since the rows were last priced
+    "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
+)  # fmt: skip
+_REALS = (
+    "wanted_a", "wanted_b", "soft_a", "soft_b",  # 1/τ as given, and as now in force
+    "offset", "total",  # what scaling the weights took out of the potentials and of the flows
+    "slack",  # a typical reduced cost
+    "blur",  # of smoothing, in units of the cost
+    "tolerance",  # of pricing, relative to the potentials
+    "change",  # of the columns' potentials in the last sweep, in blurs
+    "effort",  # a running mean of the work of a pivot
+)  # fmt: skip
+STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
+
+BUCKETS = 256  # of the sort of links
+# Smoothing holds exponents of 2 within this, which keeps products clear of overflow and of slow subnormals.
+RANGE = np.float32(30)
+# A pair is tight, or near enough to be a candidate, within this many blurs.
+TIGHT, NEAR = np.float32(3), np.float32(10)
+
+
+class Duals(NamedTuple):
+    """Smoothing's float32 vectors over the nodes, each followed by a vector's length of zeros."""
+
+    weight: Array
+    target: Array  # the marginal that the potential asks for
+    scaling: Array  # target · 2^step
+    step: Array  # how far the potential has moved in this stage, in blurs
+    sums: Array  # of the kernel, with the other side's scalings as factors
+    trend: Array  # how far it moved in the last stage
+
+
+class Job(NamedTuple):
+    """The arrays that all threads share: first what they read, then what they write."""
+
+    costs: Array  # (Bc, n, m), or (1, 0, 0) for a streamed cost
+    matrix: Array  # (B,): which of them each item has
+    weights: Array  # (B, n + m)
+    tau: Array  # (B, 2)
+    guess: Array  # earlier potentials, (B, n + m) or (B, 0)
+    old_rows: Array  # an earlier plan, (B, K)
+    old_cols: Array
+    old_mass: Array
+    rows: Array  # (B, n + m - 1)
+    cols: Array
+    mass: Array
+    x: Array  # (B, n + m)
+    report: Array  # (2, B): why each item stopped, and its iterations
+    tickets: Array  # (1,): the next item to hand out
+
+
+class Workspace(NamedTuple):
+    state: Array  # one STATE
+    tree: Array  # (n + m,) NODE
+    pot: Array  # (n + m,) float64
+    minima: Array  # (width,) float64, where width is m rounded up to whole vectors
+    order: Array  # uint32: the nodes of the latest walk
+    slots: Array  # (n + m,) SLOT
+    arcs: Array  # ARC
+    links: Array  # LINK
+    ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
+    gibbs: Array  # (⌈n/2⌉, width) float32: the smoothing kernel over all pairs; or empty
+    lines: Array  # (3, width) float32: scratch space to fill it
+    duals: Duals
+
+
+def _padded(count: int) -> int:
+    return -(-count // SINGLES) * SINGLES
+
+
+def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
+    """Room for `arcs` candidates, and with `dense` for smoothing over all pairs."""
+    nodes, width, single = n + m, _padded(m), np.dtype(np.float32)
+    state = np.zeros(1, STATE)
+    state["n"] = n
+    return Workspace(
+        state,
+        np.empty(nodes, NODE),
+        np.empty(nodes),
+        np.empty(width),
+        np.empty(max(nodes, BUCKETS), np.uint32),
+        np.empty(nodes, SLOT),
+        np.empty(arcs, ARC),
+        np.empty(arcs, LINK),
+        np.empty(max(nodes, arcs), np.uint32),
+        aligned_zeros(((n + 1) // 2 if dense else 0, width), single),
+        aligned_zeros((3, width), single),
+        Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),
+    )
