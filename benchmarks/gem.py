@@ -12,8 +12,7 @@ from benchmarks.common import Report, Table, at_least, at_most, duration, parser
 from benchmarks.problems import Case, available
 from benchmarks.search import search
 from gemuot_torch import ConvergenceWarning, Solution, gem_ruot, gem_uot, solve
-from gemuot_torch.core.backend import backend
-from gemuot_torch.costs.dense import reference
+from gemuot_torch.costs.dense import backend, reference
 
 ITERATION_TARGETS = {1e-3: 300, 1e-4: 800}
 SPEED_TARGETS = {"clouds-2": 20, "clouds-64": 8, "fashion-points": 20}

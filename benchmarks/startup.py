@@ -24,7 +24,7 @@ x, y = torch.rand(2, 4, 64, 8, device=sys.argv[1])
 if sys.argv[2] == "loss":
     gemuot_torch.UOTLoss(1.0)(x.requires_grad_(), y).backward()
 else:
-    gemuot_torch.core.backend.backend(x).at(x, torch.arange(4, device=x.device), *[y[:, 0].long()] * 2)
+    gemuot_torch.costs.dense.backend(x).at(x, torch.arange(4, device=x.device), *[y[:, 0].long()] * 2)
 print(json.dumps({"import": imported - start, "call": time.perf_counter() - imported}))
 """
 

@@ -103,11 +103,6 @@ def moving_points(operands: Operands, result: Result) -> tuple[Tensor, Tensor]:
     return weights.where(live, 0), tau.where(live, math.inf).reciprocal()
 
 
-def signs(like: Tensor, n: int) -> Tensor:
-    """1 for sources and −1 for targets. Moving the potentials along it leaves u ⊕ v alone."""
-    return torch.cat([like.new_ones(n), -like.new_ones(like.shape[-1] - n)])
-
-
 def increment(tensor: Tensor, like: Tensor) -> Tensor:
     """Zeros with the gradient of `tensor`. Adding them leaves a certified output's bits as they are."""
     return (tensor - tensor.detach()).to(like.dtype)

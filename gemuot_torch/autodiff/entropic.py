@@ -22,8 +22,8 @@ from gemuot_torch.autodiff.call import (
     increment,
     joined,
     moving_points,
-    signs,
 )
+from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.tracing import transformed
 from gemuot_torch.costs.gradients.blocks import pull_block
 from gemuot_torch.solution import Fields

@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.tracing import operator
+from gemuot_torch.solvers.linear import laplacian
 from gemuot_torch.solvers.linear.krylov import conjugate_gradients
 
 # p is a difference divided by 2η, so q is solved nearly to rounding whatever the user's dtype.
@@ -48,40 +50,35 @@ class System(NamedTuple):
         return total.scatter_add_(1, self.tails, on_entries)
 
 
-def _host(tensor: Tensor) -> Any:
-    return tensor.cpu().contiguous().numpy()
-
-
 def _on_forest(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
     """Two passes over each tree, on the host. Rounding ends up at the root, so that is its heaviest point."""
-    from gemuot_torch.solvers.linear import forest_cpu as cpu_forest  # On first use, since it imports Numba.
-
+    forest = load("solvers.linear.forest_cpu")
     component, share = system.component, pivot.abs()
     places = torch.arange(share.shape[1], device=share.device).expand(share.shape)
     heaviest = share == share.scatter_reduce(1, component, share, "amax").gather(1, component)
     root = torch.zeros_like(component).scatter_reduce_(1, component, places * heaviest, "amax")
-    order = _host(torch.full((*share.shape, 3), -1, device="cpu"))
+    order = host(torch.full((*share.shape, 3), -1, device="cpu"))
     is_root = root.gather(1, component) == places
-    cpu_forest.peel(*map(_host, (system.heads, system.tails, system.tight, is_root)), order)
+    forest.peel(*map(host, (system.heads, system.tails, system.tight, is_root)), order)
 
     p, q = torch.zeros_like(on_entries, device="cpu"), torch.zeros_like(on_points, device="cpu")
-    cpu_forest.descend(order, _host(on_entries), q.numpy())
+    forest.fill_points(order, host(on_entries), q.numpy())
     q = q.to(pivot.device)
     q = q - system.sign * system.part_sums(pivot * q)
-    cpu_forest.ascend(order, _host(on_points - system.curvature * q), p.numpy())
+    forest.fill_edges(order, host(on_points - system.curvature * q), p.numpy())
     return p.to(pivot.device), q
 
 
 def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
     """Eliminate p, which leaves a graph Laplacian plus 2ηD."""
-    damping = 2 * system.eta * system.curvature
-    diagonal = system.point_sums(system.tight.double()) + damping
+    damping, edges = 2 * system.eta * system.curvature, system.tight.double()
+    diagonal = system.point_sums(edges) + damping
     diagonal = diagonal.where(diagonal > 0, 1)
     # The solution is orthogonal to `pivot`, so this term changes only the smallest eigenvalue of each part.
     stiffness = pivot / system.part_sums(pivot.square() / diagonal)
 
     def product(q: Tensor) -> Tensor:
-        image = system.point_sums(system.end_sums(q)).addcmul_(damping, q)
+        image = laplacian.product(system.heads, system.tails, edges, damping, q)
         return image.addcmul_(stiffness, system.part_sums(pivot * q))
 
     right = system.point_sums(on_entries) + 2 * system.eta * on_points

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.call import Operands, Recipe, Support, increment, moving_points, signs
+from gemuot_torch.autodiff.call import Operands, Recipe, Support, increment, moving_points
 from gemuot_torch.autodiff.saddle import System, solve_saddle
 from gemuot_torch.autodiff.support import find_support
+from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.status import Status
 from gemuot_torch.costs.gradients.pairs import pair_costs
 from gemuot_torch.solution import Fields

@@ -18,6 +18,7 @@ from gemuot_torch.autodiff.call import (
     moving_points,
 )
 from gemuot_torch.autodiff.forward import run_directly
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Status
@@ -114,14 +115,12 @@ def _lost_pairs(cost: Cost, x: Tensor, lost: Tensor) -> Pairs:
 
 
 def _connect(plan: Pairs, tight: Tensor, acyclic: Tensor, n: int, size: int) -> tuple[Tensor, Tensor]:
-    from gemuot_torch.solvers.linear.forest_cpu import connect  # On first use, since it imports Numba.
-
     kept, component = (
         tight.to("cpu", copy=True),
         torch.empty((len(tight), size), dtype=torch.int64, device="cpu"),
     )
     arguments = (plan.rows, plan.cols + n, kept, acyclic, component)
-    connect(*(tensor.cpu().contiguous().numpy() for tensor in arguments))
+    load("solvers.linear.forest_cpu").connect(*map(host, arguments))
     return kept.to(tight.device), component.to(tight.device)
 
 

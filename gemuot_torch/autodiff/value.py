@@ -1,9 +1,6 @@
 """The gradient of `value`. At the optimum it needs only the plan and the potentials, and no linear solve."""
 
-import math
 from collections.abc import Sequence
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -12,11 +9,12 @@ from torch import Tensor
 from gemuot_torch.autodiff.call import Operands, Recipe, distinct, entropic_plan
 from gemuot_torch.autodiff.entropic import CostGradient
 from gemuot_torch.autodiff.lazy import linearised
-from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tracing import transformed
+from gemuot_torch.costs.clouds.metrics import CODES
 from gemuot_torch.costs.gradients.pairs import pull_matrix, pull_points
-from gemuot_torch.problem.certificate import kl_terms
+from gemuot_torch.problem.penalty import KL
 from gemuot_torch.solution import Fields, plain_fields
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.sparse_plan import SparsePlan
@@ -25,18 +23,13 @@ from gemuot_torch.solvers.engine import Result
 Gradients = tuple[Tensor | None, ...]
 
 
-@cache
-def _fused() -> Any:
-    return import_module("gemuot_torch.costs.gradients.pairs_cpu")  # On first use, since it imports Numba.
-
-
 def _can_fuse(x: Tensor, y: Tensor, recipe: Recipe, mass: Tensor, scale: Tensor) -> bool:
     if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
         return False
     batch = scale.shape
     return (
         torch._C._has_storage(scale)  # Not so with is_grads_batched=True.
-        and recipe.metric in _fused().FUSED_METRICS
+        and recipe.metric in CODES
         and mass.numel() * x.shape[-1] > 0
         and x.shape[:-2] == batch[len(batch) + 2 - x.ndim :]
         and y.shape[:-2] == batch[len(batch) + 2 - y.ndim :]
@@ -46,7 +39,7 @@ def _can_fuse(x: Tensor, y: Tensor, recipe: Recipe, mass: Tensor, scale: Tensor)
 def _sparse_cost_gradient(operands: Operands, recipe: Recipe, plan: SparsePlan, scale: Tensor) -> Gradients:
     x, y, (rows, cols, mass, used, _, _) = operands.x, operands.y, plan
     if y is not None and _can_fuse(x, y, recipe, mass, scale):
-        return _fused().pull_points(x, y, recipe.metric, rows, cols, mass, scale)
+        return load("costs.gradients.pairs_cpu").pull_points(x, y, recipe.metric, rows, cols, mass, scale)
     weights = (mass * scale.unsqueeze(-1)).where(used, 0)
     if y is None:
         return weights if recipe.support is not None else pull_matrix(x, rows, cols, weights), None
@@ -60,24 +53,6 @@ def _entropic_cost_gradient(plan: EntropicPlan, scale: Tensor) -> Gradients:
     for start, stop in tidy.spans():
         gradient.add(start, stop, tidy.block(start, stop)[0].exp() * scale[..., None, None])
     return gradient.total(plan.x, plan.y)
-
-
-def _weight_slope(weights: Tensor, potential: Tensor, tau: Tensor, valid: Tensor) -> Tensor:
-    """τ (1 − e^(−u/τ)): that is u on an exact side, and τ at a point with no partner."""
-    tau = tau.unsqueeze(-1)
-    soft, paired = valid & (tau < math.inf), potential.isfinite()
-    tau, u = tau.where(soft, 1), potential.double().where(paired, 0)
-    return (-tau * (-u.where(soft, 0) / tau).expm1()).where(paired, tau).where(soft, u).where(weights > 0, 0)
-
-
-def _divergence(marginal: Tensor, weights: Tensor) -> Tensor:
-    """KL(marginal ‖ weights), with finite derivatives where either is 0."""
-    p, q = marginal.double(), weights.double()
-    both = (p > 0) & (q > 0)
-    safe_p, safe_q = p.where(both, 1), q.where(both, 1)
-    near = (safe_p - safe_q).abs() < safe_q / 2
-    logs = ((safe_p - safe_q).where(near, 0) / safe_q).log1p().where(near, safe_p.log() - safe_q.log())
-    return kl_terms(safe_p, logs, safe_q).where(both, q).sum(-1)
 
 
 def _side_gradients(
@@ -94,14 +69,16 @@ def _side_gradients(
     live = weights.where(valid, 0)
     marginal = marginal.where(valid, 0)
     if needs[0]:
-        slope = _weight_slope(live, potential, tau, valid)
+        slope = KL(tau.unsqueeze(-1)).only_at(valid).weight_slope(live, potential).where(live > 0, 0)
         reg = recipe.settings.reg
         if reg is not None and recipe.settings.reference == "product":
             other_mass = other_weights.where(valid, 0).sum(-1, keepdim=True)
             slope = slope + reg * (other_mass - marginal / live.where(live > 0, 1)).where(live > 0, 0)
         on_weights = (scale.unsqueeze(-1) * slope).sum_to_size(weights.shape).to(weights.dtype)
     if needs[1]:
-        on_tau = (scale * _divergence(marginal, live)).where(tau < math.inf, 0).sum_to_size(tau.shape)
+        on_tau = (
+            scale * KL(tau.unsqueeze(-1)).parameter_slopes(marginal.double(), live.double())[0].sum(-1)
+        ).sum_to_size(tau.shape)
     return on_weights, on_tau
 
 

@@ -1,7 +1,6 @@
-"""The operations that solvers ask of a stored cost, in plain PyTorch and fused.
+"""Whether a compiled kernel may serve a tensor, and how Python reaches one.
 
-A backend is a module with the functions of `reference`: `cpu` (Numba), `cuda` (Triton) or `reference`
-itself, which runs on any device. The setting GEMUOT_KERNELS=torch turns the fused forms off.
+The setting GEMUOT_KERNELS=torch leaves only the plain PyTorch form of each operation that has one.
 """
 
 import os
@@ -9,26 +8,26 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from numpy import ndarray as Array
 from torch import Tensor
 
 
 @cache
-def _load(name: str) -> Any:
-    return import_module(f"gemuot_torch.costs.dense.{name}")
+def load(module: str) -> Any:
+    """A module of this package, imported on first use: `import gemuot_torch` must not import Numba."""
+    return import_module(f"gemuot_torch.{module}")
 
 
-def _fusable(tensor: Tensor) -> bool:
+def fusable(tensor: Tensor) -> bool:
     """Subclasses, such as fake tensors, may have no memory for a kernel to read."""
     return type(tensor) is Tensor and os.environ.get("GEMUOT_KERNELS") != "torch"
 
 
 def on_fused_cpu(tensor: Tensor) -> bool:
     """Whether Numba kernels serve this tensor."""
-    return tensor.is_cpu and _fusable(tensor)
+    return tensor.is_cpu and fusable(tensor)
 
 
-def backend(tensor: Tensor) -> Any:
-    """The fastest kernels for this tensor's device, imported on first use."""
-    if on_fused_cpu(tensor):
-        return _load("cpu")
-    return _load("cuda" if tensor.is_cuda and _fusable(tensor) else "reference")
+def host(tensor: Tensor) -> Array:
+    """A contiguous array of the tensor's values. It shares the memory of a contiguous CPU tensor."""
+    return tensor.contiguous().numpy(force=True)

@@ -63,13 +63,19 @@ class Pairs(NamedTuple):
         keys = torch.zeros_like(keys).scatter_(1, slot, keys)
         return Pairs(keys // m, keys % m, mass).filtered(mass != 0)
 
-    def ends(self, x: Tensor, n: int) -> tuple[Tensor, Tensor]:
-        """For a vector x over all points, (B, n + m), its entries at each pair's row and column."""
-        return x[:, :n].gather(1, self.rows), x[:, n:].gather(1, self.cols)
+    def locate(self, wanted: "Pairs", m: int) -> tuple[Tensor, Tensor]:
+        """Where each wanted pair stands in this row-major list of costs, and whether it is there at all."""
+        keys, sought = (pairs.cols.add(pairs.rows, alpha=m) for pairs in (self, wanted))
+        slot = torch.searchsorted(keys, sought).clamp_(max=keys.shape[1] - 1)
+        return slot, (keys.gather(1, slot) == sought) & self.values.gather(1, slot).isfinite()
 
-    def surplus(self, x: Tensor, n: int) -> Tensor:
+    def ends(self, uv: Tensor, n: int) -> tuple[Tensor, Tensor]:
+        """For a vector over all points, (B, n + m), its entries at each pair's row and column."""
+        return uv[:, :n].gather(1, self.rows), uv[:, n:].gather(1, self.cols)
+
+    def surplus(self, uv: Tensor, n: int) -> Tensor:
         """S = u_i + v_j − C_ij on a list of costs."""
-        u, v = self.ends(x, n)
+        u, v = self.ends(uv, n)
         return u.add_(v).sub_(self.values)
 
     def sums(self, n: int, m: int) -> Tensor:
@@ -78,3 +84,16 @@ class Pairs(NamedTuple):
         total[:, :n].scatter_add_(1, self.rows, self.values)
         total[:, n:].scatter_add_(1, self.cols, self.values)
         return total
+
+
+def signs(like: Tensor, n: int) -> Tensor:
+    """1 at the n sources and −1 at the targets of a vector over all points. Adding it leaves u ⊕ v alone."""
+    return torch.cat([like.new_ones(n), like.new_full((like.shape[-1] - n,), -1)])
+
+
+def partner_pairs(partners: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """The rows and columns, each (B, (n + m) · k), of a table of every point's k partners. Overwrites it."""
+    rows, cols = partners.clone(), partners
+    rows[:, :n] = torch.arange(n, device=rows.device)[:, None]
+    cols[:, n:] = torch.arange(rows.shape[1] - n, device=rows.device)[:, None]
+    return rows.flatten(1), cols.flatten(1)

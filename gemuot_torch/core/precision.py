@@ -1,11 +1,24 @@
-"""The constants that both forms of the certificate share."""
+"""How far rounding can move a result, and how to round to the safe side."""
 
 import math
 
+import torch
+from torch import Tensor
+
 # Rounding a plan and its potentials moves the gap by up to about this many machine epsilons of their size.
 ROUNDING = 8.0
+# The relative error to allow in a float64 sum of masses.
+SUM_ROUNDING = 16 * torch.finfo(torch.float64).eps
 # An exact marginal counts as met within this many machine epsilons of its mass, in ℓ1.
 MARGINAL_ROUNDING = 64.0
-# s − 1 + e^(−s) = s² Σ (−s)^k/(k + 2)!. These terms reach float64's precision for |s| below the radius.
-KL_SERIES = tuple((-1) ** k / math.factorial(k + 2) for k in reversed(range(10)))
-KL_SERIES_RADIUS = 0.1
+
+
+def round_down(values: Tensor) -> Tensor:
+    """Step finite entries below any number that rounds to them. Zeros stay, since they come out exactly."""
+    return values - values.abs().nan_to_num_(posinf=0).mul_(torch.finfo(values.dtype).eps)
+
+
+def round_up(exact: Tensor, dtype: torch.dtype) -> Tensor:
+    """The least numbers of this dtype that are not below the given ones."""
+    rounded = exact.to(dtype)
+    return rounded.where(rounded >= exact, rounded.nextafter(torch.full_like(rounded, math.inf)))

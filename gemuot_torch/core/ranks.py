@@ -28,7 +28,7 @@ class Ranks:
         """Whether the flag is set on any rank. `like` is on the device that they communicate through."""
         return flag
 
-    def settle(self) -> None:
+    def stop_meeting(self) -> None:
         """Say that nothing is left that could fail on one rank alone."""
 
 
@@ -89,7 +89,7 @@ class GroupRanks(Ranks):
                         f"and {reply.get(name)} on rank {rank}"
                     )
 
-    def settle(self) -> None:
+    def stop_meeting(self) -> None:
         self.meet(None)
         self.expected = False
 
@@ -97,7 +97,7 @@ class GroupRanks(Ranks):
     def together(self) -> Iterator[None]:
         """Pass an error on to the other ranks, which would otherwise wait for this one for ever.
 
-        Until `settle`, a step that can fail on one rank alone must be followed by a meeting.
+        Until `stop_meeting`, each step that can fail on one rank alone must be followed by a call of `meet`.
         """
         try:
             yield

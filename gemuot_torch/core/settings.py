@@ -8,8 +8,17 @@ import torch
 
 from gemuot_torch.core.ranks import Ranks
 
-PUBLIC_METHODS = ("auto", "gem-uot", "gem-ruot", "simplex")
-METHODS = (*PUBLIC_METHODS, "gem-ot", "sinkhorn")
+# Each method, and the module whose `solve` function runs it.
+SOLVERS = {
+    "gem-uot": "solvers.gem.uot",
+    "gem-ruot": "solvers.gem.ruot",
+    "simplex": "solvers.simplex",
+    "gem-ot": "solvers.gem.ot",
+    "sinkhorn": "solvers.sinkhorn",
+}
+METHODS = ("auto", *SOLVERS)
+# Those that `solve` and the losses offer. The other two solve another problem, and have their own function.
+PUBLIC_METHODS = tuple(method for method in METHODS if method not in ("gem-ot", "sinkhorn"))
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -61,6 +70,11 @@ class Settings:
             raise ValueError(
                 f"reg goes with method='sinkhorn', which needs it; got method={self.method!r}, reg={self.reg}"
             )
+
+    @property
+    def entropic(self) -> bool:
+        """Whether the plan is Sinkhorn's: dense, and given by its potentials."""
+        return self.reg is not None
 
     def tolerances(self, dtype: torch.dtype, method: str) -> tuple[float, float, float]:
         """`atol`, then `rtol` for items with η = 0 and for items with η > 0."""

@@ -18,6 +18,11 @@ class Status(IntEnum):
     INVALID = 5
 
 
+def has_failed(status: Tensor) -> Tensor:
+    """Which items have no solution, not even an unconverged one."""
+    return status >= int(Status.INFEASIBLE)
+
+
 class ConvergenceWarning(UserWarning):
     """Some items of a call did not reach their tolerance. Their gaps are still true."""
 

@@ -1,25 +1,34 @@
-"""The view of a cost that GEM-RUOT's steps sweep between two certificates."""
+"""A cost as a list of pairs, which GEM-RUOT's steps sweep between two certificates."""
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.costs.dense import backend
+
+
+class Matrices(NamedTuple):
+    """Item b has the cost matrix `data[which[b]]`."""
+
+    data: Tensor  # (B', n, m), contiguous
+    which: Tensor  # (B,)
+
+
+Compact = Matrices | Pairs
 
 
 class Sweepable(Protocol):
     """The part of `Cost` that the steps need."""
 
-    def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def above(self, x: Tensor) -> Pairs: ...
+    def above(self, uv: Tensor) -> Pairs: ...
 
     def select(self, items: Tensor) -> "Sweepable": ...
 
-    def compact(self) -> tuple[Tensor, ...] | None: ...
+    def compact(self) -> Compact | None: ...
 
 
 class WorkingSet:
@@ -28,11 +37,11 @@ class WorkingSet:
     def __init__(self, costs: Pairs, n: int) -> None:
         self.costs, self.n = costs, n
 
-    def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return backend(x).sparse_sweep(self.costs, x, self.n)
+    def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]:
+        return backend(uv).sparse_sweep(self.costs, uv, self.n)
 
-    def above(self, x: Tensor) -> Pairs:
-        return self.costs.filtered(self.costs.surplus(x, self.n) > 0, math.inf)
+    def above(self, uv: Tensor) -> Pairs:
+        return self.costs.filtered(self.costs.surplus(uv, self.n) > 0, math.inf)
 
     def select(self, items: Tensor) -> "WorkingSet":
         return WorkingSet(self.costs.select(items), self.n)
@@ -45,9 +54,7 @@ def subtract(costs: Pairs, plan: Pairs, plan_costs: Tensor, m: int) -> Pairs:
     """A row-major list of costs less a plan's values, extended by those of the plan's pairs that it lacks."""
     missing = plan.values > 0
     if costs.rows.shape[1]:
-        keys, wanted = (pairs.cols.add(pairs.rows, alpha=m) for pairs in (costs, plan))
-        slot = torch.searchsorted(keys, wanted).clamp_(max=keys.shape[1] - 1)
-        found = (keys.gather(1, slot) == wanted) & (costs.values.gather(1, slot) < math.inf)
+        slot, found = costs.locate(plan, m)
         costs = costs.with_values(costs.values.scatter_add(1, slot, -plan.values * found))
         missing &= ~found
     return costs.joined(plan.with_values(plan_costs - plan.values).filtered(missing, math.inf))

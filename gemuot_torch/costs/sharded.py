@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.ranks import Ranks
-from gemuot_torch.costs.base import COLS, Cost
+from gemuot_torch.costs.base import COLS, Cost, join_surveys
 from gemuot_torch.costs.listed import Sweepable
 
 
@@ -17,13 +17,13 @@ class ShardedSweep:
     def __init__(self, local: Sweepable, n: int, ranks: Ranks) -> None:
         self.local, self.n, self.ranks = local, n, ranks
 
-    def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        totals = torch.stack(self.local.sweep(x))
+    def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]:
+        totals = torch.stack(self.local.sweep(uv))
         totals[:, :, self.n :] = self.ranks.sum(totals[:, :, self.n :])
         return totals[0], totals[1]
 
-    def above(self, x: Tensor) -> Pairs:
-        return self.local.above(x)
+    def above(self, uv: Tensor) -> Pairs:
+        return self.local.above(uv)
 
     def select(self, items: Tensor) -> "ShardedSweep":
         return ShardedSweep(self.local.select(items), self.n, self.ranks)
@@ -50,8 +50,8 @@ class ShardedCost(ShardedSweep, Cost):
     def cleaned(self) -> "ShardedCost":
         return ShardedCost(self.local.cleaned(), self.ranks)
 
-    def near(self, x: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
-        return ShardedSweep(self.local.near(x, plan), self.n, self.ranks)
+    def near(self, uv: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
+        return ShardedSweep(self.local.near(uv, plan), self.n, self.ranks)
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
         return self.local.at(rows, cols)
@@ -60,28 +60,22 @@ class ShardedCost(ShardedSweep, Cost):
         return self.local.block(start, stop)
 
     def survey(self, weights: Tensor) -> Tensor:
-        """The columns are those of `Survey`. This is the last step that can fail on one rank alone."""
+        """This is the last step that can fail on one rank alone."""
         survey = self.local.survey(weights)
-        self.ranks.settle()
-        rows = (weights[:, : self.n] > 0).sum(1) * (survey[:, -1] == 0)
-        survey[:, 0] *= rows
-        survey[:, -1] = rows
-        survey = self.ranks.sum(survey)
-        survey[:, 0] /= survey[:, -1].clamp(min=1)
-        survey[:, -1] = survey[:, -1] == 0
-        return survey
+        self.ranks.stop_meeting()
+        return join_surveys([(survey, weights[:, : self.n])], self.ranks.sum)
 
-    def c_transform(self, x: Tensor, side: int) -> Tensor:
-        best = self.local.c_transform(x, side)
+    def c_transform(self, uv: Tensor, side: int) -> Tensor:
+        best = self.local.c_transform(uv, side)
         return self.ranks.min(best) if side == COLS else best
 
-    def softmin(self, x: Tensor, reg: Tensor, side: int) -> Tensor:
+    def softmin(self, uv: Tensor, reg: Tensor, side: int) -> Tensor:
         raise NotImplementedError("Sinkhorn does not run across processes")
 
-    def nearest(self, x: Tensor, k: int) -> Pairs:
+    def nearest(self, uv: Tensor, k: int, floor: float = -math.inf) -> Pairs:
         """A column's partners are listed only by the rank that holds its best one."""
-        pairs = self.local.nearest(x, k)
-        best = pairs.surplus(x, self.n).view(len(x), -1, k)[:, self.n :].amax(2)
+        pairs = self.local.nearest(uv, k, floor)
+        best = pairs.surplus(uv, self.n).view(len(uv), -1, k)[:, self.n :].amax(2)
         claim = torch.where(best == self.ranks.max(best), self.ranks.index, self.ranks.size)
         lost = self.ranks.min(claim) != self.ranks.index
         pairs.values[:, self.n * k :].masked_fill_(lost.repeat_interleave(k, 1), math.inf)

@@ -1,4 +1,7 @@
-"""The primal value, the duality gap, and the tolerance that the gap is held to."""
+"""The primal value, the duality gap, and the tolerance that the gap is held to.
+
+A plan that misses an exact marginal by more than rounding never counts as converged, whatever its gap.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend, on_fused_cpu
-from gemuot_torch.core.precision import KL_SERIES, KL_SERIES_RADIUS, MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.core.backend import load
+from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING, round_up
 from gemuot_torch.problem.problem import Candidate, Problem
 
 
@@ -19,46 +22,23 @@ class Certificate(NamedTuple):
     gap: Tensor
     tolerance: Tensor
     converged: Tensor
+    met: Tensor  # Whether the exact marginals are, to rounding.
     marginals: Tensor  # (B, n + m)
+
+    def select(self, items: Tensor) -> "Certificate":
+        return Certificate(*(field.index_select(0, items) for field in self))
+
+    def improves_on(self, other: "Certificate") -> Tensor:
+        return self.converged | (self.gap <= other.gap)
 
 
 class PairTerms(NamedTuple):
     """The sums over pairs that a certificate needs, each (B,) in float64."""
 
     transport_cost: Tensor  # <C, X>
-    penalty: Tensor  # The regulariser's part of the value.
+    regulariser: Tensor  # Its part of the value.
     gap: Tensor  # The pairs' part of the gap.
     size: Tensor  # <|C|, X>, or a bound of the same order.
-
-
-def kl_terms(p: Tensor, log_ratio: Tensor, q: Tensor) -> Tensor:
-    """p log(p/q) − p + q for each entry, given log(p/q), without losing digits where p ≈ q."""
-    series = torch.zeros_like(p)
-    for coefficient in KL_SERIES:
-        series = series * log_ratio + coefficient
-    plain = p * (log_ratio - 1) + q
-    return torch.where(log_ratio.abs() < KL_SERIES_RADIUS, p * log_ratio.square() * series, plain).where(
-        p > 0, q
-    )
-
-
-def log_ratio(p: Tensor, q: Tensor) -> Tensor:
-    """log(p/q), to full relative precision where p ≈ q."""
-    return torch.where((p - q).abs() < q / 2, ((p - q) / q).log1p(), p.log() - q.log())
-
-
-def base_value(masses: Tensor, tau: Tensor) -> Tensor:
-    """The optimum for C = 0 and η = 0, from the total masses (B, 2) and τ (B, 2)."""
-    ratio = log_ratio(masses[:, 1:], masses[:, :1])
-    # The optimal plan's mass is a weighted geometric mean of the two; these are its log-ratios to each.
-    logs = torch.cat([ratio, -ratio], 1) / (1 + tau / tau.flip(1))
-    moved = (masses[:, :1] * logs[:, :1].exp()).where((masses > 0).all(1, keepdim=True), 0).expand(-1, 2)
-    return (tau * kl_terms(moved, logs, masses)).where(tau.isfinite(), 0).sum(1)
-
-
-def _round_up(exact: Tensor, dtype: torch.dtype) -> Tensor:
-    rounded = exact.to(dtype)
-    return rounded.where(rounded >= exact, rounded.nextafter(torch.full_like(rounded, math.inf)))
 
 
 def _tolerance(
@@ -67,68 +47,101 @@ def _tolerance(
     """max(atol, rtol · |value − base|, floor); docs/certificate.md explains the floor."""
     eps = torch.finfo(problem.weights.dtype).eps
     atol, rtol, regularised_rtol = problem.tolerances
-    distance = (value - base_value(masses + problem.stranded, problem.tau)).abs()
+    distance = (value - problem.side_penalty.base_value(masses + problem.stranded)).abs()
     relative = torch.where(problem.eta > 0, regularised_rtol * distance, rtol * distance)
-    scale = problem.tau.nan_to_num(posinf=0).amax(1) * math.sqrt(eps)
+    reach = problem.side_penalty.scale.nan_to_num(posinf=0).amax(1) * math.sqrt(eps)
     typical = problem.cost_size.where(problem.cost_size > 0, math.inf)
     size = value.abs() + costs
     potentials = potentials.fmin((size + moved * typical) / math.sqrt(eps))
-    floor = ROUNDING * eps * (size + potentials + moved * scale.minimum(typical))
+    floor = ROUNDING * eps * (size + potentials + moved * reach.minimum(typical))
     return relative.maximum(floor).clamp(min=atol)
 
 
-def assemble(problem: Problem, x: Tensor, marginals: Tensor, pairs: PairTerms) -> Certificate:
-    """Add the points' terms to the pairs' terms. `marginals` is (B, n + m) in float64."""
+def _unsigned_miss(uv: Tensor, excess: Tensor, met: Tensor) -> Tensor:
+    """What to add to a gap so that the exact sides' term, <uv, marginals − weights>, counts by its size.
+
+    A negative one means that the value is too low. Until the marginals are met, its parts may not cancel
+    either, or luck would pass for progress.
+    """
+    parts = uv * excess
+    return parts.sum(1).abs().where(met, parts.abs().sum(1)) - parts.sum(1)
+
+
+def assemble(
+    problem: Problem, uv: Tensor, marginals: Tensor, pairs: PairTerms, allowance: Tensor | None = None
+) -> Certificate:
+    """Add the points' terms to the pairs' terms. `marginals` is (B, n + m) in float64.
+
+    A solver that only approaches an exact marginal gives its own `allowance`, (B, 2), for the miss in ℓ1.
+    That miss then counts in the gap.
+    """
     dtype = problem.weights.dtype
-    w, x = problem.weights.double(), x.double().where(problem.live, 0)
-    tau = problem.spread(problem.tau)
-    soft = tau.isfinite()
-    logs, pull = log_ratio(marginals, w), x / tau
-    penalty = (tau * kl_terms(marginals, logs, w)).where(soft, 0)
-    slack = torch.where(
-        soft, tau * kl_terms(marginals, logs + pull, (w.log() - pull).exp()), x * (marginals - w)
+    w, uv = problem.weights.double(), uv.double().where(problem.live, 0)
+    excess = (marginals - w).where(problem.penalty.exact, 0)
+    terms = [
+        *problem.penalty.value_and_gap(marginals, w, uv),
+        excess.abs(),
+        w,
+        marginals,
+        marginals * uv.abs(),
+    ]
+    penalty, gaps, miss, masses, moved, size = problem.side_sums(torch.cat(terms)).view(6, -1, 2)
+    met = (
+        miss <= (MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses if allowance is None else allowance)
+    ).all(1)
+    gap = pairs.gap if allowance is None else pairs.gap + _unsigned_miss(uv, excess, met)
+
+    penalty = penalty + problem.side_penalty.abandoned(problem.stranded)
+    unrounded = pairs.transport_cost + pairs.regulariser + penalty.sum(1)
+    value = round_up(unrounded, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
+    gap = round_up((gap + gaps.sum(1)).clamp(min=0) + (value - unrounded), dtype).nan_to_num(
+        math.inf, math.inf
     )
-    miss = (marginals - w).abs().where(~soft, 0)
-    terms = torch.stack([penalty, slack, miss, w, marginals, marginals * x.abs()])
-    penalty, slack, miss, masses, moved, size = problem.side_sums(terms.flatten(0, 1)).view(6, -1, 2)
-
-    stranded = (problem.tau * problem.stranded).where(problem.stranded > 0, 0)
-    exact = pairs.transport_cost + pairs.penalty + (penalty + stranded).sum(1)
-    value = _round_up(exact, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
-    gap = _round_up((pairs.gap + slack.sum(1)).clamp(min=0) + (value - exact), dtype)
-    gap = gap.nan_to_num(math.inf, math.inf)
-    tolerance = _tolerance(problem, exact, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
-    tolerance.nan_to_num_(0, math.inf)
-    met = (miss <= MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses).all(1)
-    converged = (gap <= tolerance) & (gap < math.inf) & met
-    return Certificate(value, pairs.transport_cost.to(dtype), gap, tolerance, converged, marginals.to(dtype))
+    tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
+    converged = (gap <= tolerance.nan_to_num_(0, math.inf)) & (gap < math.inf) & met
+    return Certificate(
+        value, pairs.transport_cost.to(dtype), gap, tolerance, converged, met, marginals.to(dtype)
+    )
 
 
-def _dual_penalty(problem: Problem, x: Tensor) -> Tensor:
+def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
     """‖Z‖²/4η over all pairs, and 0 where η = 0."""
     if not problem.regularised:
         return torch.zeros_like(problem.eta)
     # The margin catches pairs whose positive surplus would round to zero.
-    margin = x.where(problem.live, 0).abs_().mul_(4 * torch.finfo(x.dtype).eps)
-    z = problem.cost.above(x + margin).surplus(x.double(), problem.n).clamp_(min=0)
+    margin = uv.where(problem.live, 0).abs_().mul_(4 * torch.finfo(uv.dtype).eps)
+    z = problem.cost.above(uv + margin).surplus(uv.double(), problem.n).clamp_(min=0)
     return (z * (z / (4 * problem.eta[:, None]))).sum(1).where(problem.eta > 0, 0)
 
 
-def certify(problem: Problem, candidate: Candidate) -> Certificate:
-    """Score a candidate in float64. Where η = 0, its potentials must come from a c-transform."""
-    plan, x = candidate
-    costs = problem.cost.at(plan.rows, plan.cols)
-    dual_penalty = _dual_penalty(problem, x)
-    if problem.ranks.size == 1 and on_fused_cpu(x):
-        items = (problem.tau, problem.eta, problem.cost_size, problem.stranded, dual_penalty)
+def _score(problem: Problem, candidate: Candidate) -> Certificate:
+    plan, uv = candidate
+    costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
+    if problem.fused:
         return Certificate(
-            *backend(x).certify(plan, costs, x, problem.weights, items, problem.n, problem.tolerances)
+            *load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
         )
     mass, used = plan.values.double(), plan.values != 0
     spent = (mass * costs).where(used, 0)
-    surplus = (mass * plan.with_values(costs).surplus(x.double(), problem.n)).where(used, 0)
-    penalty = (problem.eta[:, None] * mass * mass).sum(1)
-    sums = torch.stack([spent.sum(1), penalty, penalty + dual_penalty - surplus.sum(1), spent.abs().sum(1)])
+    surplus = (mass * plan.with_values(costs).surplus(uv.double(), problem.n)).where(used, 0)
+    squares = (problem.eta[:, None] * mass * mass).sum(1)
+    sums = torch.stack(
+        [spent.sum(1), squares, squares + dual_regulariser - surplus.sum(1), spent.abs().sum(1)]
+    )
     marginals = plan.with_values(mass).sums(problem.n, problem.m)
     marginals[:, problem.n :] = problem.ranks.sum(marginals[:, problem.n :])
-    return assemble(problem, x, marginals, PairTerms(*problem.ranks.sum(sums)))
+    return assemble(problem, uv, marginals, PairTerms(*problem.ranks.sum(sums)))
+
+
+def certify(problem: Problem, candidate: Candidate, unfinished: Tensor | bool = False) -> Certificate:
+    """Score a candidate in float64. Where η = 0, its potentials must come from a c-transform.
+
+    With both sides exact, an `unfinished` item's plan may be that of a softer problem. If it misses a
+    marginal, its value bounds nothing, and its gap is infinite.
+    """
+    proof = _score(problem, candidate)
+    if unfinished is False or not problem.has_exact_side:
+        return proof
+    return proof._replace(
+        gap=proof.gap.masked_fill(problem.balanced[:, 0] & unfinished & ~proof.met, math.inf)
+    )

@@ -8,21 +8,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend, on_fused_cpu
-from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.pairs import Pairs, signs
+from gemuot_torch.core.precision import round_down
 from gemuot_torch.core.ranks import ALONE, Ranks
 from gemuot_torch.costs.base import COLS, ROWS, Cost
-from gemuot_torch.costs.dense.reference import round_down
+from gemuot_torch.problem.penalty import Penalty
 
 
 class Candidate(NamedTuple):
     """A plan and potentials: what a solver proposes, and what it is warm-started from."""
 
     plan: Pairs
-    x: Tensor  # (B, n + m): finite at live points and −inf at the others
+    uv: Tensor  # (B, n + m): finite at live points and −inf at the others
 
     def select(self, items: Tensor) -> "Candidate":
-        return Candidate(self.plan.select(items), self.x.index_select(0, items))
+        return Candidate(self.plan.select(items), self.uv.index_select(0, items))
 
 
 @dataclass
@@ -35,13 +36,14 @@ class Problem:
 
     cost: Cost
     weights: Tensor  # (B, n + m), contiguous, of the cost's dtype
-    tau: Tensor  # (B, 2), float64, as are the next three
-    eta: Tensor  # (B,)
+    side_penalty: Penalty  # Its parameters are (B, 2).
+    eta: Tensor  # (B,), float64, as are the next two
     cost_size: Tensor  # (B,): the mean of |C| over allowed pairs
     stranded: Tensor  # (B, 2)
-    regularised: bool  # Whether any item has η > 0 ...
-    unregularised: bool  # ... η = 0 ...
-    exact: bool  # ... an infinite τ. After `select`, true may mean "perhaps".
+    # Whether any item has η > 0, has η = 0, and has an exact marginal. `select` does not update them.
+    regularised: bool = True
+    unregularised: bool = True
+    has_exact_side: bool = True
     tolerances: tuple[float, float, float] = (0.0, 0.0, 0.0)  # See `Settings.tolerances`.
     ranks: Ranks = ALONE  # With several, n counts this process's source points only.
 
@@ -56,12 +58,17 @@ class Problem:
     def m(self) -> int:
         return self.cost.m
 
+    @property
+    def fused(self) -> bool:
+        """Whether Numba kernels can work on whole items."""
+        return self.ranks.size == 1 and on_fused_cpu(self.weights)
+
     @cached_property
     def live(self) -> Tensor:
         return self.weights > 0
 
     @cached_property
-    def points(self) -> Tensor:
+    def larger_side(self) -> Tensor:
         """The number of live points on the larger side, (B, 1), in the weights' dtype."""
         return self.side_sums(self.live.to(self.weights.dtype)).amax(1, keepdim=True)
 
@@ -70,9 +77,19 @@ class Problem:
         return self.weights.log()
 
     @cached_property
-    def inverse_tau(self) -> Tensor:
-        """1/τ for each point, (B, n + m): 0 on an exact side."""
-        return self.spread(self.tau.reciprocal().to(self.weights.dtype))
+    def penalty(self) -> Penalty:
+        """The penalty of each point: its parameters are (B, n + m)."""
+        return self.side_penalty.map(self.spread)
+
+    @cached_property
+    def balanced(self) -> Tensor:
+        """Whether both sides are exact, (B, 1)."""
+        return self.side_penalty.exact.all(1, keepdim=True)
+
+    @cached_property
+    def two_eta(self) -> Tensor:
+        """2η, (B, 1), in the weights' dtype."""
+        return 2 * self.eta[:, None].to(self.weights.dtype)
 
     @cached_property
     def origin(self) -> Tensor:
@@ -81,26 +98,15 @@ class Problem:
 
     @cached_property
     def direction(self) -> Tensor:
-        """(n + m,): 1 for sources and −1 for targets. Moving x along it leaves u ⊕ v alone."""
-        ones = self.weights.new_ones(self.n + self.m)
-        ones[self.n :].neg_()
-        return ones
-
-    @cached_property
-    def shift_scale(self) -> Tensor:
-        """τ_a τ_b/(τ_a + τ_b), as (B, 1); 0 where both sides are exact, since no shift changes anything."""
-        return (
-            self.tau.reciprocal()
-            .sum(1, keepdim=True)
-            .reciprocal()
-            .nan_to_num(posinf=0)
-            .to(self.weights.dtype)
-        )
+        """(n + m,): 1 for sources and −1 for targets. Moving uv along it leaves u ⊕ v alone."""
+        return signs(self.weights, self.n)
 
     def select(self, items: Tensor) -> "Problem":
-        fields = ("weights", "tau", "eta", "cost_size", "stranded")
+        fields = ("weights", "eta", "cost_size", "stranded")
         tensors = {name: getattr(self, name).index_select(0, items) for name in fields}
-        return replace(self, cost=self.cost.select(items), **tensors)
+        return replace(
+            self, cost=self.cost.select(items), side_penalty=self.side_penalty.select(items), **tensors
+        )
 
     def spread(self, sides: Tensor) -> Tensor:
         """One number a side, (B, 2), repeated for each of its points."""
@@ -117,45 +123,52 @@ class Problem:
         """The sum over all points, (B, 1), the same on every rank."""
         return (values if self.ranks.size == 1 else self.side_sums(values)).sum(1, keepdim=True)
 
-    def agreed(self, x: Tensor) -> Tensor:
-        """x with the same targets' part on every rank, where rounding may have set them apart."""
+    def agreed(self, uv: Tensor) -> Tensor:
+        """uv with the same targets' part on every rank, where rounding may have set them apart."""
         if self.ranks.size == 1:
-            return x
-        return torch.cat([x[:, : self.n], self.ranks.max(x[:, self.n :])], 1)
+            return uv
+        return torch.cat([uv[:, : self.n], self.ranks.max(uv[:, self.n :])], 1)
 
-    def log_target(self, x: Tensor) -> Tensor:
-        """The log of the marginals that the potentials ask for, log w − x/τ; −inf at removed points."""
-        return torch.addcmul(self.log_weights, x.where(self.live, 0), self.inverse_tau, value=-1)
+    def log_target(self, uv: Tensor) -> Tensor:
+        """The log of the marginals that the potentials ask for, and −inf at removed points."""
+        return self.penalty.log_target(self.log_weights, uv.where(self.live, 0))
 
-    def best_shift(self, x: Tensor) -> Tensor:
+    def best_shift(self, uv: Tensor) -> Tensor:
         """The λ, (B, 1), for which (u + λ, v − λ) has the largest dual value.
 
-        With both sides exact any will do, and a needless offset would cost digits: λ then takes it out.
+        With both sides exact every λ gives the same value. It then centres u and v, which saves their digits.
         """
-        shift = self._balancing_shift(x)
-        return shift.where(self.shift_scale > 0, self.centring_shift(x)) if self.exact else shift
+        shift = self.side_penalty.best_shift(self, uv)
+        return self.centring_shift(uv).where(self.balanced, shift) if self.has_exact_side else shift
 
-    def centring_shift(self, x: Tensor) -> Tensor:
+    def centring_shift(self, uv: Tensor) -> Tensor:
         """The λ, (B, 1), that gives u + λ and v − λ the same weighted mean."""
-        means = self.side_sums(self.weights * x.where(self.live, 0)) / self.side_sums(self.weights)
+        means = self.side_sums(self.weights * uv.where(self.live, 0)) / self.side_sums(self.weights)
         return (means[:, 1:] - means[:, :1]) / 2
 
-    def _balancing_shift(self, x: Tensor) -> Tensor:
-        if self.ranks.size == 1 and on_fused_cpu(x) and x.dtype == self.weights.dtype:
-            return backend(x).best_shift(x, self.log_weights, self.inverse_tau, self.shift_scale, self.n)
-        logs = self.log_target(x)
-        sides = logs.split([self.n, self.m], 1)
-        top = self.ranks.max(torch.stack([side.amax(1) for side in sides], 1))
-        log_mass = top + self.side_sums((logs - self.spread(top)).exp_()).log_()
-        return self.shift_scale * (log_mass[:, :1] - log_mass[:, 1:])
+    def with_equal_masses(self, dtype: torch.dtype) -> "Problem":
+        """The problem with weights of this dtype, and with b scaled to the mass of a where both are exact."""
+        masses = self.side_sums(self.weights.double())
+        factor = (masses[:, :1] / masses).where(self.balanced & (masses > 0), 1)
+        return replace(self, weights=(self.weights * self.spread(factor)).to(dtype))
 
-    def tightened(self, x: Tensor, side: int) -> Tensor:
-        """x with one side replaced by the c-transform of the other: feasible, in exact arithmetic."""
-        best = self.cost.c_transform(x, side)
-        parts = [best, x[:, self.n :]] if side == ROWS else [x[:, : self.n], best]
+    def without_partner(self) -> Tensor:
+        """The live points whose pairs with live points are all forbidden."""
+        cheapest = torch.cat([self.cost.c_transform(self.origin, side) for side in (ROWS, COLS)], 1)
+        return self.live & (cheapest == math.inf)
+
+    def slacks(self, plan: Pairs, uv: Tensor) -> Tensor:
+        """|S − 2ηX| on each entry of a plan that has mass, (B, K). At the optimum all are 0."""
+        surplus = plan.with_values(self.cost.at(plan.rows, plan.cols)).surplus(uv, self.n)
+        return surplus.sub_(self.two_eta * plan.values).abs_().where(plan.values > 0, 0)
+
+    def tightened(self, uv: Tensor, side: int) -> Tensor:
+        """uv with one side replaced by the c-transform of the other: feasible, in exact arithmetic."""
+        best = self.cost.c_transform(uv, side)
+        parts = [best, uv[:, self.n :]] if side == ROWS else [uv[:, : self.n], best]
         return torch.cat(parts, 1).where(self.live, -math.inf)
 
-    def feasible(self, x: Tensor) -> Tensor:
+    def feasible(self, uv: Tensor) -> Tensor:
         """Good potentials for η = 0 from any: a c-transform of each side, then the best shift."""
-        x = self.tightened(self.tightened(x, ROWS), COLS)
-        return round_down(torch.addcmul(x, self.best_shift(x), self.direction))
+        uv = self.tightened(self.tightened(uv, ROWS), COLS)
+        return round_down(torch.addcmul(uv, self.best_shift(uv), self.direction))

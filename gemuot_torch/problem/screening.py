@@ -1,27 +1,28 @@
 """Checks the values of a call's tensors, and builds the problem that solvers see."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend
+from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.faults import ELSEWHERE, Faults
 from gemuot_torch.core.ranks import ALONE
 from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.status import Status, locate
-from gemuot_torch.costs.base import COLS, ROWS, Survey
+from gemuot_torch.core.status import Status
+from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS, SIZE, Survey
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.costs.sharded import ShardedCost
 from gemuot_torch.costs.sources.build import build_cost
 from gemuot_torch.problem.call import Inputs
+from gemuot_torch.problem.flatten import extremes, extremes_on_host, flatten, flatten_on_host
 from gemuot_torch.problem.problem import Problem
 
 # Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
 OVERFLOW_MARGIN = 12.0
-ELSEWHERE = "another rank has one that is not"
 
 
 class Screened(NamedTuple):
@@ -36,42 +37,15 @@ def _flat(tensor: Tensor, batch: tuple[int, ...], *tail: int) -> Tensor:
     return tensor.expand((*batch, *tail)).reshape(math.prod(batch), *tail)
 
 
-class _Faults:
-    """Raises at the first fault, or with check=False remembers the items that have one."""
-
-    def __init__(self, problem: Problem, batch: tuple[int, ...], check: bool) -> None:
-        self.batch, self.check, self.ranks = batch, check, problem.ranks
-        self.invalid = torch.zeros_like(problem.eta, dtype=torch.bool)
-
-    def require(self, good: Tensor, rule: str, detail: Callable[[int], str] | None = None) -> None:
-        """`good` is (B,); `detail` describes a bad item."""
-        own = ~good
-        bad = self.ranks.max(own.to(torch.uint8)).bool()
-        self.invalid |= bad
-        if self.check and bad.any():
-            item = int(bad.nonzero()[0])
-            found = ELSEWHERE if not own[item] else detail(item) if detail else ""
-            raise ValueError(f"{rule}{', but ' if found else ''}{found}{locate(item, self.batch)}")
-
-    def require_all(self, name: str, values: Tensor, good: Tensor, rule: str) -> None:
-        """`values` and `good` are (B, ...), and the message quotes the first bad entry."""
-
-        def detail(item: int) -> str:
-            place = (~good[item]).nonzero()[0].tolist()
-            return f"{name}{place or ''} is {values[(item, *place)].item():g}"
-
-        self.require(good.unsqueeze(-1).flatten(1).all(1), f"{name} must be {rule}", detail)
-
-
-def _check_numbers(problem: Problem, faults: _Faults) -> None:
+def _check_numbers(problem: Problem, faults: Faults) -> None:
     for name, weights in zip("ab", problem.weights.split([problem.n, problem.m], 1), strict=True):
         faults.require_all(name, weights, (weights >= 0) & weights.isfinite(), "finite and >= 0")
-    for tau in problem.tau.unbind(1):
-        faults.require_all("tau", tau, tau > 0, "> 0")
+    for side in (ROWS, COLS):
+        problem.side_penalty.map(partial(Tensor.select, dim=1, index=side)).check(faults)
     faults.require_all("eta", problem.eta, (problem.eta >= 0) & problem.eta.isfinite(), "finite and >= 0")
 
 
-def _check_cost(problem: Problem, source: Tensor | PointCloud, survey: Survey, faults: _Faults) -> None:
+def _check_cost(problem: Problem, source: Tensor | PointCloud, survey: Survey, faults: Faults) -> None:
     live_a, live_b = problem.live.split([problem.n, problem.m], 1)
     if isinstance(source, PointCloud):
         for name, points, live in (("x", source.x, live_a), ("y", source.y, live_b)):
@@ -97,32 +71,31 @@ def _check_cost(problem: Problem, source: Tensor | PointCloud, survey: Survey, f
     faults.require(survey.invalid == 0, "cost must be finite or +inf", detail)
 
 
-def _balanced(problem: Problem, weight_eps: float, faults: _Faults) -> Problem:
+def _balanced(problem: Problem, weight_eps: float, faults: Faults) -> Problem:
     """Where both sides are exact, check that the masses agree, and rescale b by what is left."""
-    both = problem.tau.isinf().all(1)
     alpha, beta = problem.side_sums(problem.weights.double()).unbind(1)
     faults.require(
-        ~both | ((alpha - beta).abs() <= math.sqrt(weight_eps) * alpha.maximum(beta)),
+        ~problem.balanced[:, 0] | ((alpha - beta).abs() <= math.sqrt(weight_eps) * alpha.maximum(beta)),
         "a and b must have equal masses when both marginals are exact",
         lambda item: f"a sums to {alpha[item]:.9g} and b to {beta[item]:.9g}",
     )
-    factor = torch.stack([torch.ones_like(beta), (alpha / beta).where(both & (beta > 0), 1)], 1)
-    return replace(problem, weights=(problem.weights * problem.spread(factor)).to(problem.weights.dtype))
+    return problem.with_equal_masses(problem.weights.dtype)
 
 
-def _check_overflow(problem: Problem, reg: float, faults: _Faults) -> None:
-    """A lone pair carries the mass exp((τ_a log a + τ_b log b − C)/(τ_a + τ_b)), which must fit the dtype."""
-    soft = problem.tau.isfinite().all(1) & (problem.eta == 0)
-    tau = problem.tau.where(soft[:, None], 1)
-    pull = (problem.spread(tau) * problem.log_weights).to(problem.weights.dtype)
-    worst = problem.ranks.max(
-        (pull - problem.tightened(pull, COLS)).where(problem.live, -math.inf)[:, problem.n :].amax(1)
+def _check_overflow(problem: Problem, reg: float, faults: Faults) -> None:
+    """Where no marginal is exact and η = 0, only the penalty limits the mass that a negative cost creates."""
+    soft = ~problem.side_penalty.exact.any(1) & (problem.eta == 0)
+    penalty, dtype = (
+        problem.side_penalty.map(lambda sides: sides.where(soft[:, None], 1)),
+        problem.weights.dtype,
     )
-    log_mass = worst / (tau.sum(1) + reg)
-    limit = math.log(torch.finfo(pull.dtype).max) - OVERFLOW_MARGIN
+    log_mass, limit = (
+        penalty.log_largest_mass(problem, reg),
+        math.log(torch.finfo(dtype).max) - OVERFLOW_MARGIN,
+    )
     faults.require(
-        ~soft | ~(log_mass + tau.sum(1).log().clamp(min=0) > limit),
-        f"cost is too negative for this tau: the mass that it creates must fit {pull.dtype}",
+        ~soft | ~(log_mass + penalty.scale.sum(1).log().clamp(min=0) > limit),
+        f"cost is too negative for this tau: the mass that it creates must fit {dtype}",
         lambda item: f"it is about e^{log_mass[item]:.0f}",
     )
 
@@ -133,23 +106,20 @@ def _without(problem: Problem, items: Tensor) -> Problem:
     return replace(
         problem,
         weights=problem.weights.masked_fill(gone, 0),
-        tau=problem.tau.masked_fill(gone, 1),
+        side_penalty=problem.side_penalty.map(lambda sides: sides.masked_fill(gone, 1)),
         eta=problem.eta.masked_fill(items, 0),
     )
 
 
 def _strand(problem: Problem) -> tuple[Problem, Tensor]:
     """Remove the points that have no allowed partner."""
-    stranded = problem.live
-    if problem.n and problem.m:
-        cheapest = torch.cat([problem.cost.c_transform(problem.origin, side) for side in (ROWS, COLS)], 1)
-        stranded = stranded & (cheapest == math.inf)
+    stranded = problem.without_partner() if problem.n and problem.m else problem.live
     mass = problem.side_sums(problem.weights.double() * stranded)
     return replace(problem, weights=problem.weights.masked_fill(stranded, 0), stranded=mass), stranded
 
 
 def _screen_closely(problem: Problem, inputs: Inputs, survey: Survey, settings: Settings) -> Screened:
-    faults = _Faults(problem, inputs.batch_shape(), settings.check)
+    faults = Faults(problem.eta, inputs.batch_shape(), settings.check, problem.ranks)
     _check_numbers(problem, faults)
     _check_cost(problem, inputs.cost, survey, faults)
     if survey.dirty.any():
@@ -161,12 +131,12 @@ def _screen_closely(problem: Problem, inputs: Inputs, survey: Survey, settings: 
     stranded = None
     if (survey.forbidden + survey.empty).any():
         problem, stranded = _strand(problem)
-    infeasible = ((problem.stranded > 0) & problem.tau.isinf()).any(1)
+    infeasible = ((problem.stranded > 0) & problem.side_penalty.exact).any(1)
     status = infeasible * int(Status.INFEASIBLE) + faults.invalid * int(Status.INVALID)
     problem = replace(problem, weights=problem.weights.masked_fill(infeasible[:, None], 0))
     regularised = problem.eta[status == 0] > 0
-    traits = regularised.any(), ~regularised.all(), problem.tau.isinf().any()
-    problem.regularised, problem.unregularised, problem.exact = torch.stack(traits).tolist()
+    traits = regularised.any(), ~regularised.all(), problem.side_penalty.exact.any()
+    problem.regularised, problem.unregularised, problem.has_exact_side = torch.stack(traits).tolist()
     return Screened(problem, status, stranded)
 
 
@@ -176,18 +146,21 @@ def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screen
     ranks = settings.group or ALONE
     if ranks is not ALONE:
         cost = ShardedCost(cost, ranks)
-    kernels = backend(inputs.a)
-    weights, tau, eta = kernels.lay_out(*inputs[1:6], batch)
+    on_host = on_fused_cpu(inputs.a)
+    weights, penalty, eta = (flatten_on_host if on_host else flatten)(inputs, batch)
     survey = cost.survey(weights)
-    size = survey.select(1, 0).contiguous()
-    problem = Problem(cost, weights, tau, eta, size, torch.zeros_like(tau), True, True, True, ranks=ranks)
+    size, stranded = survey.select(1, SIZE).contiguous(), torch.zeros_like(penalty.scale)
+    problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks)
     if weights.numel() and ranks is ALONE:
-        least, most, tau_min, tau_max, eta_min, eta_max, odd = kernels.extremes(weights, tau, eta, survey)
+        bounds = (extremes_on_host if on_host else extremes)(
+            weights, penalty.scale, eta, survey[:, FORBIDDEN:]
+        )
+        least, most, scale_min, scale_max, eta_min, eta_max, _, odd = bounds
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
-        problem.exact = tau_max == math.inf
-        ordinary = least >= 0 and tau_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
-        if ordinary and not problem.exact:
+        problem.has_exact_side = scale_max == math.inf
+        ordinary = least >= 0 and scale_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
+        if ordinary and not problem.has_exact_side:
             return Screened(problem)
         if ordinary and settings.check:
-            return Screened(_balanced(problem, inputs.weight_eps, _Faults(problem, batch, True)))
+            return Screened(_balanced(problem, inputs.weight_eps, Faults(eta, batch, True, ranks)))
     return _screen_closely(problem, inputs, Survey(*survey.unbind(1)), settings)

@@ -27,6 +27,11 @@ def exponent(potential: Tensor, weights: Tensor, reg: float, reference: str) -> 
     return share.where(live, -math.inf)
 
 
+def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
+    """log X in float64. Large potentials magnify rounding, so the solver certifies this very expression."""
+    return f.unsqueeze(-1) + g.unsqueeze(-2) - cost / reg
+
+
 class EntropicPlan(NamedTuple):
     """X = exp(f ⊕ g − C/reg), for the cost `(x, y, metric)` of `costs.paired`."""
 
@@ -57,10 +62,10 @@ class EntropicPlan(NamedTuple):
     def block(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
         """log X and C on these rows, in float64. They are −inf and 0 where no mass may move."""
         cost = cost_block(self.x, self.y, self.metric, start, stop).double()
-        logs = self.f[..., start:stop, None] + self.g.unsqueeze(-2)
-        allowed = (logs > -math.inf) & (cost < math.inf)
+        f = self.f[..., start:stop]
+        allowed = (f > -math.inf).unsqueeze(-1) & (self.g > -math.inf).unsqueeze(-2) & (cost < math.inf)
         cost = cost.where(allowed, 0)
-        return (logs - cost / self.reg).where(allowed, -math.inf), cost
+        return log_entries(f, self.g, cost, self.reg).where(allowed, -math.inf), cost
 
     def stream(self, reduce: Callable[[Tensor, Tensor, int, int], Tensor]) -> Iterator[Tensor]:
         """`reduce(log X, C, start, stop)` for each block. The backward pass computes the blocks again."""

@@ -2,18 +2,17 @@
 
 import math
 from dataclasses import replace
-from functools import cache, partial
-from importlib import import_module
-from types import ModuleType
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.status import Status, Unsupported, locate, warn_unconverged
+from gemuot_torch.core.settings import SOLVERS, Settings
+from gemuot_torch.core.status import Status, Unsupported, has_failed, locate, warn_unconverged
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Inputs
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -75,32 +74,25 @@ def _warm_candidate(problem: Problem, init: WarmStart, batch: tuple[int, ...]) -
         field.expand(*batch, -1).reshape(len(problem), field.shape[-1]) for field in init
     )
     like = problem.weights
-    x = torch.cat([u, v], 1).to(like)
-    known = x.isfinite()
-    x = x.where(known, 0) + problem.origin
-    if problem.ranks.any(bool((~known & problem.live).any()), x):
+    uv = torch.cat([u, v], 1).to(like)
+    known = uv.isfinite()
+    uv = uv.where(known, 0) + problem.origin
+    if problem.ranks.any(bool((~known & problem.live).any()), uv):
         for side in (ROWS, COLS):
-            x = x.where(known, problem.tightened(x, side))
+            uv = uv.where(known, problem.tightened(uv, side))
     plan = Pairs(rows.to(like.device).contiguous(), cols.to(like.device).contiguous(), mass.to(like))
     live_row, live_col = plan.ends(problem.live, problem.n)
     usable = live_row & live_col & (plan.values * problem.cost.at(plan.rows, plan.cols)).isfinite()
-    return Candidate(plan.with_values(plan.values.where(usable, 0)), x)
-
-
-@cache
-def _solver(method: str) -> ModuleType:
-    """Imported on first use, which keeps Numba out of `import gemuot_torch`."""
-    return import_module(f"gemuot_torch.solvers.{method.replace('-', '.')}")
+    return Candidate(plan.with_values(plan.values.where(usable, 0)), uv)
 
 
 def _solve(
     problem: Problem, method: str, settings: Settings, init: Candidate | None, monitor: Monitor
 ) -> Outcome:
     def run_method(problem: Problem, settings: Settings, init: Candidate | None) -> Outcome:
-        outcome: Outcome = _solver(method).solve(problem, settings, init, monitor)
-        return outcome
+        return load(SOLVERS[method]).solve(problem, settings, init, monitor)
 
-    if problem.cost.stored or method == "sinkhorn":
+    if problem.cost.stored or settings.entropic:  # Only a sparse plan can be shared out among points.
         return run_method(problem, settings, init)
     return solve_merged(partial(solve_large, run_method, settings), problem, init)
 
@@ -123,8 +115,8 @@ def _solve_some(
 def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
     """Give invalid items NaN and infeasible ones an infinite value, each with an empty plan."""
     status = outcome.status.where(known == 0, known)
-    failed = status >= Status.INFEASIBLE
-    (plan, x), proof = outcome.candidate, outcome.certificate
+    failed = has_failed(status)
+    (plan, uv), proof = outcome.candidate, outcome.certificate
     fill = torch.full_like(proof.value, math.inf).masked_fill_(status == Status.INVALID, math.nan)
     vector_fill = fill.nan_to_num(math.nan, 0)[:, None]
     proof = proof._replace(
@@ -134,11 +126,11 @@ def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
         marginals=vector_fill.where(failed[:, None], proof.marginals),
     )
     plan = plan.with_values(plan.values.masked_fill(failed[:, None], 0))
-    return Outcome(Candidate(plan, vector_fill.where(failed[:, None], x)), proof, status, outcome.iterations)
+    return Outcome(Candidate(plan, vector_fill.where(failed[:, None], uv)), proof, status, outcome.iterations)
 
 
-def _refuse_infeasible(status: Tensor, tau: Tensor, batch: tuple[int, ...]) -> None:
-    items = ((status == Status.INFEASIBLE) & tau.isinf().all(1)).nonzero()
+def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...]) -> None:
+    items = ((status == Status.INFEASIBLE) & problem.balanced[:, 0]).nonzero()
     if len(items):
         raise ValueError(
             f"cost forbids so many pairs that no plan has both marginals{locate(int(items[0]), batch)}: "
@@ -152,12 +144,12 @@ def _sides(values: Tensor, n: int) -> list[Tensor]:
 
 
 def _publish(outcome: Outcome, n: int, stranded: Tensor | None, batch: tuple[int, ...]) -> Result:
-    (plan, x), proof = outcome.candidate, outcome.certificate
-    x = x.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
+    (plan, uv), proof = outcome.candidate, outcome.certificate
+    uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
-        x = x.masked_fill(stranded, math.inf)
+        uv = uv.masked_fill(stranded, math.inf)
     fields = (
-        proof.value, proof.transport_cost, plan.values, *_sides(proof.marginals, n), *_sides(x, n),
+        proof.value, proof.transport_cost, plan.values, *_sides(proof.marginals, n), *_sides(uv, n),
         plan.rows, plan.cols, proof.gap, proof.tolerance, outcome.status, outcome.iterations,
     )  # fmt: skip
     if not batch:  # Half the time of `view`, which tells on a small problem.
@@ -191,7 +183,7 @@ def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tu
         else:
             outcome = _mark_failures(_solve_some(problem, method, settings, start, monitor), known)
             if settings.check:
-                _refuse_infeasible(outcome.status, problem.tau, batch)
+                _refuse_infeasible(outcome.status, problem, batch)
         if monitor.visible and len(problem):
             monitor.report(int(outcome.iterations.max()), float(outcome.certificate.gap.max()), 0)
     except Unsupported as error:

@@ -71,15 +71,15 @@ def _improve(
 ) -> tuple[Candidate, Certificate]:
     """The better plan and the better potentials of the best so far and a new proposal."""
     old = best.certificate
-    new_plan = new_x = proof.converged | (proof.gap <= old.gap)
+    new_plan = new_uv = proof.improves_on(old)
     if solver.mixes():
         new_plan = proof.converged | (proof.value <= old.value) | old.value.isnan()
-        new_x = proof.converged | (proof.value - proof.gap >= old.value - old.gap) | old.gap.isinf()
-    all_new, unmixed = torch.stack([(new_plan & new_x).all(), (new_plan == new_x).all()]).tolist()
+        new_uv = proof.converged | (proof.value - proof.gap >= old.value - old.gap) | old.gap.isinf()
+    all_new, unmixed = torch.stack([(new_plan & new_uv).all(), (new_plan == new_uv).all()]).tolist()
     if all_new:
         return new, proof
     mixed = Candidate(
-        new.plan.where(new_plan[:, None], best.candidate.plan), _where(new_x, new.x, best.candidate.x)
+        new.plan.where(new_plan[:, None], best.candidate.plan), _where(new_uv, new.uv, best.candidate.uv)
     )
     if unmixed:
         return mixed, Certificate(*(_where(new_plan, *pair) for pair in zip(proof, old, strict=True)))
@@ -103,10 +103,8 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
             candidate, certificate = _improve(solver, best, candidate, proof)
 
         progressed = certificate.gap < PROGRESS * record
-        record, record_step = (
-            certificate.gap.where(progressed, record),
-            record_step.masked_fill(progressed, steps),
-        )
+        record = certificate.gap.where(progressed, record)
+        record_step = record_step.masked_fill(progressed, steps)
         done = certificate.converged | (record_step < steps - solver.patience)
         reason = Status.STALLED
         if steps >= limit or ranks.any(monitor.expired(), like):
@@ -124,6 +122,6 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
             stopped = done.nonzero()[:, 0]
             finished.append((items[stopped], best.select(stopped)))
             items, record, record_step = items[running], record[running], record_step[running]
-            best, proof = best.select(running), Certificate(*(field[running] for field in proof))
+            best, proof = best.select(running), proof.select(running)
             solver.select(running)
         solver.adapt(proof)

@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     iterations: Tensor  # (B,), int64
 
     def select(self, items: Tensor) -> "Outcome":
-        certificate = Certificate(*(field.index_select(0, items) for field in self.certificate))
+        certificate = self.certificate.select(items)
         return Outcome(self.candidate.select(items), certificate, self.status[items], self.iterations[items])
 
 
@@ -31,14 +31,12 @@ def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
 def idle(problem: Problem, reg: float = 0.0) -> Outcome:
     """The outcome of moving nothing, which is optimal for items with no live point.
 
-    `reg` weighs KL(X ‖ abᵀ), the one regulariser that the empty plan does not escape.
+    `reg` is the weight of KL(X ‖ abᵀ), the only regulariser that is not 0 for an empty plan.
     """
-    candidate, nothing = (
-        Candidate(Pairs.empty(problem.weights), problem.origin),
-        torch.zeros_like(problem.eta),
-    )
+    candidate = Candidate(Pairs.empty(problem.weights), problem.origin)
+    nothing = torch.zeros_like(problem.eta)
     terms = PairTerms(nothing, reg * problem.stranded.prod(1), nothing.clone(), nothing.clone())
-    proof = assemble(problem, candidate.x, torch.zeros_like(candidate.x, dtype=torch.float64), terms)
+    proof = assemble(problem, candidate.uv, torch.zeros_like(candidate.uv, dtype=torch.float64), terms)
     return Outcome(candidate, proof, nothing.long(), nothing.long())
 
 
@@ -53,6 +51,6 @@ def concatenate(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
         return torch.cat(fields).index_select(0, order)
 
     plan = Pairs(*map(join, zip(*plans, strict=True)))
-    candidate = Candidate(plan, join(tuple(candidate.x for candidate in candidates)))
+    candidate = Candidate(plan, join(tuple(candidate.uv for candidate in candidates)))
     certificate = Certificate(*map(join, zip(*certificates, strict=True)))
     return Outcome(candidate, certificate, join(statuses), join(iterations))

@@ -6,10 +6,9 @@ import pytest
 import torch
 
 from gemuot_torch import gem_ruot
-from gemuot_torch.core.backend import backend
 from gemuot_torch.core.settings import Settings
+from gemuot_torch.costs.dense import backend, cpu, reference
 from gemuot_torch.costs.dense import cost as dense
-from gemuot_torch.costs.dense import cpu, reference
 from gemuot_torch.problem.call import gather_inputs
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate

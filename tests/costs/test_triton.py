@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from gemuot_torch import gem_ruot
-from gemuot_torch.core import backend as kernels
+from gemuot_torch.costs import dense
 from gemuot_torch.costs.dense import cuda, reference
 
 pytestmark = pytest.mark.standalone
@@ -72,7 +72,7 @@ def stand_in(monkeypatch):
         setattr(module, name, counted(getattr(reference, name)))
     monkeypatch.setitem(sys.modules, KERNELS, module)
     monkeypatch.setenv("GEMUOT_KERNELS", "torch")
-    monkeypatch.setattr(kernels, "_load", lambda name: cuda)
+    monkeypatch.setattr(dense, "load", lambda name: cuda)
     monkeypatch.setattr(cuda, "_chosen", {})
     monkeypatch.setattr(cuda, "_failed", set())
     return module

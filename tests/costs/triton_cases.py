@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from gemuot_torch import gem_ruot, sinkhorn
-from gemuot_torch.core import backend as kernels
+from gemuot_torch.costs import dense
 from gemuot_torch.costs.dense import cuda, reference
 from gemuot_torch.costs.dense import triton_kernels as triton_dense
 from tests.costs.test_triton import SIZES
@@ -89,6 +89,6 @@ def test_a_solve_on_the_kernels_gives_the_value_of_one_on_the_pytorch_forms(
     cost = torch.rand(5, 7, generator=torch.Generator().manual_seed(0)).to(device)
     monkeypatch.setenv("GEMUOT_KERNELS", "torch")
     expected = solver(cost, tau=1.0, **options)
-    monkeypatch.setattr(kernels, "_load", lambda name: cuda)
+    monkeypatch.setattr(dense, "load", lambda name: cuda)
     found = solver(cost, tau=1.0, **options)
     assert abs(found.value - expected.value) <= found.gap + expected.gap + 1e-6

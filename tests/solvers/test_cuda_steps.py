@@ -65,7 +65,9 @@ def _started(name, move=lambda tensor: tensor):
         key: move(value) for key in problem.__dataclass_fields__ if _tensor(value := vars(problem)[key])
     }
     cost = DenseCost(move(problem.cost.data), move(problem.cost.index))
-    problem = replace(problem, cost=cost, tolerances=(0.1, 0.0, 0.0), **fields)
+    problem = replace(
+        problem, cost=cost, side_penalty=problem.side_penalty.map(move), tolerances=(0.1, 0.0, 0.0), **fields
+    )
 
     def start():
         solver = make(problem)

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.solvers.gem import prox
-from gemuot_torch.solvers.linear import laplacian as hessian
+from gemuot_torch.solvers.linear import laplacian
 from tests.oracles import to_numpy
 
 N, M = 9, 12
@@ -30,11 +30,11 @@ def test_every_linear_solver_agrees_with_a_dense_solve(way, density, device):
     diagonal, rhs = 0.01 + uniform(2, 2, 2, N + M, device=device)
     system, sign = (all_pairs(links), diagonal), rhs.new_tensor(SIGN)
     if way == "fastest":
-        found = hessian.solve(*system, rhs, N)
+        found = laplacian.solve(*system, rhs, N)
     elif way == "cholesky":
-        found = sign * hessian.cholesky(*system, sign * rhs, N)
+        found = sign * laplacian.cholesky(*system, sign * rhs, N)
     else:
-        found = sign * hessian.conjugate_gradients(*system, sign * rhs, N, 1e-12)
+        found = laplacian.conjugate_gradients(*system, rhs, N, 1e-12)
     for w, d, r, x in zip(*map(to_numpy, (links, diagonal, rhs, found)), strict=True):
         expected = np.linalg.solve(
             np.diag(d) + np.block([[np.diag(w.sum(1)), w], [w.T, np.diag(w.sum(0))]]), r

@@ -21,8 +21,9 @@ from numba.core import caching, codegen, compiler
 REORDER = {"reassoc", "contract", "nsz"}
 
 _PACKAGE = Path(__file__).parents[2]
+# So a kernel must reach its callees through unindented imports of this form, and not through an __init__.py.
 _IMPORT = re.compile(r"^from gemuot_torch\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
-# They serve closures, comprehensions and array expressions, which no subroutine has.
+# These compiler passes serve closures, comprehensions and array expressions, which no subroutine has.
 _NEEDLESS_PASSES = ("InlineClosureLikes", "NopythonRewrites")
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -93,7 +94,7 @@ class _Cache(caching.FunctionCache):
         self._cache_file = self._files[-1]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """A miss ends on the last file, which is the one to write to."""
+        """Try each file in turn. If none has the kernel, the last stays selected: it is the writable one."""
         for file in self._files:
             self._cache_file = file
             with contextlib.suppress(OSError):
@@ -137,7 +138,7 @@ class _DeferredLibrary(codegen.JITCodeLibrary):
         """Left to the caller."""
 
     def _finalize_final_module(self) -> None:
-        """Keep the code for the callers. The engine gets only the variable that Numba will set."""
+        """Keep the code for callers to link in. Only the global variable that Numba sets is compiled now."""
         for function in self.get_defined_functions():
             if function.linkage == llvm.Linkage.external:
                 function.linkage = "linkonce_odr"

@@ -4,14 +4,19 @@ Numba's own vectoriser cannot keep a tile of sums in registers. These are LLVM's
 splits over the registers that the CPU has. Every operation rounds as its scalar form does.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy import ndarray as Array
+
+from gemuot_torch.core.compiled.jit import kernel
 
 # Four vectors of this size make enough independent sums to fill the arithmetic units, with 512-bit
 # registers, and about fit the register file with narrower ones.
@@ -33,6 +38,16 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(real, lanes.count))
 
 
+_SINGLES, _DOUBLES = Lanes(types.float32), Lanes(types.float64)
+SINGLES, DOUBLES = _SINGLES.count, _DOUBLES.count
+_WORDS = ir.VectorType(cgutils.int32_t, SINGLES)
+
+
+def _repeat(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, count)(None))
+
+
 def _widest(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, Lanes)), kinds[0])
 
@@ -42,17 +57,11 @@ def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]
     lanes = _widest(*kinds)
     if not isinstance(lanes, Lanes):
         return list(values)
-    blank = ir.Constant(context.get_value_type(lanes), None)
-    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, lanes.count), None)
-
-    def spread(kind: Any, value: Any) -> Any:
-        first = builder.insert_element(
-            blank, context.cast(builder, value, kind, lanes.dtype), cgutils.int32_t(0)
-        )
-        return builder.shuffle_vector(first, blank, zeros)
-
     return [
-        value if kind == lanes else spread(kind, value) for kind, value in zip(kinds, values, strict=True)
+        value
+        if kind == lanes
+        else _repeat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
+        for kind, value in zip(kinds, values, strict=True)
     ]
 
 
@@ -120,14 +129,25 @@ def root(context: Any, value: Any) -> Any:
     return _elementwise(_llvm("sqrt"), value)
 
 
-@intrinsic
-def least(context: Any, left: Any, right: Any) -> Any:
-    return _elementwise(_choose("<"), left, right)
+def _common(context: Any, left: Any, right: Any) -> tuple[Any, Any]:
+    """Two scalars are compared in one type: int64 for integers, which Numba might unite as a float."""
+    if isinstance(_widest(left, right), Lanes):
+        return left, right
+    both_whole = isinstance(left, types.Integer) and isinstance(right, types.Integer)
+    kind = types.int64 if both_whole else context.unify_types(left, right)
+    return kind, kind
 
 
 @intrinsic
-def most(context: Any, left: Any, right: Any) -> Any:
-    return _elementwise(_choose(">"), left, right)
+def lesser(context: Any, left: Any, right: Any) -> Any:
+    """`min` of scalars or vectors, which gives `right` if either is NaN. It compiles sooner than `min`."""
+    return _elementwise(_choose("<"), *_common(context, left, right))
+
+
+@intrinsic
+def greater(context: Any, left: Any, right: Any) -> Any:
+    """`max`, in the same way."""
+    return _elementwise(_choose(">"), *_common(context, left, right))
 
 
 @intrinsic
@@ -216,20 +236,113 @@ def plus_product(context: Any, total: Any, left: Any, right: Any) -> Any:
     return _elementwise(lambda builder, p, q, r: _llvm("fmuladd")(builder, q, r, p), total, left, right)
 
 
-@intrinsic
-def lane_sum(context: Any, lanes: Any) -> Any:
+def _reduction(combine: Callable[..., Any], lanes: Any) -> Any:
+    """The signature and code that combine a vector's two halves until one number is left."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (vector,), half = values, lanes.count // 2
-        while half:
-            moved = ir.Constant(
-                ir.VectorType(cgutils.int32_t, lanes.count), [k ^ half for k in range(lanes.count)]
-            )
-            vector, half = builder.fadd(vector, builder.shuffle_vector(vector, vector, moved)), half // 2
+        (vector,), count = values, lanes.count
+        while count := count // 2:
+            places = ir.VectorType(cgutils.int32_t, count)
+            halves = (places(list(range(first, first + count))) for first in (0, count))
+            vector = combine(builder, *(builder.shuffle_vector(vector, vector, half) for half in halves))
         return builder.extract_element(vector, cgutils.int32_t(0))
 
     return lanes.dtype(lanes), generate
 
 
 @intrinsic
-def count_bits(context: Any, bits: Any) -> Any:
-    return bits(bits), lambda context, builder, _, values: builder.ctpop(*values)
+def lane_sum(context: Any, lanes: Any) -> Any:
+    return _reduction(ir.IRBuilder.fadd, lanes)
+
+
+@intrinsic
+def lane_least(context: Any, lanes: Any) -> Any:
+    return _reduction(_choose("<"), lanes)
+
+
+def _read(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:
+    """`count` entries of a contiguous array from `start`, with +inf in place of those from `stop` on."""
+    array, start, stop = values[:3]
+    view, left = context.make_array(kind)(context, builder, array), builder.sub(stop, start)
+    if context.enable_boundscheck:
+        for end in (start, builder.sub(stop, stop.type(1))):
+            cgutils.do_boundscheck(context, builder, end, view.nitems)
+    vector = ir.VectorType(context.get_value_type(kind.dtype), count)
+    address = builder.bitcast(builder.gep(view.data, [start]), vector.as_pointer())
+    result = cgutils.alloca_once(builder, vector)
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(count)), likely=True) as (whole, part):
+        with whole:
+            builder.store(builder.load(address, align=1), result)
+        with part:
+            places = ir.VectorType(cgutils.int32_t, count)(list(range(count)))
+            mask = builder.icmp_signed(
+                "<", places, _repeat(builder, builder.trunc(left, cgutils.int32_t), count)
+            )
+            arguments = [address, cgutils.int32_t(1), mask, vector([math.inf] * count)]
+            shape = ir.FunctionType(vector, [argument.type for argument in arguments])
+            name = f"llvm.masked.load.v{count}f{kind.dtype.bitwidth}.p0"
+            builder.store(
+                builder.call(cgutils.get_or_insert_function(builder.module, shape, name), arguments), result
+            )
+    return builder.load(result)
+
+
+@intrinsic
+def load_doubles(context: Any, array: Any, start: Any, stop: Any) -> Any:
+    """A float64 vector from a flat offset into an array of either precision; +inf from `stop` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(
+            _read(context, builder, array, values, DOUBLES), context.get_value_type(_DOUBLES)
+        )
+
+    return _DOUBLES(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def load_singles(context: Any, array: Any, start: Any, stop: Any, origin: Any, scale: Any) -> Any:
+    """The same in float32, of `(entry - origin) * scale`, which is computed in the array's precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        origin, scale = (_repeat(builder, value, SINGLES) for value in values[3:])
+        scaled = builder.fmul(builder.fsub(_read(context, builder, array, values, SINGLES), origin), scale)
+        return builder.fptrunc(scaled, context.get_value_type(_SINGLES))
+
+    return _SINGLES(array, types.intp, types.intp, array.dtype, array.dtype), generate
+
+
+def _raise_low_half(builder: Any, vector: Any) -> Any:
+    return builder.shl(builder.bitcast(vector, _WORDS), _WORDS([16] * SINGLES))
+
+
+@intrinsic
+def pack_halves(context: Any, upper: Any, lower: Any) -> Any:
+    """Words whose halves are the low 16 bits of two float32 vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        low = builder.and_(builder.bitcast(values[1], _WORDS), _WORDS([0xFFFF] * SINGLES))
+        return builder.bitcast(builder.or_(_raise_low_half(builder, values[0]), low), values[0].type)
+
+    return _SINGLES(upper, lower), generate
+
+
+@intrinsic
+def lower_half(context: Any, words: Any) -> Any:
+    """The float32 vector that has the words' lower halves as its upper ones."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(_raise_low_half(builder, values[0]), values[0].type)
+
+    return _SINGLES(words), generate
+
+
+@kernel(_nrt=False)
+def _misalignment(memory: Array) -> np.intp:
+    """The bytes to skip to reach a vector boundary. NumPy takes microseconds to tell an address."""
+    return -np.intp(memory.ctypes.data) % LANE_BYTES
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """An array whose vectors do not straddle cache lines."""
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + LANE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, memory, _misalignment(memory))

@@ -1,39 +1,20 @@
-"""Scalar operations for kernels, which compile sooner than the built-in ones."""
+"""Small operations on integers and bits that Numba lacks."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import subroutine
 
 _ODD_FACTOR = 0x2545F4914F6CDD1D
 
 
-def _choose(comparison: str, kind: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
-        return builder.select(compare(comparison, *values), *values)
-
-    return kind(kind, kind), generate
-
-
-def _common(context: Any, left: Any, right: Any) -> Any:
-    both_whole = isinstance(left, types.Integer) and isinstance(right, types.Integer)
-    return types.int64 if both_whole else context.unify_types(left, right)
-
-
 @intrinsic
-def lesser(context: Any, left: Any, right: Any) -> Any:
-    """`min`, which gives `right` if either is NaN."""
-    return _choose("<", _common(context, left, right))
-
-
-@intrinsic
-def greater(context: Any, left: Any, right: Any) -> Any:
-    """`max`, which gives `right` if either is NaN."""
-    return _choose(">", _common(context, left, right))
+def count_bits(context: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, _, values: builder.ctpop(*values)
 
 
 @intrinsic
@@ -60,3 +41,23 @@ def scramble(number: int) -> int:
     mixed = number * _ODD_FACTOR
     mixed = (mixed ^ (mixed >> 32)) * _ODD_FACTOR
     return mixed ^ (mixed >> 32)
+
+
+@intrinsic
+def take_ticket(context: Any, counter: Any) -> Any:
+    """Add 1 to the int64 `counter[0]` atomically, and return what it was. Threads share out work with it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, args[0])
+        return builder.atomic_rmw("add", array.data, ir.Constant(ir.IntType(64), 1), "monotonic")
+
+    return types.int64(counter), generate
+
+
+@subroutine(forceinline=True)
+def leader(parents: Array, k: int) -> int:
+    """Union-find: the member that stands for k's set, and is its own parent. Shortens the path to it."""
+    while parents[k] != k:
+        parents[k] = parents[parents[k]]
+        k = parents[k]
+    return k

@@ -17,6 +17,8 @@ import torch
 
 # Waking a thread costs about as much as this many simple operations on cost entries.
 WORK_PER_THREAD = 400_000
+# An exponential, or a branch that may go either way, costs about as much as this many simple operations.
+HEAVY = 8
 # Linux sets this flag on a process that was forked and has not started a new program since.
 _FORKED_WITHOUT_EXEC = 0x40
 

@@ -1,4 +1,4 @@
-"""One set of points, arranged for the searches of `cloud_search`."""
+"""One set of points, arranged for the searches of `search`."""
 
 import math
 from functools import cached_property
@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.lanes import LANE_BYTES
+from gemuot_torch.core.compiled.lanes import LANE_BYTES, aligned_zeros
 from gemuot_torch.core.compiled.threads import parallel, thread_count
-from gemuot_torch.costs.clouds import search as cloud_search
-from gemuot_torch.costs.clouds import sieve as cloud_sieve
-from gemuot_torch.costs.clouds import tree as cloud_tree
+from gemuot_torch.costs.clouds import search, sieve, tree
 from gemuot_torch.costs.clouds.cells import cell_order
-from gemuot_torch.costs.clouds.metrics_cpu import COORDINATES_PER_ENTRY, aligned_zeros, as_panels
-from gemuot_torch.costs.clouds.panels import L1
+from gemuot_torch.costs.clouds.metrics import L1
+from gemuot_torch.costs.clouds.metrics_cpu import COORDINATES_PER_ENTRY, as_panels
 from gemuot_torch.costs.clouds.search import GROUP, Findings, Scene
 
 # Up to this dimension the tree is faster than trying every pair.
@@ -27,18 +25,18 @@ FIRST_SLOTS = 32
 FEW_LIVE = 0.8
 
 
-class Search(NamedTuple):
+class Queries(NamedTuple):
     x: Array  # (queries, d): the points that look for partners
     u: Array  # (queries,): their potentials, which are finite
     v: Array  # The potentials of all the partners.
 
 
-def _descend(scene: Scene, found: Findings, tree: tuple[Array, ...], start: int, stop: int) -> None:
-    depth = len(tree[1])
+def _walk_tree(scene: Scene, found: Findings, boxes: tuple[Array, ...], start: int, stop: int) -> None:
+    depth = len(boxes[1])
     # Far larger than needed, so that two threads never write to one cache line.
     waiting = np.zeros(depth + LANE_BYTES, np.int64)
     tops = aligned_zeros((depth, scene.panels.shape[2]), scene.x.dtype)
-    cloud_search.descend(scene, found, tree, (tops, waiting), start, stop)
+    search.walk_tree(scene, found, boxes, (tops, waiting), start, stop)
 
 
 def _shifted(kernel: Any, arguments: tuple[Any, ...], offset: int, start: int, stop: int) -> None:
@@ -78,7 +76,7 @@ class PointIndex:
         return fewer
 
     def _tree(self, v: Array) -> tuple[Array, ...]:
-        """The tree of `cloud_search.descend`, for potentials in this index's order."""
+        """The tree of `search.walk_tree`, for potentials in this index's order."""
         (count, d), info = self.points.shape, np.finfo(v.dtype)
         # Twice the worst relative error of the sums in a cost and in its bound; and what underflow can lose.
         margins = np.array([4 * (d + 4) * info.eps, math.sqrt(info.tiny * d)], v.dtype)
@@ -86,9 +84,7 @@ class PointIndex:
         while not levels or len(levels[0]) > 1:
             span = self.width ** (len(levels) + 1)
             boxes = np.zeros((-(-count // (span * self.width)) * self.width, 3 * d + 1), v.dtype)
-            cloud_tree.fit(
-                self._ordered, v, span, self.metric, float(margins[0]), np.empty((d + 1, d + 2)), boxes
-            )
+            tree.fit(self._ordered, v, span, self.metric, float(margins[0]), np.empty((d + 1, d + 2)), boxes)
             levels.insert(0, boxes.reshape(-1, self.width, 3 * d + 1))
         starts = np.cumsum([0, *map(len, levels[:-1])])
         return as_panels(np.concatenate(levels).reshape(-1, 3 * d + 1)), starts, margins
@@ -96,51 +92,51 @@ class PointIndex:
     def _method(self, scene: Scene) -> tuple[Any, ...]:
         """The fastest kernel for a scene, and what it needs besides."""
         if self.has_tree:
-            return _descend, self._tree(scene.v[: len(self.points)])
-        if self.metric != L1 and (sieve := cloud_sieve.build(scene, self._ordered)):
-            return cloud_sieve.sift, sieve
-        return (cloud_search.scan,)
+            return _walk_tree, self._tree(scene.v[: len(self.points)])
+        if self.metric != L1 and (scaled := sieve.build(scene, self._ordered)):
+            return sieve.sift, scaled
+        return (search.scan,)
 
-    def _run(self, search: Search, found: Findings) -> None:
-        (x, u, v), (count, d) = search, self._ordered.shape
+    def _run(self, queries: Queries, found: Findings) -> None:
+        (x, u, v), (count, d) = queries, self._ordered.shape
         scene = Scene(x, u, self._panels, as_panels(v[self.order, None], -math.inf).ravel(), self.metric)
         kernel, *extras = self._method(scene)
         work = count * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
         step = max(GROUP, WORK_PER_CALL // work) * thread_count(work * len(x))
         for first in range(0, len(x), step):
-            queries = min(step, len(x) - first)
-            parallel(_shifted, queries, queries * work, kernel, (scene, found, *extras), first)
+            size = min(step, len(x) - first)
+            parallel(_shifted, size, size * work, kernel, (scene, found, *extras), first)
 
-    def best(self, search: Search, k: int, floor: float) -> tuple[Array, Array]:
+    def best(self, queries: Queries, k: int, floor: float) -> tuple[Array, Array]:
         """Each query's k largest surpluses over `floor` and their partners: each (queries, k).
 
         Where they run out, the surplus is `floor`.
         """
-        x = search.x
+        x = queries.x
         surpluses, partners = np.full((len(x), k), floor, x.dtype), np.zeros((len(x), k), np.int64)
         bars, starts = np.full(len(x), floor, x.dtype), np.arange(len(x) + 1) * k
         counts = np.zeros(len(x), np.int64)
-        self._run(search, Findings(True, bars, starts, partners.ravel(), surpluses.ravel(), counts))
+        self._run(queries, Findings(True, bars, starts, partners.ravel(), surpluses.ravel(), counts))
         return surpluses, self.order[partners]
 
-    def positive(self, search: Search, slots: Array) -> Findings:
+    def positive(self, queries: Queries, slots: Array) -> Findings:
         """Count and sum each query's positive surpluses, and list as many partners as it has `slots`."""
-        x, starts = search.x, np.concatenate([[0], slots.cumsum()])
+        x, starts = queries.x, np.concatenate([[0], slots.cumsum()])
         bars, sums = np.zeros((2, len(x)), x.dtype)
         found = Findings(False, bars, starts, np.full(starts[-1], -1), sums, np.zeros(len(x), np.int64))
-        self._run(search, found)
+        self._run(queries, found)
         return found
 
-    def positive_pairs(self, search: Search) -> tuple[Array, Array]:
+    def positive_pairs(self, queries: Queries) -> tuple[Array, Array]:
         """The query and the partner of every pair with a positive surplus, in no order."""
-        found = self.positive(search, np.full(len(search.x), FIRST_SLOTS))
+        found = self.positive(queries, np.full(len(queries.x), FIRST_SLOTS))
         crowded = np.flatnonzero(found.counts > FIRST_SLOTS)
         table = found.partners.reshape(-1, FIRST_SLOTS)
         table[crowded] = -1
-        queries, slots = np.nonzero(table >= 0)
-        partners = table[queries, slots]
+        owners, slots = np.nonzero(table >= 0)
+        partners = table[owners, slots]
         if len(crowded):
-            counts, again = found.counts[crowded], Search(search.x[crowded], search.u[crowded], search.v)
-            queries = np.concatenate([queries, crowded.repeat(counts)])
+            counts, again = found.counts[crowded], Queries(queries.x[crowded], queries.u[crowded], queries.v)
+            owners = np.concatenate([owners, crowded.repeat(counts)])
             partners = np.concatenate([partners, self.positive(again, counts).partners])
-        return queries, self.order[partners]
+        return owners, self.order[partners]

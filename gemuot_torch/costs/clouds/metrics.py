@@ -7,26 +7,20 @@ point: not even in its last bit.
 
 import math
 from collections.abc import Callable
-from functools import cache
-from importlib import import_module
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.backend import load, on_fused_cpu
 
 METRICS = ("sqeuclidean", "euclidean", "l1", "cosine")
+# The numbers by which kernels know the metrics. They get cosine costs as squared distances on a sphere.
+CODES = {"sqeuclidean": 0, "euclidean": 1, "l1": 2}
+SQUARED, EUCLIDEAN, L1 = CODES.values()
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 
 # The plain form holds at most about this many coordinate differences at once.
 BLOCK_DIFFERENCES = 1 << 24
-
-
-@cache
-def fused() -> Any:
-    """The Numba kernels for point sets, imported on first use."""
-    return import_module("gemuot_torch.costs.clouds.metrics_cpu")
 
 
 def on_sphere(points: Tensor) -> Tensor:
@@ -84,4 +78,6 @@ def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
         return _called(x, y, metric)
     if metric == "cosine":
         x, y, metric = on_sphere(x), on_sphere(y), "sqeuclidean"
-    return fused().pairwise(x, y, metric) if on_fused_cpu(x) else _plain(x, y, metric)
+    return (
+        load("costs.clouds.metrics_cpu").pairwise(x, y, metric) if on_fused_cpu(x) else _plain(x, y, metric)
+    )

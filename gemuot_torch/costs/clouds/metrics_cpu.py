@@ -1,27 +1,111 @@
-"""Prepares the arrays of the Numba kernels for point sets."""
+"""The Numba twin of `metrics`: the cost between points, from direct differences.
+
+A panel is one vector's worth of points, stored by coordinate: (d, lanes). Every kernel adds up a pair's terms
+in the order of the coordinates, so all of them give the same bits for it.
+"""
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
-from gemuot_torch.core.compiled.lanes import LANE_BYTES
+from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.lanes import (
+    LANE_BYTES,
+    aligned_zeros,
+    lesser,
+    load,
+    magnitude,
+    plus_square,
+    root,
+    store_first,
+    width_of,
+    zeros,
+)
 from gemuot_torch.core.compiled.threads import parallel, thread_count
-from gemuot_torch.costs.clouds import panels as cloud_costs
+from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1
 
-CODES = {"sqeuclidean": cloud_costs.SQUARED, "euclidean": cloud_costs.EUCLIDEAN, "l1": cloud_costs.L1}
+# The rows of a tile.
+TILE = 4
 # The panels in use at once should stay in the first-level cache.
 PANEL_BYTES = 1 << 14
 # This many coordinates add about as much time to a pair as storing its cost does.
 COORDINATES_PER_ENTRY = 16
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """An array whose vectors do not straddle cache lines."""
-    memory = np.zeros(math.prod(shape) * dtype.itemsize + LANE_BYTES, np.uint8)
-    return np.ndarray(shape, dtype, memory, cloud_costs.misalignment(memory))
+@subroutine(forceinline=True)
+def tile_rows(first: int, stop: int) -> tuple[int, ...]:
+    """A tile's rows. The last one repeats where they run out."""
+    return first, lesser(first + 1, stop - 1), lesser(first + 2, stop - 1), lesser(first + 3, stop - 1)
+
+
+@subroutine(forceinline=True)
+def tile_costs(x: Array, rows: tuple[int, ...], panels: Array, panel: int, metric: int) -> tuple[Any, ...]:
+    """The costs of four rows of x against one of the panels, as four vectors."""
+    d, width = panels.shape[1], width_of(x)
+    i0, i1, i2, i3 = np.uintp(rows[0]), np.uintp(rows[1]), np.uintp(rows[2]), np.uintp(rows[3])
+    c0 = c1 = c2 = c3 = zeros(x)
+    if metric == L1:
+        for k in range(d):
+            y = load(panels, (panel * d + k) * width)
+            c0, c1 = c0 + magnitude(y - x[i0, k]), c1 + magnitude(y - x[i1, k])
+            c2, c3 = c2 + magnitude(y - x[i2, k]), c3 + magnitude(y - x[i3, k])
+        return c0, c1, c2, c3
+    for k in range(d):
+        y = load(panels, (panel * d + k) * width)
+        c0, c1 = plus_square(c0, y - x[i0, k]), plus_square(c1, y - x[i1, k])
+        c2, c3 = plus_square(c2, y - x[i2, k]), plus_square(c3, y - x[i3, k])
+    if metric == EUCLIDEAN:
+        return root(c0), root(c1), root(c2), root(c3)
+    return c0, c1, c2, c3
+
+
+@kernel(_nrt=False)
+def _fill_bands(
+    x: Array, y: Array, sets: Array, metric: int, out: Array, room: Array, parts: int, start: int, stop: int
+) -> None:
+    """`out[b]` gets the costs between `x[sets[0, b]]` and `y[sets[1, b]]`.
+
+    A task is one of `parts` bands of an item's rows. `room` holds the panels of the columns in use.
+    """
+    n, m, d, width = out.shape[1], out.shape[2], room.shape[1], width_of(x)
+    for task in range(start, stop):
+        item, part = task // parts, task % parts
+        first, last = n * part // parts, n * (part + 1) // parts
+        source, target = x[sets[0, item]], y[sets[1, item]]
+        left = 0
+        while left < m:
+            columns = lesser(len(room) * width, m - left)
+            for j in range(columns):
+                for k in range(d):
+                    room[j // width, k, j % width] = target[np.uintp(left + j), k]
+            for i in range(first, last, TILE):
+                rows = tile_rows(i, last)
+                for j in range(0, columns, width):
+                    c0, c1, c2, c3 = tile_costs(source, rows, room, j // width, metric)
+                    corner = item * n * m + left + j
+                    store_first(out, corner + rows[0] * m, c0, columns - j)
+                    store_first(out, corner + rows[1] * m, c1, columns - j)
+                    store_first(out, corner + rows[2] * m, c2, columns - j)
+                    store_first(out, corner + rows[3] * m, c3, columns - j)
+            left += columns
+
+
+@kernel(_nrt=False)
+def _at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array, start: int, stop: int) -> None:
+    """The costs of listed pairs of one item."""
+    for slot in range(start, stop):
+        i, j = rows[slot], cols[slot]
+        if not (0 <= i < len(x) and 0 <= j < len(y)):
+            raise IndexError("a pair lies outside the cost")
+        total = x.dtype.type(0)
+        for k in range(x.shape[1]):
+            difference = y[j, k] - x[i, k]
+            total = total + magnitude(difference) if metric == L1 else plus_square(total, difference)
+        out[slot] = root(total) if metric == EUCLIDEAN else total
 
 
 def as_panels(rows: Array, padding: float = 0.0) -> Array:
@@ -51,7 +135,7 @@ def _fill(
     _, m, d = y.shape
     width = LANE_BYTES // y.itemsize
     panels = max(1, min(PANEL_BYTES // (LANE_BYTES * max(d, 1)), -(-m // width)))
-    cloud_costs.fill(x, y, sets, metric, out, aligned_zeros((panels, d, width), y.dtype), parts, start, stop)
+    _fill_bands(x, y, sets, metric, out, aligned_zeros((panels, d, width), y.dtype), parts, start, stop)
 
 
 def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
@@ -70,4 +154,4 @@ def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
 def at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array) -> None:
     """The costs of listed pairs of one item."""
     work = len(rows) * (COORDINATES_PER_ENTRY + x.shape[1])
-    parallel(cloud_costs.at, len(rows), work, x, y, *map(np.ascontiguousarray, (rows, cols)), metric, out)
+    parallel(_at, len(rows), work, x, y, *map(np.ascontiguousarray, (rows, cols)), metric, out)

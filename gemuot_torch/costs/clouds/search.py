@@ -10,18 +10,9 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.lanes import (
-    count_bits,
-    exceeding,
-    lane,
-    lane_sum,
-    least,
-    load,
-    most,
-    store,
-    width_of,
-)
-from gemuot_torch.costs.clouds.panels import TILE, tile_costs, tile_rows
+from gemuot_torch.core.compiled.lanes import exceeding, greater, lane, lane_sum, lesser, load, store, width_of
+from gemuot_torch.core.compiled.scalars import count_bits
+from gemuot_torch.costs.clouds.metrics_cpu import TILE, tile_costs, tile_rows
 from gemuot_torch.costs.clouds.tree import ceilings
 
 # This many queries share each pass over the panels, so that a panel is read from memory once for all of them.
@@ -51,7 +42,7 @@ class Findings(NamedTuple):
 def _keep_all(found: Findings, i: int, surplus: Any, bits: int, first_partner: int) -> None:
     slot = found.starts[i] + found.counts[i]
     found.counts[i] += count_bits(bits)
-    found.surpluses[i] += lane_sum(most(surplus, 0))
+    found.surpluses[i] += lane_sum(greater(surplus, 0))
     while bits and slot < found.starts[i + 1]:
         found.partners[slot] = first_partner + trailing_zeros(bits)
         slot, bits = slot + 1, bits & (bits - 1)
@@ -93,11 +84,11 @@ def visit(scene: Scene, found: Findings, i: int, panel: int) -> None:
 def scan(scene: Scene, found: Findings, start: int, stop: int) -> None:
     """Try every pair."""
     for first in range(start, stop, GROUP):
-        last = least(first + GROUP, stop)
+        last = lesser(first + GROUP, stop)
         for panel in range(len(scene.panels)):
             for i in range(first, last, TILE):
                 costs = tile_costs(scene.x, tile_rows(i, last), scene.panels, panel, scene.metric)
-                for row in range(least(TILE, last - i)):
+                for row in range(lesser(TILE, last - i)):
                     offer(scene, found, i + row, panel, costs[row])
 
 
@@ -112,7 +103,7 @@ def _highest(values: Array, bits: int) -> int:
 
 
 @kernel(_nrt=False)
-def descend(
+def walk_tree(
     scene: Scene, found: Findings, tree: tuple[Array, ...], path: tuple[Array, ...], start: int, stop: int
 ) -> None:
     """Walk the tree depth first, most promising box first, and skip the boxes that cannot pass the bar.

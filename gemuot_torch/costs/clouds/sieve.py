@@ -13,16 +13,16 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import (
     exceeding,
-    least,
+    greater,
+    lesser,
     load,
     magnitude,
-    most,
     plus_product,
     root,
     width_of,
 )
-from gemuot_torch.costs.clouds.metrics_cpu import as_panels
-from gemuot_torch.costs.clouds.panels import EUCLIDEAN, TILE, tile_rows
+from gemuot_torch.costs.clouds.metrics import EUCLIDEAN
+from gemuot_torch.costs.clouds.metrics_cpu import TILE, as_panels, tile_rows
 from gemuot_torch.costs.clouds.search import GROUP, Findings, Scene, visit
 
 EPS = float(np.finfo(np.float32).eps)
@@ -43,7 +43,7 @@ class Sieve(NamedTuple):
 
 
 def _shrunk_norms(points: Array) -> Array:
-    """Less twice what the product's rounding, that of the points, and that of the true cost can add up to."""
+    """Squared norms, lowered by twice the rounding error of the product, the points and the true cost."""
     norms = np.einsum("ij,ij->i", points, points)
     return norms * np.float32(1 - 4 * (points.shape[1] + 8) * EPS)
 
@@ -79,7 +79,7 @@ def _survivors(sieve: Sieve, bars: Array, i: int, first: int, products: Any, met
     """The bits of the points from `first` on whose surplus with query i may be over its bar."""
     cost = products + sieve.x_norms[i]
     if metric == EUCLIDEAN:
-        cost = root(most(cost, 0))
+        cost = root(greater(cost, 0))
     needed = bars[i] * sieve.unit - sieve.u[i]
     return exceeding(load(sieve.v, first) - cost, needed - 4 * EPS * magnitude(needed))
 
@@ -115,13 +115,13 @@ def _visit_survivors(scene: Scene, found: Findings, i: int, first: int, bits: in
 
 @kernel(_nrt=False)
 def sift(scene: Scene, found: Findings, sieve: Sieve, start: int, stop: int) -> None:
-    """`cloud_search.scan`, for the panels that hold a survivor."""
+    """`search.scan`, for the panels that hold a survivor."""
     for first in range(start, stop, GROUP):
-        last = least(first + GROUP, stop)
+        last = lesser(first + GROUP, stop)
         for panel in range(len(sieve.panels)):
             for i in range(first, last, TILE):
                 bits = _tile_survivors(sieve, found.bars, tile_rows(i, last), panel, scene.metric)
                 if bits[0] | bits[1] | bits[2] | bits[3]:
-                    for row in range(least(TILE, last - i)):
+                    for row in range(lesser(TILE, last - i)):
                         if bits[row]:
                             _visit_survivors(scene, found, i + row, panel * width_of(sieve.x), bits[row])

@@ -16,8 +16,17 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.lanes import exceeding, least, load, magnitude, most, root, width_of, zeros
-from gemuot_torch.costs.clouds.panels import EUCLIDEAN, L1, SQUARED
+from gemuot_torch.core.compiled.lanes import (
+    exceeding,
+    greater,
+    lesser,
+    load,
+    magnitude,
+    root,
+    width_of,
+    zeros,
+)
+from gemuot_torch.costs.clouds.metrics import EUCLIDEAN, L1, SQUARED
 
 # Relative to the box's variance: keeps the slope tame along directions in which its points do not spread.
 RIDGE = 1e-9
@@ -38,8 +47,8 @@ def _enclose(points: Array, v: Array, box: Array, system: Array) -> None:
         system[0, 0] += 1
         system[0, d + 1] += rise
         for p in range(d):
-            box[p] = points[j, p] if j == origin else least(box[p], points[j, p])
-            box[d + p] = points[j, p] if j == origin else most(box[d + p], points[j, p])
+            box[p] = points[j, p] if j == origin else lesser(box[p], points[j, p])
+            box[d + p] = points[j, p] if j == origin else greater(box[d + p], points[j, p])
             run = np.float64(points[j, p] - points[origin, p])
             system[0, p + 1] += run
             system[p + 1, d + 1] += run * rise
@@ -65,7 +74,7 @@ def _solve_slope(system: Array, limit: float, slope: Array) -> None:
             total -= system[p, q] * slope[q - 1]
         total /= system[p, p]
         slope[p - 1] = total
-        slope[p - 1] = most(-limit, least(total, limit)) if magnitude(slope[p - 1]) < math.inf else 0.0
+        slope[p - 1] = greater(-limit, lesser(total, limit)) if magnitude(slope[p - 1]) < math.inf else 0.0
 
 
 @subroutine()
@@ -78,7 +87,7 @@ def _height(points: Array, v: Array, box: Array, rounding: float) -> float:
             for k in range(d):
                 rise = box[2 * d + k] * np.float64(points[j, k] - box[k])
                 height += rounding * magnitude(rise) - rise
-            top = most(top, least(height, math.inf))
+            top = greater(top, lesser(height, math.inf))
     return top
 
 
@@ -110,7 +119,7 @@ def ceilings(x: Array, i: int, u: float, boxes: Array, panel: int, metric: int, 
                 load(boxes, start + k * width) - x[i, k],
                 load(boxes, start + (d + k) * width) - x[i, k],
             )
-            step = most(low, least(high, zero))
+            step = greater(low, lesser(high, zero))
             distance = distance + step * step
         distance = 1 / (root(distance) + margins[1])
     for k in range(d):
@@ -118,19 +127,19 @@ def ceilings(x: Array, i: int, u: float, boxes: Array, panel: int, metric: int, 
         slope = load(boxes, start + (2 * d + k) * width)
         # `step` is the difference in this coordinate at which the cost less the plane is lowest.
         if metric == SQUARED:
-            step = most(low, least(high, slope * 0.5))
+            step = greater(low, lesser(high, slope * 0.5))
             cost = step * step
             floor = floor + cost - slope * (step - low)
         elif metric == L1:
-            step = most(low, least(high, zero))
+            step = greater(low, lesser(high, zero))
             cost = magnitude(step)
             floor = floor + cost - slope * (step - low)
         else:  # The distance is at least the component along the direction of the box's nearest point.
-            unit = most(low, least(high, zero)) * distance
+            unit = greater(low, lesser(high, zero)) * distance
             cost = magnitude(low) + magnitude(high)
-            floor = floor + least(unit * low, unit * high - slope * (high - low))
+            floor = floor + lesser(unit * low, unit * high - slope * (high - low))
         size = size + cost + magnitude(slope) * (magnitude(low) + magnitude(high))
     height = load(boxes, start + 3 * d * width)
     ceiling = (height + u) - floor + (size + magnitude(u)) * margins[0] + margins[1]
     # A NaN from an overflow rules nothing out.
-    return least(ceiling, math.inf), exceeding(height, -math.inf)
+    return lesser(ceiling, math.inf), exceeding(height, -math.inf)

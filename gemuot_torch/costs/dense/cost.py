@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import Cost
-from gemuot_torch.costs.listed import Sweepable
+from gemuot_torch.costs.dense import backend
+from gemuot_torch.costs.listed import Matrices, Sweepable
 
 # From this size, listing the pairs that matter and sweeping the list beats vectorised sweeps of all of them.
 WORKING_SET_ENTRIES = 512 * 512
@@ -17,8 +17,8 @@ WORKING_SET_ENTRIES = 512 * 512
 class DenseCost(Cost):
     """Item b has the matrix `data[index[b]]`, so that sharing and selecting never copy one."""
 
-    def __init__(self, data: Tensor, index: Tensor) -> None:
-        self.data, self.index = data, index
+    def __init__(self, data: Tensor, index: Tensor | None = None) -> None:
+        self.data, self.index = data, torch.arange(len(data), device=data.device) if index is None else index
         _, self.n, self.m = data.shape
         self.kernels = backend(data)
 
@@ -26,15 +26,17 @@ class DenseCost(Cost):
         return DenseCost(self.data, self.index.index_select(0, items))
 
     def subset(self, rows: Tensor, cols: Tensor) -> "DenseCost":
-        data = self.data[self.index[:, None, None], rows[:, :, None], cols[:, None, :]]
-        return DenseCost(data, torch.arange(len(data), device=data.device))
+        return DenseCost(self.data[self.index[:, None, None], rows[:, :, None], cols[:, None, :]])
 
-    def compact(self) -> tuple[Tensor, Tensor] | None:
-        return (self.data, self.index) if self.n * self.m < WORKING_SET_ENTRIES else None
+    def matrices(self) -> Matrices:
+        return Matrices(self.data, self.index)
 
-    def near(self, x: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
+    def compact(self) -> Matrices | None:
+        return self.matrices() if self.n * self.m < WORKING_SET_ENTRIES else None
+
+    def near(self, uv: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
         if self.data.is_cpu and self.n * self.m >= WORKING_SET_ENTRIES:
-            return super().near(x, plan)
+            return super().near(uv, plan)
         if plan.rows.shape[1] == 0:
             return self
         # Fresh memory every cycle would fragment the heap by several costs.
@@ -43,7 +45,7 @@ class DenseCost(Cost):
             room = spent.data[: len(self.index)]
         data = torch.index_select(self.data, 0, self.index, out=room)
         data.flatten(1).scatter_add_(1, plan.cols.add(plan.rows, alpha=self.m), -plan.values)
-        return DenseCost(data, torch.arange(len(data), device=data.device))
+        return DenseCost(data)
 
     def survey(self, weights: Tensor) -> Tensor:
         return self.kernels.survey(self.data, self.index, weights)
@@ -57,17 +59,17 @@ class DenseCost(Cost):
     def block(self, start: int, stop: int) -> Tensor:
         return self.data[:, start:stop].index_select(0, self.index)
 
-    def sweep(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.kernels.sweep(self.data, self.index, x)
+    def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernels.sweep(self.data, self.index, uv)
 
-    def c_transform(self, x: Tensor, side: int) -> Tensor:
-        return self.kernels.c_transform(self.data, self.index, x, side)
+    def c_transform(self, uv: Tensor, side: int) -> Tensor:
+        return self.kernels.c_transform(self.data, self.index, uv, side)
 
-    def softmin(self, x: Tensor, reg: Tensor, side: int) -> Tensor:
-        return self.kernels.softmin(self.data, self.index, x, reg, side)
+    def softmin(self, uv: Tensor, reg: Tensor, side: int) -> Tensor:
+        return self.kernels.softmin(self.data, self.index, uv, reg, side)
 
-    def above(self, x: Tensor) -> Pairs:
-        return self.kernels.above(self.data, self.index, x)
+    def above(self, uv: Tensor) -> Pairs:
+        return self.kernels.above(self.data, self.index, uv)
 
-    def nearest(self, x: Tensor, k: int) -> Pairs:
-        return self.kernels.nearest(self.data, self.index, x, k)
+    def nearest(self, uv: Tensor, k: int, floor: float = -math.inf) -> Pairs:
+        return self.kernels.nearest(self.data, self.index, uv, k)

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 from numpy import ndarray as Array
 
+from gemuot_torch.core.compiled.exponentials import power_of_two
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.lanes import count_bits
+from gemuot_torch.core.compiled.scalars import count_bits
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, SIZE
 
 # Multiplying by this moves the low bits of a word's eight bytes into its top byte.
 _GATHER_BITS = np.uint64(0x0102040810204080)
@@ -47,22 +50,25 @@ def _survey_row(row: Array, row_is_live: bool, b: Array, out: Array) -> None:
         entry = row[j]
         dirty = not entry > -math.inf
         if dirty:
-            out[4] = 1
+            out[DIRTY] = 1
         if row_is_live and b[j] > 0:
             if dirty:
-                out[3] = 1
+                out[INVALID] = 1
             elif entry == math.inf:
-                out[1] = 1
+                out[FORBIDDEN] = 1
             else:
-                out[0] += abs(entry)
-                out[5] += 1
+                out[SIZE] += abs(entry)
+                out[EMPTY] += 1
             if entry < 0:
-                out[2] = 1
+                out[NEGATIVE] = 1
 
 
 @kernel(fastmath=REORDER)
 def survey(data: Array, index: Array, weights: Array, out: Array, start: int, stop: int) -> None:
-    """Tasks are whole items here. Rows of finite entries ≥ 0 take the vectorised path."""
+    """Tasks are whole items here. Rows of finite entries ≥ 0 take the vectorised path.
+
+    Until an item ends, SIZE holds the sum of its allowed costs and EMPTY their number.
+    """
     _, n, m = data.shape
     live = np.empty(m, data.dtype)
     zero = data.dtype.type(0)
@@ -80,10 +86,10 @@ def survey(data: Array, index: Array, weights: Array, out: Array, start: int, st
             if not (total < math.inf and below == 0):
                 _survey_row(cost[i], weights[item, i] > 0, b, result)
             elif weights[item, i] > 0:
-                result[0] += total
-                result[5] += partners
-        result[0] /= max(result[5], 1)
-        result[5] = result[5] == 0
+                result[SIZE] += total
+                result[EMPTY] += partners
+        result[SIZE] /= max(result[EMPTY], 1)
+        result[EMPTY] = result[EMPTY] == 0
 
 
 @kernel()
@@ -105,13 +111,13 @@ def _excess(u: float, v: float, cost: float, zero: float) -> float:
 
 
 @kernel(fastmath=REORDER)
-def sweep(data: Array, index: Array, x: Array, parts: int, out: Array, start: int, stop: int) -> None:
+def sweep(data: Array, index: Array, uv: Array, parts: int, out: Array, start: int, stop: int) -> None:
     """`out` is (2, B, n + parts · m), zeroed: sums and counts, with the columns' kept apart for each part."""
     _, n, m = data.shape
     zero, one = data.dtype.type(0), data.dtype.type(1)
     for task in range(start, stop):
         item, part, first, last = band(task, parts, n)
-        cost, u, v = data[index[item]], x[item, :n], x[item, n:]
+        cost, u, v = data[index[item]], uv[item, :n], uv[item, n:]
         sums, counts = out[0, item, n + part * m :], out[1, item, n + part * m :]
         for i in range(first, last, 2):
             # Two rows at once halve the traffic to the column totals. An odd last row gets a removed twin.
@@ -130,35 +136,50 @@ def sweep(data: Array, index: Array, x: Array, parts: int, out: Array, start: in
 
 @kernel()
 def sparse_sweep(
-    rows: Array, cols: Array, costs: Array, x: Array, n: int, out: Array, start: int, stop: int
+    rows: Array, cols: Array, costs: Array, uv: Array, n: int, out: Array, start: int, stop: int
 ) -> None:
     """Tasks are whole items here. `out` is (2, B, n + m), zeroed."""
-    zero = x.dtype.type(0)
+    zero = uv.dtype.type(0)
     for item in range(start, stop):
         sums, counts = out[0, item], out[1, item]
         for k in range(rows.shape[1]):
             i, j = np.uintp(rows[item, k]), np.uintp(n + cols[item, k])
-            z = _excess(x[item, i], x[item, j], costs[item, k], zero)
+            z = _excess(uv[item, i], uv[item, j], costs[item, k], zero)
             sums[i] += z
             sums[j] += z
             counts[i] += z > zero
             counts[j] += z > zero
 
 
+def sweep_item(cost: Any, uv: Array, n: int, out: Array, item: int) -> None:
+    """In a kernel, add one item's sweep to `out`. `cost` is what `Cost.compact` gives, with arrays."""
+
+
+@overload(sweep_item)
+def _compile_sweep_item(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
+    def stored(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
+        sweep(cost.data, cost.which, uv, 1, out, item, item + 1)
+
+    def listed(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
+        sparse_sweep(cost.rows, cost.cols, cost.values, uv, n, out, item, item + 1)
+
+    return listed if cost.instance_class is Pairs else stored
+
+
 @subroutine(fastmath=False)
 def _below(value: float, eps: float) -> float:
-    """The scalar form of `reference.round_down`."""
+    """The scalar form of `precision.round_down`."""
     return value - abs(value) * eps if value < math.inf else value
 
 
 @kernel()
 def row_minima(
-    data: Array, index: Array, x: Array, eps: float, parts: int, out: Array, start: int, stop: int
+    data: Array, index: Array, uv: Array, eps: float, parts: int, out: Array, start: int, stop: int
 ) -> None:
     _, n, m = data.shape
     for task in range(start, stop):
         item, _, first, last = band(task, parts, n)
-        cost, v = data[index[item]], x[item, n:]
+        cost, v = data[index[item]], uv[item, n:]
         for i in range(first, last):
             least = data.dtype.type(math.inf)
             for j in range(m):
@@ -168,7 +189,7 @@ def row_minima(
 
 @kernel()
 def column_minima(
-    data: Array, index: Array, x: Array, eps: float, parts: int, out: Array, start: int, stop: int
+    data: Array, index: Array, uv: Array, eps: float, parts: int, out: Array, start: int, stop: int
 ) -> None:
     """`out` is (B, parts · m)."""
     _, n, m = data.shape
@@ -178,7 +199,7 @@ def column_minima(
         for j in range(m):
             least[j] = math.inf
         for i in range(first, last):
-            u = x[item, i]
+            u = uv[item, i]
             for j in range(m):
                 least[j] = _minimum(least[j], cost[i, j] - u)
         for j in range(m):
@@ -187,7 +208,7 @@ def column_minima(
 
 @kernel()
 def mark_above(
-    data: Array, index: Array, x: Array, parts: int, marks: Array, found: Array, start: int, stop: int
+    data: Array, index: Array, uv: Array, parts: int, marks: Array, found: Array, start: int, stop: int
 ) -> None:
     """Set one bit of `marks`, (B, n, ⌈m/64⌉), for each pair with S > 0, and count each task's in `found`."""
     _, n, m = data.shape
@@ -195,10 +216,10 @@ def mark_above(
     octets = flags.view(np.uint64)
     for task in range(start, stop):
         item, _, first, last = band(task, parts, n)
-        cost, v = data[index[item]], x[item, n:]
+        cost, v = data[index[item]], uv[item, n:]
         count = 0
         for i in range(first, last):
-            u = x[item, i]
+            u = uv[item, i]
             for j in range(m):
                 flags[j] = u + v[j] > cost[i, j]
             for word in range(marks.shape[2]):
@@ -255,7 +276,7 @@ def _keep_best(surpluses: Array, partners: Array, surplus: float, partner: int) 
 
 @kernel()
 def nearest(
-    data: Array, index: Array, x: Array, surpluses: Array, partners: Array, start: int, stop: int
+    data: Array, index: Array, uv: Array, surpluses: Array, partners: Array, start: int, stop: int
 ) -> None:
     """Tasks are whole items here. The outputs are (B, n + m, k), and `surpluses` comes filled with −inf."""
     _, n, m = data.shape
@@ -264,10 +285,62 @@ def nearest(
         cost, best, who = data[index[item]], surpluses[item], partners[item]
         bars[:] = -math.inf
         for i in range(n):
-            u = x[item, i]
+            u = uv[item, i]
             for j in range(m if u > -math.inf else 0):
-                surplus = (u + x[item, n + j]) - cost[i, j]
+                surplus = (u + uv[item, n + j]) - cost[i, j]
                 if surplus > bars[i]:
                     bars[i] = _keep_best(best[i], who[i], surplus, j)
                 if surplus > bars[n + j]:
                     bars[n + j] = _keep_best(best[n + j], who[n + j], surplus, i)
+
+
+@kernel(fastmath=False)
+def _term(cost: float, potential: float, least: float, rate: float) -> float:
+    return power_of_two((least - (cost - potential)) * rate)
+
+
+@kernel(fastmath=REORDER)
+def row_exponentials(
+    data: Array,
+    index: Array,
+    uv: Array,
+    least: Array,
+    rates: Array,
+    parts: int,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """For the soft minimum: Σ_j 2^(rate · (least_i − C_ij + v_j))."""
+    _, n, m = data.shape
+    for task in range(start, stop):
+        item, _, first, last = band(task, parts, n)
+        cost, v, rate = data[index[item]], uv[item, n:], rates[item]
+        for i in range(first, last):
+            total, lowest = data.dtype.type(0), least[item, i]
+            for j in range(m):
+                total += _term(cost[i, j], v[j], lowest, rate)
+            out[item, i] = total
+
+
+@kernel()
+def column_exponentials(
+    data: Array,
+    index: Array,
+    uv: Array,
+    least: Array,
+    rates: Array,
+    parts: int,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The same down the columns. `out` is (B, parts · m), zeroed."""
+    _, n, m = data.shape
+    for task in range(start, stop):
+        item, part, first, last = band(task, parts, n)
+        cost, totals, lowest, rate = data[index[item]], out[item, part * m :], least[item], rates[item]
+        for i in range(first, last):
+            u = uv[item, i]
+            for j in range(m):
+                totals[j] += _term(cost[i, j], u, lowest[j], rate)

@@ -7,12 +7,12 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.backend import load
 from gemuot_torch.costs.dense import reference
 
 # The trial problem spans several tiles each way, and ends in the middle of one.
@@ -31,17 +31,17 @@ def _trials(name: str, like: Tensor) -> list[tuple[Any, ...]]:
     steps = torch.arange(2 * n * m, dtype=like.dtype, device=like.device)
     noise = steps.sin()  # Irregular enough, and it leaves the random generators alone.
     data = (1 + noise).masked_fill_(steps % 11 == 0, math.inf).view(2, n, m)
-    x = (noise / 2).masked_fill_(steps % 13 == 0, -math.inf)[: 3 * (n + m)].view(3, n + m)
+    uv = (noise / 2).masked_fill_(steps % 13 == 0, -math.inf)[: 3 * (n + m)].view(3, n + m)
     index = torch.arange(1, 4, device=like.device) % 2
     if name == "sweep":
-        return [(data, index, x)]
+        return [(data, index, uv)]
     reg = [0.1 ** steps[:3]] if name == "softmin" else []
-    return [(data, index, x, *reg, side) for side in (0, 1)]
+    return [(data, index, uv, *reg, side) for side in (0, 1)]
 
 
 def _verified(name: str, like: Tensor) -> Callable[..., Any]:
     """The kernel, or an exception if it cannot be built or disagrees with its PyTorch form."""
-    fused = getattr(import_module("gemuot_torch.costs.dense.triton_kernels"), name)
+    fused = getattr(load("costs.dense.triton_kernels"), name)
     # A c-transform proves feasibility, so it must be the same to the last bit.
     slack = 0 if name == "c_transform" else TRIAL_ROUNDING * torch.finfo(like.dtype).eps
     for arguments in _trials(name, like):
@@ -85,16 +85,16 @@ def _kernel(name: str, like: Tensor) -> Callable[..., Any]:
     return _chosen[key]
 
 
-def sweep(data: Tensor, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    return _kernel("sweep", data)(data, index, x)
+def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+    return _kernel("sweep", data)(data, index, uv)
 
 
-def c_transform(data: Tensor, index: Tensor, x: Tensor, side: int) -> Tensor:
-    return _kernel("c_transform", data)(data, index, x, side)
+def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
+    return _kernel("c_transform", data)(data, index, uv, side)
 
 
-def softmin(data: Tensor, index: Tensor, x: Tensor, reg: Tensor, side: int) -> Tensor:
-    return _kernel("softmin", data)(data, index, x, reg, side)
+def softmin(data: Tensor, index: Tensor, uv: Tensor, reg: Tensor, side: int) -> Tensor:
+    return _kernel("softmin", data)(data, index, uv, reg, side)
 
 
 def __getattr__(name: str) -> Any:

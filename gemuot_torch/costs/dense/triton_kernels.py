@@ -21,38 +21,38 @@ PARTNERS = tl.constexpr(64)
 INF = tl.constexpr(float("inf"))
 
 # One binary for every size and alignment, so that the one checked on first use is the one that runs.
-kernel = triton.jit(do_not_specialize=["data", "index", "x", "reg", "out", "counts", "n", "m"])
+kernel = triton.jit(do_not_specialize=["data", "index", "uv", "reg", "out", "counts", "n", "m"])
 
 
 @triton.jit
 def _locate(data, index, n, m, blocks):
-    """This program's matrix, its item's offset in x, its item and its block. Offsets may pass 2³¹."""
+    """This program's matrix, its item's offset in uv, its item and its block. Offsets may pass 2³¹."""
     item = tl.program_id(0).to(tl.int64) // blocks
     return data + tl.load(index + item) * n * m, item * n + item * m, item, tl.program_id(0) % blocks
 
 
 @triton.jit
-def _tile(matrix, x, own, start, n, m, side: tl.constexpr):
+def _tile(matrix, uv, own, start, n, m, side: tl.constexpr):
     """The costs from `own` to the partners from `start` on, and their potentials. Edges act as removed."""
     partners = start + tl.arange(0, PARTNERS)[None, :]
     if side == 0:
         rows, cols = own[:, None], partners
-        potentials = tl.load(x + n + cols, cols < m, -INF)
+        potentials = tl.load(uv + n + cols, cols < m, -INF)
     else:
         rows, cols = partners, own[:, None]
-        potentials = tl.load(x + rows, rows < n, -INF)
+        potentials = tl.load(uv + rows, rows < n, -INF)
     return tl.load(matrix + rows.to(tl.int64) * m + cols, (rows < n) & (cols < m), INF), potentials
 
 
 @triton.jit
-def _sweep_side(matrix, x, out, counts, block, n, m, side: tl.constexpr):
+def _sweep_side(matrix, uv, out, counts, block, n, m, side: tl.constexpr):
     own = block * OWN + tl.arange(0, OWN)
     real, place = own < (m if side else n), own + side * n
-    mine = tl.load(x + place, real, -INF)[:, None]
+    mine = tl.load(uv + place, real, -INF)[:, None]
     total = tl.zeros((OWN, PARTNERS), mine.dtype)
     count = tl.zeros((OWN, PARTNERS), tl.int32)
     for start in range(0, n if side else m, PARTNERS):
-        cost, theirs = _tile(matrix, x, own, start, n, m, side)
+        cost, theirs = _tile(matrix, uv, own, start, n, m, side)
         surplus = mine + theirs - cost
         total += tl.where(surplus <= 0, 0, surplus)  # This way round, a NaN is passed on.
         count += (surplus > 0).to(tl.int32)
@@ -61,23 +61,23 @@ def _sweep_side(matrix, x, out, counts, block, n, m, side: tl.constexpr):
 
 
 @kernel
-def sweep_kernel(data, index, x, out, counts, n, m):
+def sweep_kernel(data, index, uv, out, counts, n, m):
     row_blocks = tl.cdiv(n, OWN)
     matrix, offset, _, block = _locate(data, index, n, m, row_blocks + tl.cdiv(m, OWN))
     if block < row_blocks:
-        _sweep_side(matrix, x + offset, out + offset, counts + offset, block, n, m, 0)
+        _sweep_side(matrix, uv + offset, out + offset, counts + offset, block, n, m, 0)
     else:
-        _sweep_side(matrix, x + offset, out + offset, counts + offset, block - row_blocks, n, m, 1)
+        _sweep_side(matrix, uv + offset, out + offset, counts + offset, block - row_blocks, n, m, 1)
 
 
 @kernel
-def c_transform_kernel(data, index, x, out, n, m, side: tl.constexpr, eps: tl.constexpr):
+def c_transform_kernel(data, index, uv, out, n, m, side: tl.constexpr, eps: tl.constexpr):
     size = m if side else n
     matrix, offset, item, block = _locate(data, index, n, m, tl.cdiv(size, OWN))
     own = block * OWN + tl.arange(0, OWN)
-    minima = tl.full((OWN, PARTNERS), INF, x.dtype.element_ty)
+    minima = tl.full((OWN, PARTNERS), INF, uv.dtype.element_ty)
     for start in range(0, n if side else m, PARTNERS):
-        cost, theirs = _tile(matrix, x + offset, own, start, n, m, side)
+        cost, theirs = _tile(matrix, uv + offset, own, start, n, m, side)
         minima = tl.minimum(minima, cost - theirs)
     least = tl.min(minima, 1)
     rounded_down = least - tl.where(least < INF, tl.abs(least), 0) * eps
@@ -85,7 +85,7 @@ def c_transform_kernel(data, index, x, out, n, m, side: tl.constexpr, eps: tl.co
 
 
 @kernel
-def softmin_kernel(data, index, x, reg, out, n, m, side: tl.constexpr):
+def softmin_kernel(data, index, uv, reg, out, n, m, side: tl.constexpr):
     """One pass: the sum of exponentials is kept relative to the least entry so far."""
     size = m if side else n
     matrix, offset, item, block = _locate(data, index, n, m, tl.cdiv(size, OWN))
@@ -94,7 +94,7 @@ def softmin_kernel(data, index, x, reg, out, n, m, side: tl.constexpr):
     least = tl.full((OWN,), INF, scale.dtype)
     total = tl.zeros((OWN,), scale.dtype)
     for start in range(0, n if side else m, PARTNERS):
-        cost, theirs = _tile(matrix, x + offset, own, start, n, m, side)
+        cost, theirs = _tile(matrix, uv + offset, own, start, n, m, side)
         reduced = cost - theirs
         lower = tl.minimum(least, tl.min(reduced, 1))
         origin = tl.where(lower < INF, lower, 0)
@@ -115,19 +115,21 @@ def _launch(
             program[(programs,)](*arguments, *data.shape[1:], **fixed)
 
 
-def sweep(data: Tensor, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    sums, counts = x.new_empty(x.shape), x.new_empty(x.shape)
-    _launch(sweep_kernel, list(data.shape[1:]), data, index, x, sums, counts)
+def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+    sums, counts = uv.new_empty(uv.shape), uv.new_empty(uv.shape)
+    _launch(sweep_kernel, list(data.shape[1:]), data, index, uv, sums, counts)
     return sums, counts
 
 
-def c_transform(data: Tensor, index: Tensor, x: Tensor, side: int) -> Tensor:
-    out = x.new_empty((len(index), data.shape[1 + side]))
-    _launch(c_transform_kernel, [out.shape[1]], data, index, x, out, side=side, eps=torch.finfo(x.dtype).eps)
+def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
+    out = uv.new_empty((len(index), data.shape[1 + side]))
+    _launch(
+        c_transform_kernel, [out.shape[1]], data, index, uv, out, side=side, eps=torch.finfo(uv.dtype).eps
+    )
     return out
 
 
-def softmin(data: Tensor, index: Tensor, x: Tensor, reg: Tensor, side: int) -> Tensor:
-    out = x.new_empty((len(index), data.shape[1 + side]))
-    _launch(softmin_kernel, [out.shape[1]], data, index, x, reg, out, side=side)
+def softmin(data: Tensor, index: Tensor, uv: Tensor, reg: Tensor, side: int) -> Tensor:
+    out = uv.new_empty((len(index), data.shape[1 + side]))
+    _launch(softmin_kernel, [out.shape[1]], data, index, uv, reg, out, side=side)
     return out

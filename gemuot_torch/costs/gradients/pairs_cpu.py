@@ -1,15 +1,15 @@
-"""`costs.paired.pull_points`, fused: one pass over a plan's entries, with no temporary per entry."""
+"""The Numba twin of `pairs.pull_points`: one pass over a plan's entries, with no temporary per entry."""
 
 import math
 
 import numpy as np
 from torch import Tensor, from_numpy
 
+from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.threads import parallel
+from gemuot_torch.costs.clouds.metrics import CODES, L1, SQUARED
 
-FUSED_METRICS = {"sqeuclidean": 0, "euclidean": 1, "l1": 2}
-SQEUCLIDEAN, EUCLIDEAN, L1 = FUSED_METRICS.values()
 # In simple operations: finding an entry's two points, and reading and writing one coordinate of both.
 ENTRY_WORK, COORDINATE_WORK = 40, 4
 
@@ -36,7 +36,7 @@ def _pull(
             if weight == 0:
                 continue
             p, q, on_p, on_q = x[own_x, i], y[own_y, j], on_x[own_x, i], on_y[own_y, j]
-            factor = 2.0 if metric == SQEUCLIDEAN else 1.0 if metric == L1 else _inverse_distance(p, q)
+            factor = 2.0 if metric == SQUARED else 1.0 if metric == L1 else _inverse_distance(p, q)
             pull = x.dtype.type(weight * scale[item] * factor)
             for k in range(len(p)):
                 force = pull * (np.sign(p[k] - q[k]) if metric == L1 else p[k] - q[k])
@@ -45,7 +45,7 @@ def _pull(
 
 
 def _flat(tensor: Tensor, tail: int) -> np.ndarray:
-    array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    array = host(tensor)
     return array if array.ndim == tail + 1 else array.reshape(-1, *array.shape[array.ndim - tail :])
 
 
@@ -61,5 +61,5 @@ def pull_points(
     lists = _flat(rows, 1), _flat(cols, 1), _flat(mass, 1)
     items, shared = len(lists[0]), min(len(sources), len(targets)) < len(lists[0])
     work = 0 if shared else lists[0].size * (ENTRY_WORK + COORDINATE_WORK * sources.shape[2])
-    parallel(_pull, items, work, sources, targets, FUSED_METRICS[metric], *lists, _flat(scale, 0), on_x, on_y)
+    parallel(_pull, items, work, sources, targets, CODES[metric], *lists, _flat(scale, 0), on_x, on_y)
     return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))

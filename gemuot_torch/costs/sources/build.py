@@ -6,10 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import on_fused_cpu
-from gemuot_torch.costs.base import Cost
+from gemuot_torch.core.backend import load, on_fused_cpu
+from gemuot_torch.costs.base import Cost, Side
+from gemuot_torch.costs.clouds.called import CalledCost
 from gemuot_torch.costs.clouds.metrics import on_sphere, pairwise
-from gemuot_torch.costs.clouds.streamed import Side, StreamedCost, worth_streaming
+from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.costs.points import PointCloud
 
@@ -43,16 +44,12 @@ def stream(cloud: PointCloud, batch: tuple[int, ...]) -> StreamedCost:
     x, y = (Side(*flatten_shared(points, batch)) for points in (cloud.x, cloud.y))
     metric = cloud.metric
     if callable(metric):
-        return StreamedCost(x, y, _for_one_item(cloud))
+        return CalledCost(x, y, _for_one_item(cloud))
     if metric == "cosine":
         x, y, metric = Side(on_sphere(x.sets), x.which), Side(on_sphere(y.sets), y.which), "sqeuclidean"
     if not on_fused_cpu(x.sets):
         return StreamedCost(x, y, metric)
-    from gemuot_torch.costs.clouds.searched import (
-        SearchedCost,  # Imported on first use, since it needs Numba.
-    )
-
-    return SearchedCost(x, y, metric)
+    return load("costs.clouds.searched").SearchedCost(x, y, metric)
 
 
 def is_streamed(cloud: PointCloud) -> bool:

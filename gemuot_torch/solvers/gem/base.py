@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 
-import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solvers.gem.prox import Prox, minimise
 from gemuot_torch.solvers.loop import Solver
 
@@ -47,7 +47,7 @@ class CompositeGem(Gem):
     t: Tensor  # (B, K), on those pairs
     two_eta: Tensor
     target: Tensor  # The marginals that x₀ asks for.
-    inverse_tau: Tensor
+    penalty: Penalty
     c: Tensor
     proximal: Tensor  # Curvature that w has on top of c, where c alone would vanish.
     lower: Tensor
@@ -55,7 +55,7 @@ class CompositeGem(Gem):
     damping: Tensor  # Newton's, carried from one prox step to the next.
 
     def gradient(self, x: Tensor) -> Tensor:
-        return -self.target * torch.exp(-x * self.inverse_tau) - self.c * x
+        return -self.penalty.target(self.target, x) - self.c * x
 
     def prox(self, y_tilde: Tensor) -> Tensor:
         n, zeta, floor = self.problem.n, self.zeta, self.zeta * self.t

@@ -16,27 +16,27 @@ PAIRS_PER_POINT = 16
 PAIRS_PER_ACTIVE = 3
 # How often a box is halved to meet that budget. Pairs still inside then are ties, which no box leaves out.
 HALVINGS = 12
-# Pairs within this share of the box count as active: ties, at the level of rounding, often carry no mass.
+# Pairs within this share of the box count as active, since a tied pair may have no mass only by rounding.
 TIED = 2.0**-HALVINGS
 
 
 def half_widths(problem: Problem, radius: Tensor) -> Tensor:
     """How far each potential may move, (B, n + m), given the item's `radius`, (B, 1)."""
-    return radius.minimum(problem.spread(TAU_SHARE * problem.tau)) * problem.live
+    return radius.minimum(TAU_SHARE * problem.penalty.scale) * problem.live
 
 
-def _corner(problem: Problem, x: Tensor, radius: Tensor) -> Tensor:
+def _corner(problem: Problem, uv: Tensor, radius: Tensor) -> Tensor:
     """The box's top corner in the cost's dtype, rounded well up."""
     dtype = problem.weights.dtype
-    top = x + half_widths(problem, radius)
+    top = uv + half_widths(problem, radius)
     return top.add_(top.abs(), alpha=4 * torch.finfo(dtype).eps).to(dtype) + problem.origin
 
 
-def affordable_radius(problem: Problem, x: Tensor, radius: Tensor) -> Tensor:
-    """`radius`, made smaller where its box around x holds too many pairs. Reads the device a few times."""
+def affordable_radius(problem: Problem, uv: Tensor, radius: Tensor) -> Tensor:
+    """`radius`, made smaller where its box around uv holds too many pairs. Reads the device a few times."""
 
     def count(trial: Tensor) -> Tensor:
-        return problem.cost.sweep(_corner(problem, x, trial))[1][:, : problem.n].sum(1, keepdim=True)
+        return problem.cost.sweep(_corner(problem, uv, trial))[1][:, : problem.n].sum(1, keepdim=True)
 
     pairs, budget = count(radius), PAIRS_PER_POINT * problem.live.sum(1, keepdim=True)
     if not (pairs > budget).any():
@@ -51,15 +51,13 @@ def affordable_radius(problem: Problem, x: Tensor, radius: Tensor) -> Tensor:
     return radius
 
 
-def pairs_within(problem: Problem, x: Tensor, radius: Tensor, plan: Pairs) -> tuple[Pairs, Tensor]:
+def pairs_within(problem: Problem, uv: Tensor, radius: Tensor, plan: Pairs) -> tuple[Pairs, Tensor]:
     """The float64 costs of the box's pairs and of the plan's, each pair once, and the plan's mass on them."""
-    near = problem.cost.above(_corner(problem, x, radius))
+    near = problem.cost.above(_corner(problem, uv, radius))
     near = near.with_values(near.values.double())
     held, mass = torch.zeros_like(near.values), plan.values
     if held.shape[1]:
-        keys, wanted = (pairs.cols.add(pairs.rows, alpha=problem.m) for pairs in (near, plan))
-        slot = torch.searchsorted(keys, wanted).clamp_(max=keys.shape[1] - 1)
-        found = (keys.gather(1, slot) == wanted) & near.values.gather(1, slot).isfinite()
+        slot, found = near.locate(plan, problem.m)
         held.scatter_add_(1, slot, mass * found)
         mass = mass * ~found
     rest = plan.with_values(mass).filtered(mass > 0)

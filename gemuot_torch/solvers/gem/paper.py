@@ -10,12 +10,13 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import require_supported
+from gemuot_torch.problem.penalty import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.base import CompositeGem, Gem
 from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
-from gemuot_torch.solvers.rounding import round_to_marginals
+from gemuot_torch.solvers.recovery import round_to_marginals
 
 # Algorithm 1 has a variable for every pair. A cost that is not stored may have this many in the batch.
 MOST_STREAMED_PAIRS = 2**22
@@ -54,9 +55,9 @@ class Constants(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Constants":
-        atol, tau = problem.tolerances[0], problem.tau[:, :1]
-        require(problem.tau.isfinite().all(1), "a finite tau, but a side is exact")
-        require(problem.tau[:, 0] == problem.tau[:, 1], "one tau for both sides, but they differ")
+        atol, tau = problem.tolerances[0], problem.side_penalty.scale[:, :1]
+        require(~problem.side_penalty.exact.any(1), "a finite tau, but a side is exact")
+        require((problem.side_penalty.scale == tau).all(1), "one tau for both sides, but they differ")
         require((problem.eta > 0) | (atol > 0), "atol > 0 to choose its own eta, since eta is 0")
         weights = problem.weights.double()
         mass, lightest = problem.total(weights), weights.where(problem.live, math.inf).amin(1, keepdim=True)
@@ -67,7 +68,7 @@ class Constants(NamedTuple):
 
     def first(self, init: Candidate | None) -> Tensor:
         """x⁰: zero or the warm start, moved into the box."""
-        return (torch.zeros_like(self.lower) if init is None else init.x.double()).clamp(
+        return (torch.zeros_like(self.lower) if init is None else init.uv.double()).clamp(
             self.lower, self.upper
         )
 
@@ -142,7 +143,7 @@ class PaperGemUot(CompositeGem):
         )
         self.psi = (1 + 16 * condition).sqrt()
         self.zeta = self.psi / (1 + self.psi)
-        self.target, self.inverse_tau = problem.weights.double(), 1 / k.tau
+        self.target, self.penalty = problem.weights.double(), KL(k.tau)
         self.proximal, self.damping = torch.zeros_like(k.c), torch.ones_like(k.c)
         costs = problem.cost.above(problem.origin + torch.finfo(problem.weights.dtype).max / 2)
         self.costs = costs.with_values(costs.values.double())
@@ -173,7 +174,9 @@ class PaperGemOt(PaperGemUot):
         points = problem.side_sums(problem.live.double()).amax(1, keepdim=True)
         tau = 16 * size * points * (size + 2 * eta) / epsilon
         unit = (weights / problem.spread(masses)).to(problem.weights.dtype)
-        super().__init__(replace(problem, weights=unit, tau=tau.expand(-1, 2), eta=eta[:, 0]), init)
+        super().__init__(
+            replace(problem, weights=unit, side_penalty=KL(tau.expand(-1, 2)), eta=eta[:, 0]), init
+        )
         self.problem, self.mass = problem, masses[:, :1]
 
     def propose(self) -> Candidate:
@@ -182,8 +185,6 @@ class PaperGemOt(PaperGemUot):
 
 
 def solve_gem_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    if problem.ranks.size > 1:
-        raise ValueError("schedule='paper' runs in one process: leave out group, or use schedule='adaptive'")
     return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
 
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.solvers.linear import laplacian as hessian
+from gemuot_torch.solvers.linear import laplacian
 
 # The line search tries the lengths 1, 1/3, 1/9 and so on, this many of them.
 TRIALS = 5
@@ -61,7 +60,7 @@ def _step_length(prox: Prox, surplus: Tensor, gradient: Tensor, move: Tensor) ->
         )
         enough = excess + trial**2 * bend <= 2 * (ARMIJO - 1) * trial * descent
         length = length.masked_fill(enough & (length == 0), trial)
-        if on_fused_cpu(length) and length.all():
+        if length.is_cpu and length.all():
             break
     return length
 
@@ -79,7 +78,7 @@ def _newton_point(
     weight = (reach / (reach - surplus.clamp(max=0))).where(reach > 0, 0)
     width = (prox.upper - prox.lower).amax(1, keepdim=True)
     diagonal = prox.curvature + DIAGONAL_SHARE * damping * size.amax(1, keepdim=True) / width
-    step = hessian.solve(
+    step = laplacian.solve(
         prox.costs.with_values(weight), diagonal.masked_fill(pinned, PINNED), gradient, prox.n
     )
     return (x - step.nan_to_num(0, 0, 0)).clamp_(prox.lower, prox.upper)
@@ -96,7 +95,7 @@ def minimise(prox: Prox, x: Tensor, damping: Tensor, rtol: float, steps: int) ->
     goal = noise.maximum(rtol * gradient.norm(dim=1, keepdim=True))
     for _ in range(steps):
         going = gradient.norm(dim=1, keepdim=True) > goal
-        if on_fused_cpu(x) and not going.any():
+        if x.is_cpu and not going.any():
             break
         point = _newton_point(prox, x, surplus, gradient * going, pinned, damping)
         length = _step_length(prox, surplus, gradient, point - x)

@@ -1,19 +1,22 @@
 """GEM-RUOT with the adaptive schedule: the paper's Algorithm 2, with local constants and restarts.
 
 The steps minimise the dual of a smoothed problem, whose plan is X = Z/2η. The smoothing beyond the user's η
-is a penalty on the distance to an earlier plan, the centre, and so only changes the cost by a sparse
+is a term σ‖X − centre‖², where the centre is an earlier plan, and so it only changes the cost by a sparse
 matrix. Moving the centre removes its bias without η having to vanish. docs/gem-ruot.md has the details.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import backend, on_fused_cpu
+from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.listed import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.gem.paper import solve_gem_ruot
 from gemuot_torch.solvers.gem.ruot_start import start
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -35,6 +38,16 @@ MARGIN = 0.5
 CROWD = 16
 
 
+class Totals(NamedTuple):
+    """Sums over the entries of the plan X = Z/2η, each (B, 1). Slacks are those of the user's problem."""
+
+    bias: Tensor  # <X, slacks>: about what the smoothing costs
+    squared_slack: Tensor
+    norm: Tensor  # ‖X‖²
+    z: Tensor
+    entries: Tensor
+
+
 class GemRuot(Solver):
     """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a diagonal metric."""
 
@@ -43,23 +56,26 @@ class GemRuot(Solver):
     def __init__(self, problem: Problem, init: Candidate | None = None) -> None:
         super().__init__(problem)
         x, self.offset, two_eta, highest, self.centred = start(problem, init)
-        self.wanted = 2 * problem.eta[:, None].to(x.dtype)
+        self.wanted = problem.two_eta
         self.two_eta, self.highest = two_eta.maximum(self.wanted), highest.maximum(self.wanted)
         self.waited = torch.zeros_like(two_eta)
-        # Removed points sit finitely far below, where the arithmetic of a step leaves them unchanged.
+        # Removed points get a huge negative number in place of −inf, which a step would turn into NaN.
         self.x_bar = x.clamp(min=-torch.finfo(x.dtype).max / 4)
-        self.x, self.rate = self.x_bar.clone(), problem.inverse_tau * problem.live
+        self.x, self.penalty = self.x_bar.clone(), problem.penalty.only_at(problem.live)
         self.t, self.stride = torch.ones_like(two_eta), torch.full_like(two_eta, STRIDE)
         self.y, self.y_prev, self.d = (torch.zeros_like(x) for _ in range(3))
         self.cost: Sweepable = problem.cost
         self.centre = Pairs.empty(x)
         self.given = init  # The first proposal, until a step is taken.
         if init is not None:
-            self.centre = init.plan.with_values(
-                init.plan.values * (self.two_eta - self.wanted).where(self.centred, 0)
-            )
+            self.centre = init.plan.with_values(init.plan.values * self.two_sigma.where(self.centred, 0))
             self.cost = problem.cost.near(self.x_bar, self.centre)
         self._begin_cycle()
+
+    @property
+    def two_sigma(self) -> Tensor:
+        """The weight of the distance to the centre. `centre` holds that plan times this weight."""
+        return self.two_eta - self.wanted
 
     def _potentials(self) -> Tensor:
         return torch.addcmul(self.x_bar + self.problem.origin, self.offset, self.problem.direction)
@@ -68,20 +84,20 @@ class GemRuot(Solver):
         """Shift, take the gradient afresh, and remember the point in case the cycle must be undone."""
         problem = self.problem
         self.offset = self.offset + problem.best_shift(self._potentials())
-        self.exponent = -self.offset * problem.direction * self.rate
+        self.origin = -self.offset * problem.direction
         if not self._fused(0):
             self._measure()
         self.x_start, self.y_start = self.x_bar.clone(), self.y.clone()
 
     def _target(self) -> Tensor:
-        return torch.addcmul(self.exponent, self.x_bar, self.rate, value=-1).exp_().mul_(self.problem.weights)
+        return self.penalty.target(self.problem.weights, self.x_bar, self.origin)
 
     def _measure(self) -> None:
         """One sweep gives the gradient y and a bound on the curvature along each coordinate."""
         target = self._target()
         sums, counts = self.cost.sweep(self.x_bar)
         torch.sub(sums.div_(self.two_eta), target, out=self.y)
-        curvature = target.mul_(self.rate).addcdiv_(counts.clamp_(min=1), self.two_eta, value=2)
+        curvature = self.penalty.curvature(target).addcdiv_(counts.clamp_(min=1), self.two_eta, value=2)
         self.d.mul_(MEMORY).clamp_(min=curvature)
 
     def _restart(self, mask: Tensor) -> None:
@@ -101,11 +117,11 @@ class GemRuot(Solver):
 
     def _fused(self, steps: int) -> bool:
         """`step` that many times in one kernel, or `_measure` for 0. False where there is no such kernel."""
-        cost = self.cost.compact() if on_fused_cpu(self.x) else None
+        cost = self.cost.compact() if self.problem.fused else None
         if cost is not None:
             moving = self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
-            fixed = self.stride, self.two_eta, self.exponent, self.rate, self.problem.weights
-            backend(self.x).descend(cost, self.problem.n, steps, MEMORY, *moving, *fixed)
+            fixed = self.stride, self.two_eta, self.origin, self.penalty.packed(self.x), self.problem.weights
+            load("solvers.gem.ruot_cpu").take_steps(cost, self.problem.n, steps, MEMORY, *moving, *fixed)
         return cost is not None
 
     def advance(self, steps: int, monitor: Monitor) -> int:
@@ -125,25 +141,31 @@ class GemRuot(Solver):
             self.t.masked_fill_(undo, 1)
             self.d.masked_fill_(undo, 0)
 
+    def _totals(self, z: Tensor) -> Totals:
+        slacks, mass = self.problem.slacks(self.plan, self.x_bar), self.plan.values
+        terms = torch.stack([slacks * mass, slacks.square(), mass.square(), z, z.sign()])
+        return Totals(*self.problem.ranks.sum(terms.sum(2, keepdim=True)))
+
+    def _margin(self, totals: Totals) -> Tensor:
+        """How far beyond the present potentials the next working set reaches."""
+        thinning = (CROWD * self.problem.larger_side / totals.entries).clamp(max=1)
+        return MARGIN * totals.z / totals.entries.clamp(min=1) * thinning
+
+    def _oversmoothed(self, totals: Totals) -> Tensor:
+        """Where the smoothing is so far above the user's η that feasible potentials give the better bound."""
+        near = totals.squared_slack < self.wanted * (self.wanted * totals.norm + 2 * totals.bias)
+        return ~near & (self.two_eta > self.wanted)
+
     def propose(self) -> Candidate:
-        problem = self.problem
         self._undo_where_rising()
-        self.x_bar, self.x = problem.agreed(self.x_bar), problem.agreed(self.x)
+        self.x_bar, self.x = self.problem.agreed(self.x_bar), self.problem.agreed(self.x)
         active = self.cost.above(self.x_bar)
-        z = active.surplus(self.x_bar, problem.n).clamp_(min=0)
-        self.plan = plan = active.with_values(z / self.two_eta)
-        # At the user's optimum, S = 2ηX on the support, with the user's cost and η.
-        original = plan.with_values(problem.cost.at(plan.rows, plan.cols))
-        error = original.surplus(self.x_bar, problem.n).sub_(self.wanted * plan.values).where(z > 0, 0)
-        terms = torch.stack([error.abs() * plan.values, error.square(), plan.values.square(), z, z.sign()])
-        self.bias, squared_error, norm, z_total, entries = problem.ranks.sum(terms.sum(2, keepdim=True))
-        self.margin = (
-            MARGIN * z_total / entries.clamp(min=1) * (CROWD * problem.points / entries).clamp(max=1)
-        )
-        # Feasible potentials give a bound for any η, and the better one while the smoothing is far above it.
-        tighten = ~(squared_error < self.wanted * (self.wanted * norm + 2 * self.bias))
-        plan = plan if self.given is None else self.given.plan
-        return recover(problem, plan, self._potentials(), tighten & (self.two_eta > self.wanted))
+        z = active.surplus(self.x_bar, self.problem.n).clamp_(min=0)
+        self.plan = active.with_values(z / self.two_eta)
+        totals = self._totals(z)
+        self.bias, self.margin = totals.bias, self._margin(totals)
+        plan = self.plan if self.given is None else self.given.plan
+        return recover(self.problem, plan, self._potentials(), self._oversmoothed(totals))
 
     def _recentre(self, ready: Tensor, factor: Tensor) -> None:
         """Move the centre to the current plan and multiply η by the factor, for the items that are ready."""
@@ -151,13 +173,12 @@ class GemRuot(Solver):
         if first.any():
             # The first centre would add its own mass to the plan's: take that off the potentials.
             sums, counts = self.cost.sweep(self.x_bar)
-            self.x_bar = self.x_bar - first * (1 - self.wanted / self.two_eta) / 2 * sums / counts.clamp(
-                min=1
-            )
+            share = first * (1 - self.wanted / self.two_eta) / 2
+            self.x_bar = self.x_bar - share * sums / counts.clamp(min=1)
             self._restart(first)
         self.centred = self.centred | ready
         self.two_eta = (self.two_eta * factor).clamp(self.wanted, self.highest).where(ready, self.two_eta)
-        moved = self.plan.with_values(self.plan.values * (self.two_eta - self.wanted))
+        moved = self.plan.with_values(self.plan.values * self.two_sigma)
         self.centre = moved.where(ready, self.centre)
 
     def adapt(self, certificate: Certificate) -> None:
@@ -172,7 +193,5 @@ class GemRuot(Solver):
 
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     if settings.schedule == "paper":
-        from gemuot_torch.solvers.gem.paper import solve_gem_ruot
-
         return solve_gem_ruot(problem, settings, init, monitor)
     return iterate(GemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)

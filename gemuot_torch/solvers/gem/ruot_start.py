@@ -11,11 +11,12 @@ from gemuot_torch.problem.problem import Candidate, Problem
 
 # A point's entries of Z first add up to this share of the typical slack: a few partners each.
 FIRST_LEVEL = 0.12
-# So many ever closer looks at the slacks get from the largest float32 down to 1.
+# The most times that `_cheap_slack` narrows its range: enough to get from the largest float32 down to 1.
 LOOKS = 12
 # A slack counts once it is this many times the rounding of the potentials.
 CLEARANCE = 16
-# After a warm start they add up to this many times the old plan's slack, within these shares of the above.
+# After a warm start, a point's entries of Z add up to this many times the old plan's mean slack, but stay
+# within these shares of a cold start's level.
 WARM_LEVEL = 2.0
 WARM_RANGE = (0.075, 1.0)
 # With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
@@ -25,34 +26,35 @@ SAMPLE = 2048
 
 
 class Start(NamedTuple):
-    """The potentials are x + offset · direction. A separate offset saves the digits of x at large τ."""
+    """The potentials are uv + offset · direction. A separate offset saves the digits of uv at large τ."""
 
-    x: Tensor  # (B, n + m)
+    uv: Tensor  # (B, n + m)
     offset: Tensor  # (B, 1)
     two_eta: Tensor  # (B, 1)
     highest: Tensor  # (B, 1): what two_eta would be for a cold start
     warm: Tensor  # (B, 1): whether the item starts from the earlier result
 
 
-def _thinned(problem: Problem, x: Tensor) -> Tensor:
-    """x with all but about SAMPLE points a side removed."""
+def _thinned(problem: Problem, uv: Tensor) -> Tensor:
+    """uv with all but about SAMPLE points a side removed."""
     sides = [live.cumsum(1) for live in problem.live.split([problem.n, problem.m], 1)]
     kept = [ranks % (ranks[:, -1:] // SAMPLE + 1) == 0 for ranks in sides]
-    return x.where(torch.cat(kept, 1), -math.inf)
+    return uv.where(torch.cat(kept, 1), -math.inf)
 
 
-def _cheap_slack(problem: Problem, x: Tensor, size: Tensor) -> Tensor:
+def _cheap_slack(problem: Problem, uv: Tensor, size: Tensor) -> Tensor:
     """The mean slack of the pairs whose slack is under `size`, or 0 if they all tie.
 
-    A few huge costs, used as a mask, make `size` drown that mean in rounding. Then it looks closer.
+    A few huge costs, used as a mask, make `size` so large that this mean is lost in rounding. Then it tries
+    again with a smaller `size`.
     """
-    resolution = math.sqrt(torch.finfo(x.dtype).eps)
+    resolution = math.sqrt(torch.finfo(uv.dtype).eps)
     # Any closer, and the rounding of the potentials would pass for slack.
-    finest = CLEARANCE * resolution * problem.total(x.where(problem.live, 0).abs()) / problem.points
-    x = x if problem.cost.stored else _thinned(problem, x)
+    finest = CLEARANCE * resolution * problem.total(uv.where(problem.live, 0).abs()) / problem.larger_side
+    uv = uv if problem.cost.stored else _thinned(problem, uv)
     found = torch.zeros_like(size)
     for _ in range(LOOKS):
-        sums, counts = problem.cost.sweep(x + size / 2)
+        sums, counts = problem.cost.sweep(uv + size / 2)
         slack = size - problem.total(sums) / problem.total(counts)
         found = slack.where((found == 0) & (size > finest) & (slack > size * resolution), found)
         size = size * resolution
@@ -61,53 +63,49 @@ def _cheap_slack(problem: Problem, x: Tensor, size: Tensor) -> Tensor:
     return found
 
 
-def _cold_level(problem: Problem, x: Tensor) -> Tensor:
-    """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible x."""
-    size = problem.cost_size[:, None].to(x.dtype)
-    slack = _cheap_slack(problem, x, size)
+def _cold_level(problem: Problem, uv: Tensor) -> Tensor:
+    """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible uv."""
+    size = problem.cost_size[:, None].to(uv.dtype)
+    slack = _cheap_slack(problem, uv, size)
     # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
     slack = slack.where(slack > 0, size)
-    level = (
-        (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(problem.tau.amin(1, keepdim=True).to(x.dtype))
-    )
+    softer = problem.side_penalty.scale.amin(1, keepdim=True).to(uv.dtype)
+    level = (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(softer)
     return level.nan_to_num(posinf=1.0)
 
 
 def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
     """How much of the cold smoothing is left to do, judged by how far the old plan is from tight now."""
-    plan, x = init
-    costs = plan.with_values(problem.cost.at(plan.rows, plan.cols))
-    error = (costs.surplus(x, problem.n) - 2 * problem.eta[:, None].to(x.dtype) * plan.values).abs_()
-    sums = torch.stack([(error * plan.values).where(plan.values > 0, 0).sum(1), plan.values.sum(1)], 1)
+    plan, uv = init
+    sums = torch.stack([(problem.slacks(plan, uv) * plan.values).sum(1), plan.values.sum(1)], 1)
     slack, mass = problem.ranks.sum(sums).split(1, 1)
     return (WARM_LEVEL * slack / mass / level).nan_to_num(1.0).clamp(*WARM_RANGE)
 
 
-def _dual_value(problem: Problem, x: Tensor) -> Tensor:
+def _dual_value(problem: Problem, uv: Tensor) -> Tensor:
     """The bound for η = 0 that feasible potentials give, (B, 1)."""
-    x, rate = x.where(problem.live, 0), problem.inverse_tau
-    return problem.total(problem.weights * (-(-x * rate).expm1() / rate).where(rate > 0, x))
+    return problem.total(problem.penalty.dual(problem.weights, uv.where(problem.live, 0)))
 
 
 def start(problem: Problem, init: Candidate | None) -> Start:
-    x = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
-    level = _cold_level(problem, x)
+    uv = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
+    level = _cold_level(problem, uv)
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
         share = _warm_share(problem, init, level)
-        earlier, warm = init.x, share < WARM_RANGE[1]
+        earlier, warm = init.uv, share < WARM_RANGE[1]
         if not warm.all():
             # The result of an unrelated problem can be so far off that the steps never get back.
             mended = problem.feasible(earlier)
             earlier = earlier.where(warm, mended)
-            warm |= _dual_value(problem, mended) >= _dual_value(problem, problem.feasible(x))
-        x = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, x)
-    offset = problem.best_shift(x)
+            warm |= _dual_value(problem, mended) >= _dual_value(problem, problem.feasible(uv))
+        uv = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, uv)
+    offset = problem.best_shift(uv)
     shift = offset * problem.direction
     if problem.regularised:
-        lowest = -LARGEST_EXPONENT / problem.inverse_tau - shift + problem.origin
-        x = x.maximum(lowest).where(problem.eta[:, None] > 0, x)
-    mass = problem.total(problem.log_target(x + shift).exp()) / 2
-    limits = torch.finfo(x.dtype)
-    highest = (level * problem.points / mass).clamp(limits.tiny, limits.max)
-    return Start(x, offset, share * highest, highest, warm)
+        lowest = -LARGEST_EXPONENT / problem.penalty.softness(uv) - shift + problem.origin
+        uv = uv.maximum(lowest).where(problem.eta[:, None] > 0, uv)
+    mass = problem.total(problem.log_target(uv + shift).exp()) / 2
+    limits = torch.finfo(uv.dtype)
+    highest = (level * problem.larger_side / mass).clamp(limits.tiny, limits.max)
+    return Start(uv, offset, share * highest, highest, warm)

@@ -41,14 +41,6 @@ RESOLUTION = 1e-9
 PROXIMAL = 1e-12
 
 
-def _in_float64(problem: Problem) -> Problem:
-    """The problem's weights in float64, with equal masses to that precision where both sides are exact."""
-    weights = problem.weights.double()
-    masses = problem.side_sums(weights)
-    factor = (masses[:, :1] / masses).where(problem.tau.isinf().all(1, keepdim=True), 1)
-    return replace(problem, weights=weights * problem.spread(factor))
-
-
 class GemUot(CompositeGem):
     """Goes on from another solver's outcome, which is also its first proposal. `adapt` begins each cycle."""
 
@@ -61,8 +53,8 @@ class GemUot(CompositeGem):
 
     def __init__(self, problem: Problem, start: Outcome) -> None:
         super().__init__(problem)
-        self.wide = _in_float64(problem)
-        self.inverse_tau = self.wide.inverse_tau
+        self.wide = problem.with_equal_masses(torch.float64)
+        self.penalty = self.wide.penalty
         self.start: Candidate | None = start.candidate
         plan, x = start.candidate
         self.x0 = x.double().where(problem.live, 0)
@@ -73,9 +65,11 @@ class GemUot(CompositeGem):
         mass = mass.maximum(torch.finfo(x.dtype).eps ** 2 * problem.total(self.wide.weights))
         entry = mass / problem.side_sums(problem.live.double()).amax(1, keepdim=True)
         scale = problem.cost_size[:, None] + self.wanted * entry
-        scale = scale.where(scale > 0, problem.tau.amin(1, keepdim=True).nan_to_num(posinf=1))
+        scale = scale.where(scale > 0, problem.side_penalty.scale.amin(1, keepdim=True).nan_to_num(posinf=1))
         # Where forbidden pairs keep mass from its partners, potentials are of the order of τ.
-        self.widest = FIRST_RADIUS * scale + problem.tau.nan_to_num(posinf=0).amax(1, keepdim=True)
+        self.widest = FIRST_RADIUS * scale + problem.side_penalty.scale.nan_to_num(posinf=0).amax(
+            1, keepdim=True
+        )
         self.narrowest, self.least = RESOLUTION * scale, RESOLUTION * scale / entry
         radius = (FIRST_RADIUS * start.certificate.gap[:, None] / mass).clamp(self.narrowest, self.widest)
         self.radius = box.affordable_radius(problem, self.x0, radius)
@@ -118,7 +112,7 @@ class GemUot(CompositeGem):
         self._lift(p.live & (marginals + self.centre.sums(p.n, p.m) == 0))
 
     def _lift(self, idle: Tensor) -> None:
-        """Raise the potentials of points with no mass until they touch a pair: box by box, that is slow."""
+        """Raise each idle point's potential until a pair is tight. Moving the box there would take long."""
         p = self.problem
         if idle.any():
             for side in (ROWS, COLS):
@@ -139,9 +133,9 @@ class GemUot(CompositeGem):
         self.lower = -self.upper
 
         # On the box, f is convex and L/μ = e^(2r) − 1. Starting from a true gradient, GEM's ψ is √(2L/μ).
-        r = (self.upper * self.inverse_tau).amax(1, keepdim=True)
+        r = (self.upper * self.penalty.softness(self.upper)).amax(1, keepdim=True)
         self.target = p.log_target(self.x0).exp_()
-        self.c, self.proximal = torch.exp(-r) * self.target * self.inverse_tau, PROXIMAL / self.two_eta
+        self.c, self.proximal = self.penalty.curvature(torch.exp(-r) * self.target), PROXIMAL / self.two_eta
         self.psi = (2 * torch.expm1(2 * r)).sqrt()
         self.zeta = self.psi / (1 + self.psi)
         self.x = self.x_bar = torch.zeros_like(self.x0)

@@ -14,12 +14,10 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Unsupported
-from gemuot_torch.costs.base import COLS, ROWS, Survey
-from gemuot_torch.costs.clouds import streamed
+from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS, Cost
 from gemuot_torch.costs.clouds.cells import cluster
-from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.large.merging import Groups, group_sides, split_groups
+from gemuot_torch.solvers.large.groups import Restriction, group_sides
 from gemuot_torch.solvers.outcome import Outcome, concatenate
 
 Method = Callable[[Problem, Settings, Candidate | None], Outcome]
@@ -28,78 +26,64 @@ Method = Callable[[Problem, Settings, Candidate | None], Outcome]
 REDUCTION, FEWEST_POINTS = 4, 16
 # A rough solve is faster streamed than stored from this many times fewer pairs than an exact one.
 SOONER = 8
-# A level is solved until its gap is this share of its start's slack: the next level's start is no better.
+# A level is solved until its gap is this share of its start's slack. More would be lost on the next level.
 LEVEL_SHARE = 0.02
 # The smallest level, which has no start, is solved to this relative gap.
 FIRST_RTOL = 1e-3
-# A warm start is dropped if it has this share of the slack that it would have with each row's neighbour,
-# or if this share of its mass is astray.
+# A warm start is dropped if its slack is over this share of what it would be were each row swapped for its
+# neighbour, or if its marginals miss their targets by this share of the mass.
 STALE_SLACK, STALE_MASS = 0.5, 0.1
 
 
 def _slack(problem: Problem, candidate: Candidate) -> Tensor:
-    """Σ X |S − 2ηX| for each item, which is 0 at the optimum."""
-    plan, x = candidate
-    surplus = plan.with_values(problem.cost.at(plan.rows, plan.cols)).surplus(x, problem.n)
-    return (plan.values * (surplus - 2 * problem.eta[:, None] * plan.values).abs()).nansum(1)
+    return (candidate.plan.values * problem.slacks(*candidate)).nansum(1)
 
 
-def _is_stale(problem: Problem, cost: StreamedCost, init: Candidate) -> bool:
+def _is_stale(problem: Problem, init: Candidate) -> bool:
     """Whether a warm start is worse than clusters would be, for every item."""
-    targets = problem.log_target(init.x + problem.best_shift(init.x) * problem.direction).exp()
+    targets = problem.log_target(init.uv + problem.best_shift(init.uv) * problem.direction).exp()
     misses = (init.plan.sums(problem.n, problem.m) - targets).abs()
-    order = cost.order(ROWS)
+    order = problem.cost.order(ROWS).to(init.uv.device)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
     mass = init.plan.values * problem.live.gather(1, neighbours)
     own, swapped = (
-        _slack(problem, Candidate(Pairs(rows, init.plan.cols, mass), init.x))
+        _slack(problem, Candidate(Pairs(rows, init.plan.cols, mass), init.uv))
         for rows in (init.plan.rows, neighbours)
     )
     return not ((own < STALE_SLACK * swapped) & (misses.sum(1) < STALE_MASS * targets.sum(1))).any()
 
 
-def _clusters(problem: Problem, cost: StreamedCost) -> list[Groups] | None:
-    most = int(problem.points.max()) // REDUCTION
-    if most < FEWEST_POINTS or not all(side.sets.numel() for side in cost.sides):
-        return None
-    return group_sides(cost, problem.weights, partial(cluster, cells=most))
-
-
-def _between_clusters(problem: Problem, cost: StreamedCost, sides: list[Groups]) -> Problem:
-    part = cost.part(sides[ROWS].leaders, sides[COLS].leaders)
-    stored = not worth_streaming(len(problem), SOONER * part.n, part.m)
-    weights = torch.cat([side.weights for side in sides], 1)
-    coarse = replace(problem, cost=part.whole() if stored else part, weights=weights)
+def _between_clusters(problem: Problem, clusters: Restriction) -> Problem:
+    coarse = clusters.problem()
     # A cluster's entry of the plan becomes about as many entries as it has points.
-    return replace(coarse, eta=problem.eta * (coarse.points / problem.points)[:, 0])
+    eta = problem.eta * (coarse.larger_side / problem.larger_side)[:, 0]
+    return replace(coarse, cost=coarse.cost.stored_if_small(SOONER), eta=eta)
 
 
 def _solvable(coarse: Problem) -> bool:
     """Forbidden pairs can leave a cluster with no partner, or an exact marginal out of reach."""
     if not coarse.weights.isfinite().all():
         return False
-    if not Survey(*coarse.cost.survey(coarse.weights).unbind(1)).forbidden.any():
+    if not coarse.cost.survey(coarse.weights)[:, FORBIDDEN].any():
         return True
-    cheapest = torch.cat([coarse.cost.c_transform(coarse.origin, side) for side in (ROWS, COLS)], 1)
-    return not (coarse.exact or (cheapest.isinf() & coarse.live).any())
+    return not (coarse.has_exact_side or coarse.without_partner().any())
 
 
-def _refined(problem: Problem, sides: list[Groups], found: Candidate) -> Candidate:
+def _refined(problem: Problem, clusters: Restriction, found: Candidate) -> Candidate:
     """Each cluster's mass shared among its points, whose potentials are c-transforms of the leaders'."""
-    plan, x = split_groups(found, problem, sides)
-    leaders = torch.cat([sides[ROWS].leaders, sides[COLS].leaders + problem.n], 1)
-    known = torch.full_like(x, -math.inf).scatter_reduce_(1, leaders, found.x, "amax")
+    plan, uv = clusters.lift(found)
+    known = torch.full_like(uv, -math.inf).scatter_reduce_(1, clusters.leaders, found.uv, "amax")
     extended = torch.cat([problem.cost.c_transform(known, side) for side in (ROWS, COLS)], 1)
-    if callable(getattr(problem.cost, "metric", None)):
-        allowed = problem.cost.at(plan.rows, plan.cols).isfinite()
-        plan = plan.with_values(plan.values.where(allowed, 0))
-    return Candidate(plan, extended.where(extended.isfinite() & problem.live, x))
+    plan = plan.with_values(plan.values.where(problem.cost.at(plan.rows, plan.cols).isfinite(), 0))
+    return Candidate(plan, extended.where(extended.isfinite() & problem.live, uv))
 
 
 def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candidate | None:
-    if not isinstance(problem.cost, StreamedCost) or not (sides := _clusters(problem, problem.cost)):
+    most = int(problem.larger_side.max()) // REDUCTION
+    if most < FEWEST_POINTS or not (sides := group_sides(problem, partial(cluster, cells=most))):
         return None
-    coarse = _between_clusters(problem, problem.cost, sides)
+    clusters = Restriction(problem, sides)
+    coarse = _between_clusters(problem, clusters)
     if not _solvable(coarse):
         return None
     start = _coarse_start(method, settings, coarse)
@@ -110,31 +94,23 @@ def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candi
         atol = max(atol, LEVEL_SHARE * float(_slack(coarse, start).min().nan_to_num(0, 0)))
     coarse = replace(coarse, tolerances=(atol, rtols[0], rtols[1]))
     found = method(coarse, replace(settings, atol=atol), start)
-    return _refined(problem, sides, found.candidate) if found.certificate.gap.isfinite().all() else None
+    return _refined(problem, clusters, found.candidate) if found.certificate.gap.isfinite().all() else None
 
 
-def _solve_stored(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
-    """A batch that is large only by its number of items is stored and solved a part at a time."""
-    width = torch.get_num_threads() if problem.weights.is_cpu else streamed.BATCH_ALLOWANCE
-    parts, size = [], streamed.STREAM_ABOVE // (problem.n * problem.m) * width
-    for items in torch.arange(len(problem), device=problem.weights.device).split(size):
-        part = problem.select(items)
-        assert isinstance(part.cost, StreamedCost)
-        try:
-            found = method(replace(part, cost=part.cost.whole()), settings, init and init.select(items))
-        except Unsupported as error:
-            error.item = int(items[error.item])
-            raise
-        parts.append((items, found))
-    return concatenate(parts)
+def _solve_part(
+    method: Method, settings: Settings, problem: Problem, init: Candidate | None, items: Tensor, cost: Cost
+) -> Outcome:
+    try:
+        return method(replace(problem.select(items), cost=cost), settings, init and init.select(items))
+    except Unsupported as error:
+        error.item = int(items[error.item])
+        raise
 
 
 def solve_large(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
-    """`method(problem, settings, init)`, made faster if the cost is streamed."""
-    if not isinstance(problem.cost, StreamedCost) or problem.ranks.size > 1:
-        return method(problem, settings, init)
-    if not worth_streaming(1, problem.n, problem.m):
-        return _solve_stored(method, settings, problem, init)
-    if settings.schedule != "paper" and (init is None or _is_stale(problem, problem.cost, init)):
+    """`method(problem, settings, init)`: a few stored items at a time, or else from a coarse start."""
+    if parts := problem.cost.stored_parts():
+        return concatenate([(part[0], _solve_part(method, settings, problem, init, *part)) for part in parts])
+    if problem.cost.points() and settings.schedule != "paper" and (init is None or _is_stale(problem, init)):
         init = _coarse_start(method, settings, problem) or init
     return method(problem, settings, init)

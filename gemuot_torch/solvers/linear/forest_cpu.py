@@ -4,22 +4,14 @@ Edge e of an item joins the points `heads[e]` and `tails[e]`, numbered over sour
 """
 
 import numpy as np
+from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.jit import kernel, subroutine
-
-
-@subroutine()
-def _find(parent: np.ndarray, point: int) -> int:
-    while parent[point] != point:
-        parent[point] = parent[parent[point]]
-        point = parent[point]
-    return point
+from gemuot_torch.core.compiled.jit import kernel
+from gemuot_torch.core.compiled.scalars import leader
 
 
 @kernel()
-def connect(
-    heads: np.ndarray, tails: np.ndarray, tight: np.ndarray, acyclic: np.ndarray, component: np.ndarray
-) -> None:
+def connect(heads: Array, tails: Array, tight: Array, acyclic: Array, component: Array) -> None:
     """Label each point with its part. In `acyclic` items, an edge that closes a cycle stops being `tight`."""
     for item in range(len(heads)):
         parent = component[item]
@@ -27,23 +19,20 @@ def connect(
             parent[point] = point
         for edge in range(heads.shape[1]):
             if tight[item, edge]:
-                first, second = _find(parent, heads[item, edge]), _find(parent, tails[item, edge])
+                first, second = leader(parent, heads[item, edge]), leader(parent, tails[item, edge])
                 parent[max(first, second)] = min(first, second)
                 tight[item, edge] = first != second or not acyclic[item]
         for point in range(len(parent)):
-            parent[point] = _find(parent, point)
+            parent[point] = leader(parent, point)
 
 
 @kernel()
-def peel(
-    heads: np.ndarray, tails: np.ndarray, tight: np.ndarray, root: np.ndarray, order: np.ndarray
-) -> None:
+def peel(heads: Array, tails: Array, tight: Array, root: Array, order: Array) -> None:
     """Strip leaves down to the roots. `order[item]` gets (leaf, edge, parent) rows; the rest stay −1."""
     for item in range(len(heads)):
         degree = np.zeros(root.shape[1], np.int64)
-        edges = np.zeros(
-            root.shape[1], np.int64
-        )  # The sum of a point's edge numbers: at a leaf, its one edge.
+        # The sum of a point's edge numbers. At a leaf, that is its one edge.
+        edges = np.zeros(root.shape[1], np.int64)
         for edge in range(heads.shape[1]):
             if tight[item, edge]:
                 for end in (heads[item, edge], tails[item, edge]):
@@ -60,7 +49,7 @@ def peel(
 
 
 @kernel()
-def descend(order: np.ndarray, on_edges: np.ndarray, on_points: np.ndarray) -> None:
+def fill_points(order: Array, on_edges: Array, on_points: Array) -> None:
     """Fill `on_points`, 0 at the roots, so that each edge's two ends add up to `on_edges`."""
     for item in range(len(order)):
         for step in range(order.shape[1] - 1, -1, -1):
@@ -70,7 +59,7 @@ def descend(order: np.ndarray, on_edges: np.ndarray, on_points: np.ndarray) -> N
 
 
 @kernel()
-def ascend(order: np.ndarray, on_points: np.ndarray, on_edges: np.ndarray) -> None:
+def fill_edges(order: Array, on_points: Array, on_edges: Array) -> None:
     """Fill `on_edges` so that each point's edges add up to `on_points`, which is used up."""
     for item in range(len(order)):
         for step in range(order.shape[1]):

@@ -30,15 +30,17 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return (top / bottom).where(bottom != 0, 0)
 
 
-def conjugate_gradients(product: Product, precondition: Product, right: Tensor, rtol: float) -> Tensor:
-    """Solve a positive definite system."""
+def conjugate_gradients(
+    product: Product, precondition: Product, right: Tensor, rtol: float, steps: int | None = None
+) -> Tensor:
+    """Solve a positive definite system. Given `steps`, take exactly so many, and never read the device."""
     scale = right.abs().amax(1, keepdim=True)
     solution, residual = torch.zeros_like(right), _ratio(right, scale)
     search = precondition(residual)
     size = first = (residual * search).sum(1, keepdim=True)
-    for step in range(STEPS_PER_UNKNOWN * right.shape[1] + CHECK_EVERY):
+    for step in range(steps or STEPS_PER_UNKNOWN * right.shape[1] + CHECK_EVERY):
         running = size > rtol**2 * first
-        if step % CHECK_EVERY == 0 and not running.any():
+        if steps is None and step % CHECK_EVERY == 0 and not running.any():
             return solution * scale
         image = product(search)
         length = (size / (search * image).sum(1, keepdim=True)).where(running, 0)
@@ -47,7 +49,8 @@ def conjugate_gradients(product: Product, precondition: Product, right: Tensor, 
         smoothed = precondition(residual)
         size, before = (residual * smoothed).sum(1, keepdim=True), size
         search = smoothed.addcmul((size / before).where(running, 0), search)
-    _warn(_ratio(size, first).sqrt())
+    if steps is None:
+        _warn(_ratio(size, first).sqrt())
     return solution * scale
 
 

@@ -1,13 +1,17 @@
-"""The linear systems of Newton's method: a weighted bipartite graph's Laplacian plus a positive diagonal.
+"""Linear systems on a weighted bipartite graph, for Newton's method and the backward pass.
 
-Each function takes `edges` with weights ≥ 0, and `diagonal` and `rhs` as (B, n + m), all in float64.
+`edges` have weights ≥ 0, `diagonal` and `rhs` are (B, n + m), and all is float64. With the columns' signs
+flipped, the matrix is the graph's Laplacian plus the diagonal: `cholesky` and the Numba twin take that form.
 """
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import on_fused_cpu
-from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.backend import load, on_fused_cpu
+from gemuot_torch.core.pairs import Pairs, signs
+from gemuot_torch.solvers.linear import krylov
 
 # An inexact Newton step is as good as an exact one while the support still moves, and the next one mends it.
 RTOL = 1e-3
@@ -33,34 +37,24 @@ def cholesky(edges: Pairs, diagonal: Tensor, rhs: Tensor, n: int) -> Tensor:
     return torch.cat([row_rhs / row_pivot + shares @ cols, cols], 1)[:, :, 0].where(failed[:, None] == 0, 0)
 
 
+def product(heads: Tensor, tails: Tensor, weights: Tensor, diagonal: Tensor, d: Tensor) -> Tensor:
+    """The matrix times d. The edges' ends are given as places among all the points."""
+    flow = d.gather(1, heads).add_(d.gather(1, tails)).mul_(weights)
+    return torch.zeros_like(d).scatter_add_(1, heads, flow).scatter_add_(1, tails, flow).addcmul_(diagonal, d)
+
+
 def conjugate_gradients(edges: Pairs, diagonal: Tensor, rhs: Tensor, n: int, rtol: float) -> Tensor:
-    """Preconditioned by the matrix's diagonal. An item rests once its residual has shrunk by `rtol`."""
-    m = rhs.shape[1] - n
-    pivot = diagonal + edges.sums(n, m)
-    x, residual, search = torch.zeros_like(rhs), rhs, rhs / pivot
-    size = (residual * search).sum(1, keepdim=True)
-    goal = rtol * rtol * size
-    for _ in range(CG_ITERATIONS):
-        flow = edges.with_values(torch.sub(*edges.ends(search, n)).mul_(edges.values)).sums(n, m)
-        flow[:, n:].neg_()
-        product, going = flow.addcmul_(diagonal, search), size > goal
-        step = (size / (search * product).sum(1, keepdim=True)).where(going, 0)
-        x, residual = x + step * search, residual - step * product
-        scaled = residual / pivot
-        previous, size = size, (residual * scaled).sum(1, keepdim=True)
-        search = scaled + (size / previous).where(going, 0) * search
-    return x
+    """Preconditioned by the matrix's diagonal, and with no read of the device."""
+    pivot = diagonal + edges.sums(n, rhs.shape[1] - n)
+    times = partial(product, edges.rows, edges.cols + n, edges.values, diagonal)
+    return krylov.conjugate_gradients(times, lambda residual: residual / pivot, rhs, rtol, CG_ITERATIONS)
 
 
 def solve(edges: Pairs, diagonal: Tensor, rhs: Tensor, n: int) -> Tensor:
     """The d with diagonal · d + (row and column sums of weight · (d_i + d_j)) = rhs, by the fastest way."""
-    m = rhs.shape[1] - n
-    # With the columns' signs flipped, the matrix is a Laplacian.
-    sign = torch.cat([rhs.new_ones(n), rhs.new_full((m,), -1)])
+    m, sign = rhs.shape[1] - n, signs(rhs, n)
     if on_fused_cpu(rhs):
-        from gemuot_torch.solvers.linear import laplacian_cpu as cpu_laplacian
-
-        return sign * cpu_laplacian.solve(edges, diagonal, sign * rhs, n, RTOL)
+        return sign * load("solvers.linear.laplacian_cpu").solve(edges, diagonal, sign * rhs, n, RTOL)
     if len(rhs) * max(n, m) * m <= DENSE_PAIRS:
         return sign * cholesky(edges, diagonal, sign * rhs, n)
-    return sign * conjugate_gradients(edges, diagonal, sign * rhs, n, RTOL)
+    return conjugate_gradients(edges, diagonal, rhs, n, RTOL)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import REORDER, kernel
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
@@ -225,9 +226,8 @@ def _solve_items(
 
 
 def solve(edges: Pairs, diagonal: Tensor, rhs: Tensor, n: int, rtol: float) -> Tensor:
-    """The fused form of `solvers.hessian.conjugate_gradients`, for float64 tensors."""
+    """The twin of `laplacian.conjugate_gradients`, for the system with the columns' signs flipped."""
     x = rhs.new_zeros(rhs.shape)
     tensors = (edges.rows, edges.cols + n, edges.values, diagonal, rhs, x)
-    arrays = [tensor.contiguous().numpy() for tensor in tensors]
-    parallel(_solve_items, len(x), WORK_PER_PAIR * edges.rows.numel(), *arrays, rtol)
+    parallel(_solve_items, len(x), WORK_PER_PAIR * edges.rows.numel(), *map(host, tensors), rtol)
     return x

@@ -1,5 +1,30 @@
 """The forest simplex: the exact solver for η = 0. docs/simplex.md describes the method."""
 
-from gemuot_torch.solvers.simplex.driver import solve
+import torch
 
-__all__ = ["solve"]
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.problem.certificate import certify
+from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome, verdict
+from gemuot_torch.solvers.simplex.batch import answer, solve_stored
+from gemuot_torch.solvers.simplex.listed import Budget, solve_listed
+
+# The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
+ITERATIONS_PER_NODE = 10_000
+LONGEST = 1 << 62
+
+
+def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    matrices, device = problem.cost.matrices(), problem.weights.device
+    limit = ITERATIONS_PER_NODE * (problem.n + problem.m)
+    if settings.max_iter is not None:
+        limit = min(int(settings.max_iter), LONGEST)
+    if matrices is None:
+        early = settings.rtol is not None or settings.atol is not None
+        return solve_listed(problem, init, Budget(limit, early, monitor))
+    job = solve_stored(problem, matrices, init, limit, monitor)
+    candidate = answer(job, device)
+    reason, iterations = (torch.as_tensor(job.report[row], device=device) for row in range(2))
+    certificate = certify(problem, candidate, unfinished=problem.has_exact_side and reason != 0)
+    return Outcome(candidate, certificate, verdict(certificate, reason), iterations)

@@ -6,11 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from torch import Tensor, from_numpy
+from torch import from_numpy
 
+from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.threads import each_thread, thread_count
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
@@ -29,10 +30,6 @@ REUSED_NODES = 2048
 PROGRESS_SHARE = 0.1
 
 
-def host(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.numpy(force=True))
-
-
 def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
     weights = host(problem.weights)
     items, nodes = weights.shape
@@ -40,10 +37,10 @@ def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None
         guess = old_mass = np.empty((items, 0), weights.dtype)
         old_rows = old_cols = np.empty((items, 0), np.int64)
     else:
-        guess, old_rows, old_cols, old_mass = map(host, (init.x, *init.plan))
+        guess, old_rows, old_cols, old_mass = map(host, (init.uv, *init.plan))
     plan = (items, nodes - 1)
     return Job(
-        costs, index, weights, host(problem.tau), guess, old_rows, old_cols, old_mass,
+        costs, index, weights, host(problem.side_penalty.packed()), guess, old_rows, old_cols, old_mass,
         np.empty(plan, np.int64), np.empty(plan, np.int64), np.empty(plan, weights.dtype),
         np.empty_like(weights), np.zeros((2, items), np.int64), np.zeros(1, np.int64),
     )  # fmt: skip
@@ -51,9 +48,9 @@ def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None
 
 def answer(job: Job, device: torch.device) -> Candidate:
     """What the kernel wrote. For a streamed cost, the potentials still need a c-transform."""
-    fields = map(from_numpy, (job.rows, job.cols, job.mass, job.x))
-    rows, cols, mass, x = fields if device.type == "cpu" else (field.to(device) for field in fields)
-    return Candidate(Pairs(rows, cols, mass), x)
+    fields = map(from_numpy, (job.rows, job.cols, job.mass, job.uv))
+    rows, cols, mass, uv = fields if device.type == "cpu" else (field.to(device) for field in fields)
+    return Candidate(Pairs(rows, cols, mass), uv)
 
 
 def _running(spaces: list[Workspace]) -> list[Workspace]:
@@ -103,10 +100,10 @@ def _take(spare: list[Workspace], n: int, m: int, arcs: int) -> Workspace:
 
 
 def solve_stored(
-    problem: Problem, cost: DenseCost, init: Candidate | None, limit: int, monitor: Monitor
+    problem: Problem, cost: Matrices, init: Candidate | None, limit: int, monitor: Monitor
 ) -> Job:
-    n, m = cost.n, cost.m
-    job = new_job(problem, host(cost.data), host(cost.index), init)
+    n, m = problem.n, problem.m
+    job = new_job(problem, host(cost.data), host(cost.which), init)
     items = len(job.matrix)
     threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
     arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]

@@ -1,10 +1,21 @@
 """The pivot, which brings a pair into the forest."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import lesser
+from gemuot_torch.core.compiled.lanes import lesser
 from gemuot_torch.solvers.simplex.workspace import EPS, Array
+
+
+class Path(NamedTuple):
+    """The way up a tree from one end of an entering pair."""
+
+    first: int
+    last: np.uint32
+    weakest: np.uint32  # The node under the edge that would empty first as flow goes round the cycle ...
+    room: float  # ... and that edge's flow.
 
 
 @subroutine(forceinline=True)
@@ -76,6 +87,48 @@ def _push(tree: Array, k: int, stop: int, flow: float, growth: int) -> float:
     return flow
 
 
+@subroutine(forceinline=True)
+def _climb(tree: Array, n: int, i: int, j: int, cost: float) -> tuple[Path, Path, bool, int]:
+    """Walk up from row i and from column j, the smaller subtree first, until they meet or a root is reached.
+
+    Also returns whether flow round the cycle would lower the cost by more than rounding, and the steps taken.
+    """
+    row_at, column_at = np.uint32(i), np.uint32(j)
+    row_weakest, column_weakest, row_room, column_room = row_at, column_at, np.inf, np.inf
+    change, magnitude, steps = cost, abs(cost), 1
+    while row_at != column_at:
+        if tree[row_at].size < tree[column_at].size:
+            node = tree[row_at]
+            if node.parent == row_at:
+                break
+            if row_at < n and node.flow < row_room:
+                row_weakest, row_room = row_at, node.flow
+            change += -node.cost if row_at < n else node.cost
+            row_at = node.parent
+        else:
+            node = tree[column_at]
+            if node.parent == column_at:
+                break
+            if column_at >= n and node.flow <= column_room:
+                column_weakest, column_room = column_at, node.flow
+            change += -node.cost if column_at >= n else node.cost
+            column_at = node.parent
+        magnitude += abs(node.cost)
+        steps += 1
+    row, column = Path(i, row_at, row_weakest, row_room), Path(j, column_at, column_weakest, column_room)
+    return row, column, change < -EPS * magnitude, steps
+
+
+@subroutine(forceinline=True)
+def _grow(tree: Array, node: int, count: int) -> None:
+    """Add to the sizes of a node and of all above it."""
+    k = np.uint32(node)
+    while tree[k].parent != k:
+        tree[k].size += count
+        k = tree[k].parent
+    tree[k].size += count
+
+
 @subroutine()
 def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: float) -> int:
     """Bring the pair of nodes (i, j) into the forest, leaving the marginals as they are.
@@ -87,53 +140,29 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
     - when no flow would move and a fresh edge would leave. This is the anti-cycling rule. A round then
       either moves flow or keeps its first pair for the next settling, and both lower the objective.
     """
-    x, y = np.uint32(i), np.uint32(j)
-    out_x, out_y, room_x, room_y = x, y, np.inf, np.inf
-    change, magnitude, steps = cost, abs(cost), 1
-    while x != y:
-        if tree[x].size < tree[y].size:
-            node = tree[x]
-            if node.parent == x:
-                break
-            if x < n and node.flow < room_x:
-                out_x, room_x = x, node.flow
-            change += -node.cost if x < n else node.cost
-            x = node.parent
-        else:
-            node = tree[y]
-            if node.parent == y:
-                break
-            if y >= n and node.flow <= room_y:
-                out_y, room_y = y, node.flow
-            change += -node.cost if y >= n else node.cost
-            y = node.parent
-        magnitude += abs(node.cost)
-        steps += 1
-
-    if x != y:
-        row_side, flow = tree[x].size < tree[y].size, 0.0
-        top = x if row_side else y
-    elif change < -EPS * magnitude:
+    row, column, lowers_cost, steps = _climb(tree, n, i, j, cost)
+    if row.last != column.last:
+        moved, kept = (row, column) if tree[row.last].size < tree[column.last].size else (column, row)
+        top, flow = moved.last, 0.0
+        _grow(tree, kept.first, np.int64(tree[top].size))
+    else:
         # A tie goes to the last edge met on the way round from the apex, which keeps stalling short.
-        row_side, flow = room_x < room_y or x == j, lesser(room_x, room_y)
-        top = out_x if row_side else out_y
-        if flow == 0 and tree[top].fresh:
+        moved, kept = (row, column) if row.room < column.room or row.last == j else (column, row)
+        top, flow = moved.weakest, lesser(row.room, column.room)
+        if not lowers_cost or (flow == 0 and tree[top].fresh):
             return 0
-    else:
-        return 0
-    violation = pot[i] - pot[j] - cost
-    end, onto, shift = (i, j, -violation) if row_side else (j, i, violation)
-    count = np.int64(tree[top].size)
-    if x == y:
-        _push(tree, tree[top].parent, x, -_push(tree, end, top, -flow, 0), -count)
-        _push(tree, onto, x, -flow, count)
-    else:
-        k = np.uint32(onto)
-        while tree[k].parent != k:
-            tree[k].size += count
-            k = tree[k].parent
-        tree[k].size += count
-    regraft(tree, pot, order, np.int64(top), end, onto, shift)
-    node = tree[end]
+        size = np.int64(tree[top].size)
+        _push(tree, tree[top].parent, row.last, -_push(tree, moved.first, top, -flow, 0), -size)
+        _push(tree, kept.first, row.last, -flow, size)
+    violation, node = pot[i] - pot[j] - cost, tree[moved.first]
+    regraft(
+        tree,
+        pot,
+        order,
+        np.int64(top),
+        moved.first,
+        kept.first,
+        -violation if moved.first == i else violation,
+    )
     node.cost, node.flow, node.fresh = cost, flow, 1
-    return int(steps + count)
+    return steps + np.int64(node.size)

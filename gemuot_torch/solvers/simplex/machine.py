@@ -1,21 +1,19 @@
 """The solve as a sequence of short steps, so that it can pause between any two.
 
-Each step returns the phase that follows it. An empty `cost` stands for a streamed one: the caller then fills
-in the candidates and the links of a rough plan, and the solve finishes at the optimum over those candidates.
+Each step returns the phase that follows it. Where the cost is not stored, `cost` is empty. The caller then
+supplies the candidates and the links of a rough plan, and the solve ends at the optimum over those alone.
 """
 
 import numpy as np
 
-from gemuot_torch.core.compiled.atomic import take_ticket
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.scalars import greater, lesser
-from gemuot_torch.solvers.simplex import plant, scan
-from gemuot_torch.solvers.simplex import transfer as ends
-from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import take_ticket
+from gemuot_torch.solvers.simplex import plant, transfer
+from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune, tighten
 from gemuot_torch.solvers.simplex.settle import settle
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
-from gemuot_torch.solvers.simplex.warmup import gibbs
-from gemuot_torch.solvers.simplex.warmup import stored as smooth
+from gemuot_torch.solvers.simplex.warmup import gibbs, stored
 from gemuot_torch.solvers.simplex.workspace import (
     BEGIN,
     FINISH,
@@ -37,13 +35,14 @@ from gemuot_torch.solvers.simplex.workspace import (
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
-# Smoothing beats an earlier plan whose mean reduced cost exceeds STALE / nodes, in slacks.
+# Reduced costs are measured in slacks, where a slack is a typical one. An earlier plan is dropped for a
+# warm-up if its mean reduced cost exceeds STALE / nodes.
 STALE = 2.0
 # The first blur, in slacks.
 FIRST_BLUR = 0.05
 # A warm start looks for nearly tight pairs at this many times that mean, and at least at this many slacks.
 WARM_BLUR, LEAST_BLUR = 4.0, 1e-6
-# Smoothing ends when fewer pairs than this share of the nodes are tight ...
+# The warm-up ends when fewer pairs than this share of the nodes are tight ...
 FEW_TIGHT = 0.6
 # ... or when, after the first few stages, a stage leaves this share of them tight: then they are ties.
 TIED, FIRST_STAGES = 0.9, 3
@@ -51,12 +50,12 @@ TIED, FIRST_STAGES = 0.9, 3
 SPARSE = 0.05
 # A stage has this many sweeps, or ends when one moves the potentials by less than CALM blurs.
 DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
-# A stage over all pairs runs again if its last sweep still moved them by this many blurs. Far clusters
-# need that: errors of long range that are left to a smaller blur cost a hundred pivots a node.
+# A stage over all pairs runs again if its last sweep still moved them by this many blurs. Clusters that
+# lie far apart need that: an error between them, left to a smaller blur, costs a hundred pivots a node.
 RESTLESS, MOST_REPEATS = 0.2, 20
 # An earlier plan lacks its forest's empty edges. Nearly tight pairs stand in for them, with this weight.
 BELOW_ANY_FLOW = 2.0**-32
-# After smoothing, a pair within this many blurs stays a candidate.
+# After the warm-up, a pair within this many blurs stays a candidate.
 PROMISING = 24
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
 FEW_CANDIDATES = 20
@@ -65,24 +64,24 @@ FEW_CANDIDATES = 20
 @subroutine()
 def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     item, tree, pot = state.item, space.tree, space.pot
-    ends.load(state, tree, pot, job.weights[item], job.tau[item], job.guess[item])
-    if len(cost):
-        scan.tighten(cost, pot, space.minima, np.bool_(True))
+    transfer.load(state, tree, pot, job.weights[item], job.penalty[item], job.guess[item])
+    if state.stored:
+        tighten(cost, pot, space.minima, np.bool_(True))
         state.arcs = state.links = 0
-    slack = ends.typical_slack(cost, pot) if len(cost) else state.slack
+    slack = transfer.typical_slack(cost, pot) if state.stored else state.slack
     state.slack = slack = slack if slack > 0 else 1.0
     softness = greater(state.wanted_a + state.wanted_b, lesser(1 / (STAGE_FACTOR * slack), SOFTEST))
     set_softness(state, softness)
-    astray = ends.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])
+    astray = transfer.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])
     state.warm, state.dense = astray * state.live <= STALE * slack, True
     state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
     if state.warm:
         state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
     state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
     state.work += len(tree) + cost.size // 4
-    if lesser(cost.shape[0], cost.shape[1]) < 2:  # There is no cost, or only one forest.
+    if not state.stored or lesser(cost.shape[0], cost.shape[1]) < 2:  # A lone row or column has one forest.
         return PLANT
-    smooth.set_weights(tree, space.duals)
+    stored.set_weights(tree, space.duals)
     return WEIGH
 
 
@@ -95,7 +94,7 @@ def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
 
 @subroutine()
 def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
-    """Start a stage of smoothing, or find that the last one was enough."""
+    """Start a stage of the warm-up, or find that the last one was enough."""
     pot, arcs, tight = space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
@@ -105,13 +104,13 @@ def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
             if crowded:
                 gibbs.collect(state, cost, space.gibbs, arcs, TIGHT, crowded)
             gibbs.collect(state, cost, space.gibbs, arcs, NEAR, crowded)
-            smooth.link_all(state, arcs, space.links)
+            stored.link_all(state, arcs, space.links)
             state.dense = False
     if not state.dense:
-        tight = greater(tight, smooth.weigh_links(state, pot, arcs, space.links, space.duals.sums))
+        tight = greater(tight, stored.weigh_links(state, pot, arcs, space.links, space.duals.sums))
     last = _sharp_enough(state, tight, limit)
     state.tight, state.sweeps = tight, DENSE_SWEEPS if state.dense else SPARSE_SWEEPS
-    smooth.set_targets(state, pot, space.duals)
+    stored.set_targets(state, pot, space.duals)
     return PLANT if last else SMOOTH
 
 
@@ -121,10 +120,10 @@ def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: in
         if state.work >= budget:
             return SMOOTH
         state.iterations += 1
-        state.change = smooth.sweep(state, space.gibbs, space.links, space.duals, cost.shape[1])
+        state.change = stored.iterate(state, space.gibbs, space.links, space.duals, cost.shape[1])
         state.sweeps = state.sweeps - 1 if state.change > CALM else 0
     again = state.dense != 0 and state.change > RESTLESS and state.repeats < MOST_REPEATS
-    smooth.end_stage(state, space.pot, space.duals, again)
+    stored.end_stage(state, space.pot, space.duals, again)
     if again:  # The same count of tight pairs will then be no sign of ties.
         state.stage, state.repeats, state.tight = state.stage - 1, state.repeats + 1, 4 * cost.size
     return WEIGH
@@ -132,19 +131,19 @@ def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: in
 
 @subroutine()
 def _plant(state: Record, job: Job, space: Workspace, cost: Array) -> int:
-    tree, pot, slots, arcs = space.tree, space.pot, space.slots, space.arcs
+    tree, pot, seeds, arcs = space.tree, space.pot, space.seeds, space.arcs
     if state.stage:
-        smooth.to_shares(state, space.links, space.duals.target, BELOW_ANY_FLOW if state.warm else 1.0)
+        stored.to_shares(state, space.links, space.duals.target, BELOW_ANY_FLOW if state.warm else 1.0)
     if state.warm:
         rows, cols, mass = job.old_rows[state.item], job.old_cols[state.item], job.old_mass[state.item]
-        ends.link_earlier_plan(state, cost, arcs, space.links, rows, cols, mass)
+        transfer.link_earlier_plan(state, cost, arcs, space.links, rows, cols, mass)
     plant.rank_links(state, space.links, space.order, space.ranking)
-    plant.join_links(state, tree, slots, arcs, space.links, space.ranking)
-    first = state.arcs if len(cost) else 0
-    if len(cost):
-        plant.cover(state, cost, tree, pot, slots, arcs)
-    plant.join_lonely(state, tree, pot, slots, arcs, first)
-    plant.grow_trees(tree, space.order, slots, arcs)
+    plant.join_links(state, tree, seeds, space.order, arcs, space.links, space.ranking)
+    first = state.arcs if state.stored else 0
+    if state.stored:
+        plant.cover(state, cost, tree, pot, seeds, arcs)
+    plant.join_lonely(state, tree, pot, seeds, space.order, arcs, first)
+    plant.grow_trees(tree, space.order, seeds, arcs)
     state.work += 8 * state.arcs
     state.planted = True
     if state.stage:
@@ -161,20 +160,20 @@ def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
         state.reason = ITERATION_LIMIT if limit >= 0 else TIME_LIMIT
         return FINISH
     notice_repeats(state, tree)
-    by_rows = 0 < cost.size < FEW_CANDIDATES * state.arcs
+    by_rows = state.stored != 0 and cost.size < FEW_CANDIDATES * state.arcs
     pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
     state.since_rows += state.work - before
-    if len(cost) and not by_rows and (pivots == 0 or state.since_rows > cost.size // 2):
+    if state.stored and not by_rows and (pivots == 0 or state.since_rows > cost.size // 2):
         pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
         state.since_rows = 0
-    return PIVOT if pivots else STIFFEN if len(cost) else FINISH
+    return PIVOT if pivots else STIFFEN if state.stored else FINISH
 
 
 @subroutine()
 def _finish(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     item = state.item
-    ends.write_potentials(state, cost, space.pot, space.minima, job.x[item])
-    ends.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
+    transfer.write_potentials(state, cost, space.pot, space.minima, job.uv[item])
+    transfer.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
     state.work += len(space.tree) + cost.size // 8
     return IDLE

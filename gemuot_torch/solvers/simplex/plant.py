@@ -3,7 +3,8 @@
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import bits_of, greater, lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import bits_of, leader
 from gemuot_torch.solvers.simplex.forest import chain
 from gemuot_torch.solvers.simplex.workspace import BUCKETS, Array, Record
 
@@ -33,47 +34,41 @@ def rank_links(state: Record, links: Array, counts: Array, ranking: Array) -> No
 
 
 @subroutine(forceinline=True)
-def _leader(slots: Array, k: int) -> int:
-    while slots[k].piece != k:
-        slots[k].piece = slots[slots[k].piece].piece
-        k = slots[k].piece
-    return k
-
-
-@subroutine(forceinline=True)
 def _usable(tree: Array, arc: Record) -> bool:
-    """Smoothing works in float32, and after an overflow it could name any pair."""
+    """The warm-up works in float32, and after an overflow it could name any pair."""
     return arc.cost < np.inf and tree[arc.row].weight > 0 and tree[arc.column].weight > 0
 
 
 @subroutine(forceinline=True)
-def _join(tree: Array, slots: Array, i: int, j: int, arc: int) -> None:
-    """Take an edge unless it closes a cycle. A node keeps its degree, and the XOR of its edges' arcs."""
-    first, second = _leader(slots, i), _leader(slots, j)
+def _join(seeds: Array, sets: Array, i: int, j: int, arc: int) -> None:
+    """Take the arc between two nodes as an edge, unless it closes a cycle."""
+    first, second = leader(sets, i), leader(sets, j)
     if first != second:
-        slots[greater(first, second)].piece = lesser(first, second)
-        slots[i].verdict += 1
-        slots[j].verdict += 1
-        tree[i].place ^= arc
-        tree[j].place ^= arc
+        sets[greater(first, second)] = lesser(first, second)
+        seeds[i].degree += 1
+        seeds[j].degree += 1
+        seeds[i].edges ^= arc
+        seeds[j].edges ^= arc
 
 
 @subroutine()
-def join_links(state: Record, tree: Array, slots: Array, arcs: Array, links: Array, ranking: Array) -> None:
+def join_links(
+    state: Record, tree: Array, seeds: Array, sets: Array, arcs: Array, links: Array, ranking: Array
+) -> None:
     for k in range(len(tree)):
-        slots[k].piece, slots[k].verdict, slots[k].up, tree[k].place = k, 0, NONE, 0
+        sets[k], seeds[k].degree, seeds[k].edges, seeds[k].best = k, 0, 0, NONE
     for k in range(state.links):
         link = links[ranking[k]]
         if _usable(tree, arcs[link.arc]):
-            _join(tree, slots, link.row, link.column, link.arc)
+            _join(seeds, sets, link.row, link.column, link.arc)
 
 
 @subroutine()
-def cover(state: Record, cost: Array, tree: Array, pot: Array, slots: Array, arcs: Array) -> None:
+def cover(state: Record, cost: Array, tree: Array, pot: Array, seeds: Array, arcs: Array) -> None:
     """Make a candidate of the cheapest pair of each live node that is still alone."""
     n, m = cost.shape
     for k in range(n + m):
-        if slots[k].verdict == 0 and tree[k].weight > 0:
+        if seeds[k].degree == 0 and tree[k].weight > 0:
             best, arc = np.nan, arcs[state.arcs]
             for other in range(n, n + m) if k < n else range(n):
                 i, j = lesser(k, other), greater(k, other)
@@ -84,45 +79,47 @@ def cover(state: Record, cost: Array, tree: Array, pot: Array, slots: Array, arc
 
 
 @subroutine()
-def join_lonely(state: Record, tree: Array, pot: Array, slots: Array, arcs: Array, first: int) -> None:
+def join_lonely(
+    state: Record, tree: Array, pot: Array, seeds: Array, sets: Array, arcs: Array, first: int
+) -> None:
     """Give each live node that is still alone its best candidate, of those from `first` on."""
     for k in range(first, state.arcs):
         arc = arcs[k]
         for end in (arc.row, arc.column):
-            slot = slots[end]
-            if slot.verdict == 0 and _usable(tree, arc):
+            seed = seeds[end]
+            if seed.degree == 0 and _usable(tree, arc):
                 violation = pot[arc.row] - pot[arc.column] - arc.cost
-                if slot.up == NONE or violation > slot.excess:
-                    slot.excess, slot.up = violation, k
+                if seed.best == NONE or violation > seed.violation:
+                    seed.violation, seed.best = violation, k
     for k in range(len(tree)):
-        if slots[k].up != NONE:
-            arc = arcs[slots[k].up]
-            _join(tree, slots, arc.row, arc.column, slots[k].up)
+        if seeds[k].best != NONE:
+            arc = arcs[seeds[k].best]
+            _join(seeds, sets, arc.row, arc.column, seeds[k].best)
 
 
 @subroutine()
-def grow_trees(tree: Array, order: Array, slots: Array, arcs: Array) -> None:
+def grow_trees(tree: Array, order: Array, seeds: Array, arcs: Array) -> None:
     """Root the chosen edges by peeling leaves, which ends in the middle of each tree."""
     count = 0
     for k in range(len(tree)):
         node = tree[k]
         node.parent, node.next, node.previous, node.size, node.fresh = k, k, k, 1, 0
-        if slots[k].verdict == 1:
+        if seeds[k].degree == 1:
             order[count] = k
             count += 1
     peeled = 0
     while peeled < count:
         k = order[peeled]
         peeled += 1
-        if slots[k].verdict == 1:
+        if seeds[k].degree == 1:
             node = tree[k]
-            arc = arcs[node.place]
+            arc = arcs[seeds[k].edges]
             above = arc.row ^ arc.column ^ k
             node.parent, node.cost, node.fresh = above, arc.cost, 1
-            tree[above].place ^= node.place
+            seeds[above].edges ^= seeds[k].edges
             tree[above].size += node.size
-            slots[above].verdict -= 1
-            if slots[above].verdict == 1:
+            seeds[above].degree -= 1
+            if seeds[above].degree == 1:
                 order[count] = above
                 count += 1
     for t in range(count - 1, -1, -1):

@@ -3,11 +3,22 @@
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import greater, lesser, scramble
+from gemuot_torch.core.compiled.lanes import (
+    DOUBLES,
+    exceeding,
+    greater,
+    lane_least,
+    lesser,
+    load,
+    load_doubles,
+    store,
+    zeros,
+)
+from gemuot_torch.core.compiled.scalars import scramble
 from gemuot_torch.solvers.simplex.forest import pivot
-from gemuot_torch.solvers.simplex.scan import row_level, tight_column
 from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The fewest candidates that compete for one pivot.
@@ -16,6 +27,55 @@ LEAST_BLOCK = 16
 LONGEST_ROUND = 50_000_000
 # Looking for a repeated forest takes a pass over the nodes, and most solves end in fewer rounds than this.
 FIRST_LANDMARK = 16
+# A c-transform keeps the columns' minima in registers over this many rows.
+BAND = 8
+
+
+@subroutine(forceinline=True)
+def _levels(cost: Array, pot: Array, i: int, j: int, stop: int) -> Array:
+    """The potentials of row i that would make its pairs tight, from column j on."""
+    n, m = cost.shape
+    return load_doubles(cost, i * m + j, i * m + stop) + load_doubles(pot, n + j, n + stop)
+
+
+@subroutine(forceinline=True)
+def row_level(cost: Array, pot: Array, i: int, first: int, stop: int) -> float:
+    """The largest potential of row i that violates none of the columns `first:stop`."""
+    lowest = zeros(pot) + np.inf
+    for j in range(first, stop, DOUBLES):
+        lowest = lesser(_levels(cost, pot, i, j, stop), lowest)
+    return lane_least(lowest)
+
+
+@subroutine(forceinline=True)
+def tight_column(cost: Array, pot: Array, i: int, first: int, stop: int, level: float) -> int:
+    """The first of those columns that sets this level."""
+    for j in range(first, stop, DOUBLES):
+        place = trailing_zeros(~exceeding(_levels(cost, pot, i, j, stop), level))
+        if place < DOUBLES:
+            return j + place
+    return first
+
+
+@subroutine()
+def tighten(cost: Array, pot: Array, minima: Array, rows_too: bool) -> None:
+    """Replace the columns' potentials by the c-transform of the rows', with `rows_too` after the reverse."""
+    n, m = cost.shape
+    for j in range(len(minima)):
+        minima[j] = np.inf
+    for first in range(0, n, BAND):
+        stop = lesser(first + BAND, n)
+        for i in range(first, stop):
+            if rows_too and pot[i] > -np.inf:
+                pot[i] = row_level(cost, pot, i, np.int64(0), m)
+        for j in range(0, m, DOUBLES):
+            lowest = load(minima, j)
+            for i in range(first, stop):
+                lowest = lesser(load_doubles(cost, i * m + j, i * m + m) - pot[np.uint64(i)], lowest)
+            store(minima, j, lowest)
+    for j in range(m):
+        if pot[n + j] < np.inf:
+            pot[n + j] = -minima[j]
 
 
 @subroutine(forceinline=True)

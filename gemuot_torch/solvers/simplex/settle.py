@@ -9,26 +9,21 @@ import math
 
 import numpy as np
 
+from gemuot_torch.core.compiled.exponentials import decay
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import float_of, greater, lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.precision import SUM_ROUNDING
+from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
-from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
+from gemuot_torch.solvers.simplex.workspace import Array, Record
 
-# A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
-# value, and keeps pivots away from flows that have underflowed.
-NEGLIGIBLE = 600.0
 # The root absorbs the tree's rounding errors, so it must not be much lighter than the heaviest node.
 LIGHT_ROOT = 1e-3
-# The relative error to allow in a sum of masses.
-ROUNDING = 16 * EPS
-# Beyond any potential, yet finite. Rows and columns come in no order that a processor can predict, so they
-# are told apart by multiplying with a sign, which infinity would not survive.
+# Larger than any potential, yet finite. To avoid unpredictable branches, the loops tell rows from columns
+# by multiplying with 0 or 1, and 0 times infinity would be NaN.
 FAR = 1e307
 # Settling a node takes about as long as pricing this many candidates.
 NODE_WORK = 16
-# log 2 in two parts, of which the first times a small integer is exact; and e^r = 1 + r + r² Σ r^k/(k + 2)!.
-LOG2_E, LOG_2_HEAD, LOG_2_TAIL = 1 / math.log(2), 0.6931471803691238, 1.9082149292705877e-10
-EXP_SERIES = tuple(1 / math.factorial(k + 2) for k in range(12))
 
 
 @subroutine(forceinline=True)
@@ -36,20 +31,6 @@ def add_exactly(total: float, error: float, term: float) -> tuple[float, float]:
     """One step of a compensated sum of positive terms, whose result is `total + error`."""
     new_total = total + term
     return new_total, error + ((total - new_total) + term)
-
-
-@subroutine(forceinline=True, fastmath={"contract"})
-def _decay(x: float) -> float:
-    """e^x for x ≤ 0, to about one unit in the last place. A call to the library's would stall the loop."""
-    halvings = np.floor(x * LOG2_E + 0.5)
-    r = (x - halvings * LOG_2_HEAD) - halvings * LOG_2_TAIL
-    square, c = r * r, EXP_SERIES
-    fourth = square * square
-    low = c[0] + r * c[1] + square * (c[2] + r * c[3])
-    middle = c[4] + r * c[5] + square * (c[6] + r * c[7])
-    high = c[8] + r * c[9] + square * (c[10] + r * c[11])
-    power = float_of((np.int64(greater(halvings, -1023.0)) + 1023) << 52)
-    return (1 + (r + square * (low + fourth * (middle + fourth * high)))) * power if x > -708 else 0.0
 
 
 @subroutine(forceinline=True)
@@ -80,7 +61,7 @@ def _weigh(
     for slot in slots:
         k, is_row, is_column = slot.node, (1 + slot.sign) / 2, (1 - slot.sign) / 2
         exponent = is_row * (least_u - pot[k]) * soft_a + is_column * (least_v + pot[k]) * soft_b
-        slot.mass = mass = tree[k].weight * _decay(exponent)
+        slot.mass = mass = tree[k].weight * decay(exponent)
         rows, rows_error = add_exactly(rows, rows_error, is_row * mass)
         columns, columns_error = add_exactly(columns, columns_error, is_column * mass)
         if mass * slot.sign * slots[0].sign > top_mass:
@@ -98,7 +79,7 @@ def _gather_flows(slots: Array, ratio: float) -> bool:
     held, blocked = 0.0, False
     for t in range(len(slots) - 1, 0, -1):
         slot = slots[t]
-        flow, noise = slot.sign * slot.excess, ROUNDING * slot.mass
+        flow, noise = slot.sign * slot.excess, SUM_ROUNDING * slot.mass
         if flow > noise:
             slots[slot.up].excess += slot.excess
             slots[slot.up].mass += slot.mass
@@ -131,29 +112,27 @@ def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, he
 
 
 @subroutine(forceinline=True)
-def _store(
-    tree: Array, pot: Array, slots: Array, scale: float, shift: float, cap_u: float, cap_v: float
-) -> None:
-    """Write flows and potentials. A zero flow's remainder is shared by mass, lest it swamp a light node."""
-    for t in range(len(slots)):
+def _store_flows(tree: Array, slots: Array, scale: float) -> None:
+    """An edge whose flow is only rounding gets 0, and the subtree under it keeps that spare mass.
+
+    Each node there keeps a part in proportion to its mass, since the whole could swamp a light one.
+    """
+    slots[0].spare = tree[slots[0].node].flow = 0.0
+    for t in range(1, len(slots)):
         slot = slots[t]
-        if t > 0 and slot.sign * slot.excess > ROUNDING * slot.mass:
-            share = slots[slot.up].excess
-            tree[slot.node].flow = scale * greater(slot.sign * (slot.excess - share * slot.mass), 0.0)
+        if slot.sign * slot.excess > SUM_ROUNDING * slot.mass:
+            slot.spare = slots[slot.up].spare
+            tree[slot.node].flow = scale * greater(slot.sign * (slot.excess - slot.spare * slot.mass), 0.0)
         else:
-            share = slot.excess / slot.mass if t > 0 and slot.mass > 0 else 0.0
+            slot.spare = slot.excess / slot.mass if slot.mass > 0 else 0.0
             tree[slot.node].flow = 0.0
-        slot.excess = share
-        cap = ((1 + slot.sign) * cap_u + (1 - slot.sign) * cap_v) / 2
-        pot[slot.node] = slot.sign * lesser(slot.sign * (pot[slot.node] + shift), cap)
 
 
 @subroutine(forceinline=True)
-def _best_shift(imbalance: float, softness: float, former: float) -> float:
-    """A large τ would blow rounding up into a large shift, so keep a plainer one that does as well."""
-    if abs(imbalance - former * softness) <= ROUNDING:
-        return former
-    return imbalance / softness if abs(imbalance) > ROUNDING else 0.0
+def _store_potentials(pot: Array, slots: Array, shift: float, cap_u: float, cap_v: float) -> None:
+    for slot in slots:
+        cap = ((1 + slot.sign) * cap_u + (1 - slot.sign) * cap_v) / 2
+        pot[slot.node] = slot.sign * lesser(slot.sign * (pot[slot.node] + shift), cap)
 
 
 @subroutine()
@@ -182,7 +161,6 @@ def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Arra
         if _gather_flows(slots, ratio):
             height = _split(tree, pot, slots, former, stack, height)
             continue
-        log_ratio, softness = math.log(ratio), soft_a + soft_b
-        shift = _best_shift(log_ratio - least_u * soft_a + least_v * soft_b, softness, former)
-        log_scale = -(soft_b * (least_u + least_v) + log_ratio) * (soft_a / softness)
-        _store(tree, pot, slots, math.exp(log_scale), shift, cap_u, cap_v)
+        shift, scale = balance(soft_a, soft_b, math.log(ratio), least_u, least_v, former)
+        _store_flows(tree, slots, scale)
+        _store_potentials(pot, slots, shift, cap_u, cap_v)

@@ -5,7 +5,7 @@ costs. Two exact sides are the limit of the stages, so they need no artificial a
 """
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import greater
+from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.solvers.simplex.workspace import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
 
 # The first τ is at most this many times the typical reduced cost, and each stage multiplies it by as much.

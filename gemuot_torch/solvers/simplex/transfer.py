@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.scalars import bits_of, float_of, greater, lesser
-from gemuot_torch.solvers.simplex.scan import tighten
-from gemuot_torch.solvers.simplex.settle import ROUNDING, add_exactly
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import bits_of, float_of
+from gemuot_torch.problem.penalty_cpu import scale, unit_masses
+from gemuot_torch.solvers.simplex.pricing import tighten
+from gemuot_torch.solvers.simplex.settle import add_exactly
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
 
@@ -24,17 +26,18 @@ def _load_side(tree: Array, weights: Array, first: int, stop: int) -> float:
 
 
 @subroutine()
-def load(state: Record, tree: Array, pot: Array, weights: Array, tau: Array, guess: Array) -> None:
+def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array, guess: Array) -> None:
     """Scale both sides to mass 1, which only moves the potentials and scales the plan.
 
     With a large τ, unequal masses make the potentials so large that they would drown the costs.
     """
     n = state.n
     alpha, beta = _load_side(tree, weights, np.int64(0), n), _load_side(tree, weights, n, len(tree))
-    state.wanted_a, state.wanted_b = lesser(1 / tau[0], SOFTEST), lesser(1 / tau[1], SOFTEST)
-    softness, log_ratio = state.wanted_a + state.wanted_b, math.log(alpha / beta)
-    state.offset = log_ratio / softness if softness > 0 and abs(log_ratio) > ROUNDING else 0.0
-    state.total = alpha * math.exp(-state.offset * state.wanted_a)
+    state.wanted_a, state.wanted_b = (
+        lesser(1 / scale(penalty[0]), SOFTEST),
+        lesser(1 / scale(penalty[1]), SOFTEST),
+    )
+    state.offset, state.total = unit_masses(state.wanted_a, state.wanted_b, alpha, beta)
     state.live = 0
     for k in range(len(tree)):
         sign = 1.0 if k < n else -1.0
@@ -88,24 +91,24 @@ def link_earlier_plan(
 
 
 @subroutine()
-def write_potentials(state: Record, cost: Array, pot: Array, minima: Array, x: Array) -> None:
+def write_potentials(state: Record, cost: Array, pot: Array, minima: Array, uv: Array) -> None:
     """With a stored cost, v is the c-transform of u as the user gets it, so that they are exactly feasible.
 
     Both are rounded down: the error of a huge u would otherwise lower a small v.
     """
-    n, limits = state.n, np.finfo(x.dtype)
+    n, limits = state.n, np.finfo(uv.dtype)
     for i in range(n):
         u = pot[i] + state.offset
-        x[i] = u - limits.eps * abs(u)
-        if len(cost):
-            pot[i] = x[i]
-    if len(cost):
+        uv[i] = u - limits.eps * abs(u)
+        if state.stored:
+            pot[i] = uv[i]
+    if state.stored:
         tighten(cost, pot, minima, np.bool_(False))
-    for j in range(n, len(x)):
-        v = -pot[j] if len(cost) else -pot[j] - state.offset
-        x[j] = v - limits.eps * abs(v)
-        if x[j] > v:  # a subnormal
-            x[j] -= limits.tiny
+    for j in range(n, len(uv)):
+        v = -pot[j] if state.stored else -pot[j] - state.offset
+        uv[j] = v - limits.eps * abs(v)
+        if uv[j] > v:  # a subnormal
+            uv[j] -= limits.tiny
 
 
 @subroutine()

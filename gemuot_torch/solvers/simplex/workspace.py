@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemuot_torch.core.compiled.vectors import SINGLES
+from gemuot_torch.core.compiled.lanes import SINGLES, aligned_zeros
 from gemuot_torch.core.status import Status
-from gemuot_torch.costs.clouds.metrics_cpu import aligned_zeros
 
 Array = NDArray[Any]
 Record = Any  # one element of a structured array
@@ -50,24 +49,30 @@ SLOT = np.dtype(
         ("sign", "f8"),  # +1 for a row, -1 for a column
         ("excess", "f8"),  # row mass less column mass, of the node and all that drains through it
         ("mass", "f8"),  # their sum, which sets the size of rounding errors
+        ("spare", "f8"),  # the share of that mass that is left over only by rounding
     ],
     align=True,
 )
 
-# A candidate pair. Those that carry mass in the smoothed plan are also listed as links.
+# Scratch space for the first forest: a node's number of edges and the XOR of their arcs, which at a leaf is
+# its one arc; and while it has none, its best candidate and how far that is violated.
+SEED = np.dtype([("degree", "i4"), ("edges", "u4"), ("best", "u4"), ("violation", "f8")], align=True)
+
+# A candidate pair. Those that carry mass in the warm-up's plan are also listed as links.
 ARC = np.dtype([("row", "u4"), ("column", "u4"), ("cost", "f8")], align=True)
 LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")], align=True)
 
 _COUNTS = (
     "phase", "item", "reason",
+    "stored",  # whether there is a cost matrix, and not only a list of candidates
     "n", "live",  # the rows, and the nodes with weight
-    "iterations",  # smoothing sweeps and pivots
+    "iterations",  # the warm-up's sweeps, and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
-    "room",  # for the candidates that smoothing finds
+    "room",  # for the candidates that the warm-up finds
     "warm",  # whether the forest starts from an earlier plan
-    "dense",  # whether smoothing still runs over all pairs
-    "stage", "tight",  # of smoothing: its number, and how many pairs were tight at its start
+    "dense",  # whether the warm-up still runs over all pairs
+    "stage", "tight",  # of the warm-up: its number, and how many pairs were tight at its start
     "repeats",  # of stages that ended far from their goal
     "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet
@@ -80,7 +85,7 @@ _REALS = (
     "wanted_a", "wanted_b", "soft_a", "soft_b",  # 1/τ as given, and as now in force
     "offset", "total",  # what scaling the weights took out of the potentials and of the flows
     "slack",  # a typical reduced cost
-    "blur",  # of smoothing, in units of the cost
+    "blur",  # of the warm-up, in units of the cost
     "tolerance",  # of pricing, relative to the potentials
     "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
@@ -88,14 +93,12 @@ _REALS = (
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
 BUCKETS = 256  # of the sort of links
-# Smoothing holds exponents of 2 within this, which keeps products clear of overflow and of slow subnormals.
-RANGE = np.float32(30)
 # A pair is tight, or near enough to be a candidate, within this many blurs.
 TIGHT, NEAR = np.float32(3), np.float32(10)
 
 
 class Duals(NamedTuple):
-    """Smoothing's float32 vectors over the nodes, each followed by a vector's length of zeros."""
+    """The warm-up's float32 vectors over the nodes, each followed by a vector's length of zeros."""
 
     weight: Array
     target: Array  # the marginal that the potential asks for
@@ -108,10 +111,10 @@ class Duals(NamedTuple):
 class Job(NamedTuple):
     """The arrays that all threads share: first what they read, then what they write."""
 
-    costs: Array  # (Bc, n, m), or (1, 0, 0) for a streamed cost
+    costs: Array  # (Bc, n, m), or (1, 0, 0) unless the state says `stored`
     matrix: Array  # (B,): which of them each item has
     weights: Array  # (B, n + m)
-    tau: Array  # (B, 2)
+    penalty: Array  # (B, 2): see `Penalty.packed`
     guess: Array  # earlier potentials, (B, n + m) or (B, 0)
     old_rows: Array  # an earlier plan, (B, K)
     old_cols: Array
@@ -119,7 +122,7 @@ class Job(NamedTuple):
     rows: Array  # (B, n + m - 1)
     cols: Array
     mass: Array
-    x: Array  # (B, n + m)
+    uv: Array  # (B, n + m)
     report: Array  # (2, B): why each item stopped, and its iterations
     tickets: Array  # (1,): the next item to hand out
 
@@ -129,12 +132,13 @@ class Workspace(NamedTuple):
     tree: Array  # (n + m,) NODE
     pot: Array  # (n + m,) float64
     minima: Array  # (width,) float64, where width is m rounded up to whole vectors
-    order: Array  # uint32: the nodes of the latest walk
+    order: Array  # uint32: the nodes of the latest walk; while planting, counts and then union-find's sets
     slots: Array  # (n + m,) SLOT
+    seeds: Array  # (n + m,) SEED
     arcs: Array  # ARC
     links: Array  # LINK
     ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
-    gibbs: Array  # (⌈n/2⌉, width) float32: the smoothing kernel over all pairs; or empty
+    gibbs: Array  # (⌈n/2⌉, width) float32: the warm-up's kernel over all pairs; or empty
     lines: Array  # (3, width) float32: scratch space to fill it
     duals: Duals
 
@@ -143,11 +147,11 @@ def _padded(count: int) -> int:
     return -(-count // SINGLES) * SINGLES
 
 
-def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
-    """Room for `arcs` candidates, and with `dense` for smoothing over all pairs."""
+def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
+    """Room for `arcs` candidates, and with `stored` for a warm-up over all pairs."""
     nodes, width, single = n + m, _padded(m), np.dtype(np.float32)
     state = np.zeros(1, STATE)
-    state["n"] = n
+    state["n"], state["stored"] = n, stored
     return Workspace(
         state,
         np.empty(nodes, NODE),
@@ -155,10 +159,11 @@ def allocate(n: int, m: int, arcs: int, dense: bool) -> Workspace:
         np.empty(width),
         np.empty(max(nodes, BUCKETS), np.uint32),
         np.empty(nodes, SLOT),
+        np.empty(nodes, SEED),
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
-        aligned_zeros(((n + 1) // 2 if dense else 0, width), single),
+        aligned_zeros(((n + 1) // 2 if stored else 0, width), single),
         aligned_zeros((3, width), single),
         Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),
     )

@@ -1,4 +1,4 @@
-"""The smoothing kernel over all pairs, at 16 bits a pair.
+"""The warm-up's Gibbs kernel over all pairs, at 16 bits a pair.
 
 A word holds the upper halves of two float32 entries, of rows i and i + 1. Read as a float32 it is the first
 entry, to within 1 %. Rows are padded to whole vectors, and an odd last row is its own twin.
@@ -7,23 +7,26 @@ entry, to within 1 %. Rows are padded to whole vectors, and an odd last row is i
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from gemuot_torch.core.compiled.exponentials import RANGE, F
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import (
-    count_bits,
+    SINGLES,
     exceeding,
+    greater,
+    lane_least,
     lane_sum,
-    least,
+    lesser,
     load,
-    most,
+    load_singles,
+    lower_half,
+    pack_halves,
     plus_product,
     store,
     zeros,
-)  # fmt: skip
-from gemuot_torch.core.compiled.scalars import lesser, scramble
-from gemuot_torch.core.compiled.vectors import SINGLES, lane_least, load_singles, lower_half, pack_halves
-from gemuot_torch.solvers.simplex.workspace import NEAR, RANGE, TIGHT, Array, Record
+)
+from gemuot_torch.core.compiled.scalars import count_bits, scramble
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Record
 
-F = np.float32
 # Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
 TO_HALF = F(2**16 + 127)
 MARKS = 64  # the bits of an integer
@@ -41,7 +44,7 @@ def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, offset: 
     for j in range(0, m, SINGLES):
         slack = load_singles(cost, i * m + j, i * m + m, origin, 1 / blur) + load(lines, j)
         store(lines, offset + j, slack)
-        lowest = least(slack, lowest)
+        lowest = lesser(slack, lowest)
     level = lane_least(lowest)
     if not (live and abs(level) < np.inf):
         return F(-np.inf)
@@ -60,8 +63,8 @@ def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) ->
         first = _slacks(cost, pot, i, state.blur, lines, width)
         second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2 * width)
         for j in range(0, m, SINGLES):
-            upper = most(first - load(lines, width + j), -RANGE)
-            lower = most(second - load(lines, 2 * width + j), -RANGE)
+            upper = greater(first - load(lines, width + j), -RANGE)
+            lower = greater(second - load(lines, 2 * width + j), -RANGE)
             store(gibbs, i // 2 * width + j, pack_halves(upper + TO_HALF, lower + TO_HALF))
             # Half of the pairs give a good enough count.
             counted = upper if (i + j // SINGLES * 2) & 2 else lower

@@ -1,15 +1,16 @@
-"""Numba kernels on a list of candidate pairs, grouped by the node at one end.
+"""The kernels of `listed`: Sinkhorn's iteration on candidate pairs, grouped by the node at one end.
 
-Nodes are numbered as in `layout`, but x holds u and v as they are. Exponents and logarithms are to base 2.
+Nodes are numbered as in `workspace`, but uv holds u and v as they are. Powers and logs are to base 2.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from gemuot_torch.core.compiled.exponentials import F, exp2
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.scalars import greater, lesser
-from gemuot_torch.solvers.simplex.warmup.stored import F, exp2, log2
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.solvers.simplex.warmup.stored import correction
 from gemuot_torch.solvers.simplex.workspace import ARC, NEAR, Array
 
 # Between two weighings a potential moves by at most this many blurs, since the links are right only nearby.
@@ -84,18 +85,18 @@ def fan_out(arcs: Array, nodes: int, flip: bool = False) -> Fans:
 
 
 @kernel(_nrt=False)
-def tighten(fans: Fans, x: Array, above: float, below: float, span: Span, start: int, stop: int) -> None:
+def tighten(fans: Fans, uv: Array, above: float, below: float, span: Span, start: int, stop: int) -> None:
     """Move one side's potentials to within these distances of their c-transforms."""
     for i in range(_nodes(span, start)[0], _nodes(span, stop - 1)[1]):
         best = np.inf
         for arc in fans.arcs[fans.starts[i] : fans.starts[i + 1]]:
-            best = lesser(best, arc.cost - x[arc.column])
-        x[i] = lesser(greater(x[i], best - below), best + above)
+            best = lesser(best, arc.cost - uv[arc.column])
+        uv[i] = lesser(greater(uv[i], best - below), best + above)
 
 
 @kernel(_nrt=False, fastmath=REORDER)
 def weigh(
-    fans: Fans, x: Array, logs: Array, blur: float, links: Links, span: Span, start: int, stop: int
+    fans: Fans, uv: Array, logs: Array, blur: float, links: Links, span: Span, start: int, stop: int
 ) -> None:
     """List the links. A tight pair has the whole target of its lighter end; `logs` are the targets'."""
     sharpness = 1 / blur
@@ -104,7 +105,7 @@ def weigh(
         count = first = fans.starts[low]
         for k in range(first, fans.starts[high]):
             arc, slot = fans.arcs[np.uintp(k)], np.uintp(count)
-            exponent = (x[arc.row] + x[arc.column] - arc.cost) * sharpness
+            exponent = (uv[arc.row] + uv[arc.column] - arc.cost) * sharpness
             links.owners[slot], links.partners[slot], links.arcs[slot] = arc.row, arc.column, k
             links.shares[slot] = exponent + lesser(logs[arc.column] - logs[arc.row], F(0))
             count += exponent > -NEAR
@@ -130,7 +131,7 @@ def _add_up(links: Links, task: int, scaling: Array, sums: Array) -> None:
 
 
 @kernel(_nrt=False, fastmath=REORDER)
-def sweep(links: Links, duals: Array, damping: F, overshoot: F, span: Span, start: int, stop: int) -> None:
+def fit_side(links: Links, duals: Array, damping: F, overshoot: F, span: Span, start: int, stop: int) -> None:
     """Sinkhorn's update of one side. It is over-relaxed, but by less than would lower the dual value."""
     for task in range(start, stop):
         low, high = _nodes(span, task)
@@ -139,7 +140,7 @@ def sweep(links: Links, duals: Array, damping: F, overshoot: F, span: Span, star
             misses[i] = 0
         _add_up(links, task, duals[SCALING], duals[MISS])
         for i in range(len(steps)):
-            misses[i] = miss = -log2(misses[i] + F(1e-9)) * damping - steps[i]
+            misses[i] = miss = correction(misses[i], damping, steps[i])
             step = steps[i] + miss + overshoot * miss / (F(1) + abs(miss) / F(2))
             steps[i] = lesser(greater(step, -REACH), REACH)
             own[i] = exp2(steps[i])

@@ -6,21 +6,22 @@ still finds better pairs. Only the speed of a solve depends on this file.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.exponentials import F
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.certificate import PairTerms, assemble
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.simplex.batch import host
-from gemuot_torch.solvers.simplex.warmup import links as graph
+from gemuot_torch.solvers.simplex.warmup import links
 from gemuot_torch.solvers.simplex.warmup.links import Links, fan_out
-from gemuot_torch.solvers.simplex.warmup.stored import F
 from gemuot_torch.solvers.simplex.workspace import ARC, Array
 
 # The partners that a search lists for each point.
@@ -36,14 +37,14 @@ ABOVE, BELOW = 2.0, 6.0
 # A stage is repeated if the search after it lowers the c-transforms by this many blurs on average. Otherwise
 # the next search would find nothing.
 MISSED = 0.4
-# It is also repeated if wrong marginals cost this many blurs for each time that it has run.
+# It is also repeated while wrong marginals cost more than this many blurs, times the number of its runs.
 MARGINAL_ERROR = 0.01
 # A stage is repeated at most this often; half as often after one that failed.
 REPEATS = 12
 # Every third repeat begins with a search, in case the list leaves some mass with nowhere to go.
 SEARCH_PERIOD = 3
-# The simplex takes over when a halving removes fewer links than this, which are then ties or as good as a
-# forest; but only after the first few halvings, and in any case after the last.
+# The simplex takes over once a halving removes fewer links than this: the rest are ties or nearly a forest.
+# It waits for the first few halvings, and takes over after the last in any case.
 FEW_REMOVED, FIRST_HALVINGS, LAST_HALVING = 2000, 3, 20
 # A stage weighs the list this many times, and ends with a few plain sweeps that damp the overshoot.
 WEIGHINGS, PLAIN_SWEEPS = 3, 4
@@ -62,7 +63,7 @@ class Pace(NamedTuple):
 THICK_PACE, THIN_PACE, THIN = Pace(30, 0.9), Pace(50, 0.96), 2.5
 
 
-class Plan(NamedTuple):
+class HostPlan(NamedTuple):
     """One item's plan on the host, with its costs."""
 
     arcs: Array
@@ -83,10 +84,10 @@ def as_arcs(costs: Pairs, n: int) -> Array:
     return arcs
 
 
-def as_plan(problem: Problem, plan: Pairs) -> Plan:
+def as_plan(problem: Problem, plan: Pairs) -> HostPlan:
     costs = problem.cost.at(plan.rows, plan.cols).where((plan.values > 0) & plan.values.isfinite(), math.inf)
     flows = host(plan.values[costs < math.inf]).astype(np.float64)
-    return Plan(as_arcs(plan.with_values(costs), problem.n), flows)
+    return HostPlan(as_arcs(plan.with_values(costs), problem.n), flows)
 
 
 def _masses(logs: Array) -> Array:
@@ -101,14 +102,15 @@ class Annealing:
         self.problem, self.nodes, self.sweeps = problem, problem.n + problem.m, 0
         self.ends = (0, problem.n), (problem.n, self.nodes)
         self.spans = [slice(*ends) for ends in self.ends]
-        self.log_weights = np.log(host(problem.weights[0]).astype(np.float64))
-        self.softness = 1 / host(problem.tau[0])
-        self.rates = self.softness.repeat([problem.n, problem.m])
-        self.x = host(start.x[0]).astype(np.float64)
-        self.earlier: Array | None = None  # x at twice the blur
+        # The problem in float64 on the host, to be asked about its penalty.
+        weights, sides = problem.weights.cpu().double(), problem.side_penalty.map(Tensor.cpu)
+        self.wide = replace(problem, weights=weights, side_penalty=sides, has_exact_side=False)
+        self.softness = host(sides.softness(weights)[0])
+        self.uv = host(start.uv[0]).astype(np.float64)
+        self.earlier: Array | None = None  # uv at twice the blur
         self.plan = as_plan(problem, start.plan)
         self.blur = FIRST_BLUR * self._search()
-        self.x = (self.x + self._c_transforms()) / 2  # Feasible, with neither side taking all the blame.
+        self.uv = (self.uv + self._c_transforms()) / 2  # Feasible, with both sides moved alike.
         if self.softness.any():
             self.blur = min(self.blur, BLUR_PER_TAU / self.softness.sum())
 
@@ -116,18 +118,18 @@ class Annealing:
     def arcs(self) -> Array:
         return self.fans[ROWS].arcs
 
-    def _tensor(self, x: Array) -> Tensor:
-        return torch.as_tensor(x[None]).to(self.problem.weights)
+    def _tensor(self, uv: Array) -> Tensor:
+        return torch.as_tensor(uv[None]).to(self.problem.weights)
 
     def _on_side(self, kernel: Callable[..., None], side: int, *arguments: object) -> None:
         first, stop = ends = self.ends[side]
-        parallel(kernel, graph.tasks(ends), NODE_WORK * (stop - first), *arguments, ends)
+        parallel(kernel, links.tasks(ends), NODE_WORK * (stop - first), *arguments, ends)
 
     def _search(self) -> float:
         """List the plan's pairs and each point's best partners. Returns the typical range of surplus."""
-        x, n = self._tensor(self.x), self.problem.n
-        near = self.problem.cost.nearest(x, PARTNERS)
-        surpluses = near.surplus(x, n).view(-1, PARTNERS)
+        uv, n = self._tensor(self.uv), self.problem.n
+        near = self.problem.cost.nearest(uv, PARTNERS)
+        surpluses = near.surplus(uv, n).view(-1, PARTNERS)
         ranges = (surpluses.amax(1, keepdim=True) - surpluses).nan_to_num_(0, 0).amax(1)
         ranges = ranges[ranges > 0]
         rows = fan_out(np.concatenate([self.plan.arcs, as_arcs(near, n)]), self.nodes)
@@ -135,38 +137,36 @@ class Annealing:
         return float(ranges.median()) if len(ranges) else 0.0
 
     def _c_transforms(self) -> Array:
-        """Each side's, on the list."""
-        parts = self.x.copy(), self.x.copy()
-        for side, x in enumerate(parts):
-            self._on_side(graph.tighten, side, self.fans[side], x, 0.0, 0.0)
-        return np.concatenate([x[span] for x, span in zip(parts, self.spans, strict=True)])
+        """Each side's c-transform of the other, over the listed pairs."""
+        parts = self.uv.copy(), self.uv.copy()
+        for side, uv in enumerate(parts):
+            self._on_side(links.tighten, side, self.fans[side], uv, 0.0, 0.0)
+        return np.concatenate([uv[span] for uv, span in zip(parts, self.spans, strict=True)])
 
     def _search_again(self) -> float:
         """Returns how far the new pairs lower the c-transforms, in blurs."""
         before = self._c_transforms()
         self._search()
-        logs = self._log_targets(self.x)
+        logs = self._log_targets(self.uv)
         return float(np.average(before - self._c_transforms(), weights=np.exp(logs - logs.max()))) / self.blur
 
-    def _log_targets(self, x: Array) -> Array:
-        return self.log_weights - x * self.rates
+    def _log_targets(self, uv: Array) -> Array:
+        return host(self.wide.penalty.log_target(self.wide.log_weights, torch.from_numpy(uv)))[0]
 
-    def _shift(self, x: Array) -> None:
-        """Give both sides' targets the same mass, unless they all but have it, as with a huge τ they may."""
-        logs = self._log_targets(x)
-        rows, columns = (float(torch.from_numpy(logs[span]).logsumexp(0)) for span in self.spans)
-        if self.softness.any() and abs(rows - columns) > np.finfo(F).eps:
-            shift = (rows - columns) / self.softness.sum()
-            x[self.spans[ROWS]] += shift
-            x[self.spans[COLS]] -= shift
+    def _shift(self, uv: Array) -> None:
+        """Give both sides' targets the same mass, unless they differ by rounding, which τ magnifies."""
+        shift = float(self.wide.best_shift(torch.from_numpy(uv[None])))
+        if abs(shift) * self.softness.sum() > np.finfo(F).eps:
+            uv[self.spans[ROWS]] += shift
+            uv[self.spans[COLS]] -= shift
 
     def _sharpened(self) -> Array:
-        """Potentials for no blur, in which they are nearly linear; feasible on the list."""
-        x = self.x.copy() if self.earlier is None else 2 * self.x - self.earlier
+        """The potentials extrapolated to a blur of 0, and made feasible on the list."""
+        uv = self.uv.copy() if self.earlier is None else 2 * self.uv - self.earlier
         for side in (ROWS, COLS):
-            self._on_side(graph.tighten, side, self.fans[side], x, 0.0, 0.0)
-        self._shift(x)
-        return x
+            self._on_side(links.tighten, side, self.fans[side], uv, 0.0, 0.0)
+        self._shift(uv)
+        return uv
 
     def candidate(self) -> Candidate:
         return Candidate(self.plan.as_pairs(self.problem), self._tensor(self._sharpened()))
@@ -176,55 +176,56 @@ class Annealing:
         return self._score()[:2]
 
     def _score(self) -> tuple[float, float, float]:
-        """Those, and the mass that should move."""
-        (arcs, flows), x = self.plan, self._sharpened()
+        """The two numbers of `estimate`, and the mass that the potentials ask to move."""
+        (arcs, flows), uv = self.plan, self._sharpened()
         marginals = np.zeros(self.nodes)
         for end in ("row", "column"):
             marginals += np.bincount(arcs[end], flows, self.nodes)
         spent = float((flows * arcs["cost"]).sum())
-        slack = spent - float((marginals * x).sum())
-        like = self.problem.tau
+        slack = spent - float((marginals * uv).sum())
+        like = self.problem.eta
         terms = PairTerms(*like.new_tensor([[spent], [0], [slack], [abs(spent)]]))
-        proof = assemble(self.problem, like.new_tensor(x[None]), like.new_tensor(marginals[None]), terms)
-        targets = _masses(self._log_targets(x))
+        proof = assemble(self.problem, like.new_tensor(uv[None]), like.new_tensor(marginals[None]), terms)
+        targets = _masses(self._log_targets(uv))
         # Mending an exact marginal costs about as much as any other transport.
-        mending = float(self.problem.cost_size) * float(np.abs(marginals - targets)[self.rates == 0].sum())
+        miss = float(np.abs(marginals - targets)[host(self.wide.penalty.exact[0])].sum())
+        mending = float(self.problem.cost_size) * miss
         return float(proof.gap) + mending, float(proof.tolerance), float(targets.sum()) / 2
 
     def _run_stage(self, limit: int) -> float:
         """Returns what the error of the marginals costs for a unit of mass."""
-        x, blur, n = self.x, self.blur, self.problem.n
+        uv, blur, n = self.uv, self.blur, self.problem.n
         pace = (
             THIN_PACE if self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes else THICK_PACE
         )
         total = min(WEIGHINGS * pace.sweeps, limit - self.sweeps)
-        links, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
+        linked, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
         damping = (1 / (1 + blur * self.softness / math.log(2))).astype(F)
         for first in range(0, total, pace.sweeps):
             for side in (ROWS, COLS):
-                self._on_side(graph.tighten, side, self.fans[side], x, ABOVE * blur, BELOW * blur)
-            self._shift(x)
-            logs = self._log_targets(x)
+                self._on_side(links.tighten, side, self.fans[side], uv, ABOVE * blur, BELOW * blur)
+            self._shift(uv)
+            logs = self._log_targets(uv)
             relative = ((logs - logs.max()) / math.log(2)).clip(min=np.finfo(F).min).astype(F)
             for side in (ROWS, COLS):
-                self._on_side(graph.weigh, side, self.fans[side], x, relative, blur, links[side])
-            duals[graph.STEP], duals[graph.SCALING] = 0, 1
+                self._on_side(links.weigh, side, self.fans[side], uv, relative, blur, linked[side])
+            duals[links.STEP], duals[links.SCALING] = 0, 1
             for sweep in range(first, min(first + pace.sweeps, total)):
                 overshoot = F(pace.overshoot if sweep < total - PLAIN_SWEEPS else 0)
                 for side in (ROWS, COLS):
-                    self._on_side(graph.sweep, side, links[side], duals, damping[side], overshoot)
-            x += blur * duals[graph.STEP].astype(np.float64)
+                    self._on_side(links.fit_side, side, linked[side], duals, damping[side], overshoot)
+            uv += blur * duals[links.STEP].astype(np.float64)
         self.sweeps += total
-        self.plan = Plan(
-            *graph.carried(self.fans[ROWS], links[ROWS], _masses(logs[:n]), duals[graph.SCALING])
+        self.plan = HostPlan(
+            *links.carried(self.fans[ROWS], linked[ROWS], _masses(logs[:n]), duals[links.SCALING])
         )
         price = 1 / max(self.softness[COLS], 1 / max(float(self.problem.cost_size), blur))
-        squares = np.square(math.log(2) * duals[graph.MISS, n:])
+        squares = np.square(math.log(2) * duals[links.MISS, n:])
         return price / 2 * float(np.average(squares, weights=np.exp(logs[n:] - logs[n:].max())))
 
     def _halve(self) -> None:
-        trend = 0.0 if self.earlier is None else self.x - self.earlier
-        self.x, self.earlier, self.blur = self.x + trend / 2, self.x, self.blur / 2
+        trend = 0.0 if self.earlier is None else self.uv - self.earlier
+        self.uv, self.earlier, self.blur = self.uv + trend / 2, self.uv, self.blur / 2
 
     def stages(self, limit: int) -> Iterator[None]:
         """Pauses after each stage. The caller stops once there have been `limit` sweeps."""
@@ -235,7 +236,7 @@ class Annealing:
             return
         if gap < self.blur * mass:
             self.blur = gap / mass
-        missed, patience, links = math.inf, REPEATS, math.inf
+        missed, patience, carrying = math.inf, REPEATS, math.inf
         for halvings in range(LAST_HALVING + 1):
             for repeat in range(1, patience + 1):
                 error = self._run_stage(limit)
@@ -247,7 +248,7 @@ class Annealing:
                     break
             else:
                 patience = max(patience // 2, 1)
-            if halvings >= FIRST_HALVINGS and links - len(self.plan.arcs) < FEW_REMOVED:
+            if halvings >= FIRST_HALVINGS and carrying - len(self.plan.arcs) < FEW_REMOVED:
                 return
-            links = len(self.plan.arcs)
+            carrying = len(self.plan.arcs)
             self._halve()

@@ -1,48 +1,31 @@
 """Rough potentials from Sinkhorn's iteration, which spare the simplex most of its pivots.
 
 Only the speed of a solve depends on this file, so it works in float32 with short polynomials for the
-logarithm and the exponential. The blur falls in stages until the plan is nearly a forest. The smoothed plan
-is `scaling[i] * gibbs[i, j] * scaling[j]`, with `gibbs = 2^(violation / blur)`.
+logarithm and the exponential. The blur is the entropic weight, to base 2. It falls in stages until the plan
+is nearly a forest. That plan is `scaling[i] * gibbs[i, j] * scaling[j]`, with `gibbs = 2^(violation / blur)`.
 """
 
 import math
 
 import numpy as np
 
+from gemuot_torch.core.compiled.exponentials import RANGE, F, exp2, log2
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
-from gemuot_torch.core.compiled.scalars import bits_of, float_of, greater, lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import float_of
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
-from gemuot_torch.solvers.simplex.workspace import NEAR, RANGE, TIGHT, Array, Duals, Record
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Record
 
-F = np.float32
 LOG_2 = math.log(2)
 # Each stage's blur over the last one's, and the over-relaxation of a sweep: the fastest of those measured.
 SHRINK, OVERSHOOT = 0.35, F(0.8)
-# Lighter points are smoothed as if they had this share of the mass.
+# Lighter points are treated as if they had this share of the mass.
 LIGHTEST = 1e-12
 # A sweep makes both of its passes over this many rows before it goes on, so it reads them from memory once.
 BAND = 32
 # Links are dealt from this many stretches of the candidates in turn. Neighbours in the list then have
 # different rows, and the processor need not wait for one sum before it starts on the next.
 STRETCHES = 8
-
-
-@subroutine(forceinline=True, fastmath=REORDER)
-def exp2(x: np.float32) -> np.float32:
-    x = lesser(greater(x, -RANGE), RANGE)
-    whole = np.floor(x)
-    r = x - whole
-    fraction = F(1) + r * (F(0.6930440) + r * (F(0.2412826) + r * (F(0.0522404) + r * F(0.0134266))))
-    return fraction * float_of(np.int32((np.int32(whole) + 127) << 23))
-
-
-@subroutine(forceinline=True, fastmath=REORDER)
-def log2(x: np.float32) -> np.float32:
-    bits = bits_of(x)
-    whole = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa between √½ and √2
-    mantissa = float_of(np.int32(bits - (whole << 23)))
-    z = (mantissa - F(1)) / (mantissa + F(1))
-    return F(whole) + z * (F(2.8852280) + z * z * F(0.9835345))
 
 
 @subroutine()
@@ -131,13 +114,19 @@ def to_shares(state: Record, links: Array, target: Array, factor: float) -> None
         link.gibbs *= factor * greater(target[link.row], target[link.column])
 
 
+@subroutine(forceinline=True, fastmath=REORDER)
+def correction(total: F, damping: F, step: F) -> F:
+    """What Sinkhorn's update adds to a node's step, in blurs, given the sum over its pairs."""
+    return -log2(total + F(1e-9)) * damping - step
+
+
 @subroutine(fastmath=REORDER)
 def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[F, F]:
     """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns moments of the change."""
     total = squares = F(0)
     for k in range(np.uint64(first), np.uint64(stop)):
         target, step = duals.target[k], duals.step[k]
-        change = -log2(duals.sums[k] + F(1e-9)) * damping - step
+        change = correction(duals.sums[k], damping, step)
         step += change + OVERSHOOT * lesser(greater(change, F(-1)), F(1))
         duals.step[k] = step = lesser(greater(step, -RANGE), RANGE)
         duals.scaling[k], duals.sums[k] = target * exp2(step), 0
@@ -146,7 +135,7 @@ def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[
 
 
 @subroutine()
-def sweep(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> float:
+def iterate(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> float:
     """Update the rows, then the columns. Returns the standard deviation of the columns' changes, in blurs."""
     n, scaling, sums, rate = state.n, duals.scaling, duals.sums, state.blur / LOG_2
     damping = F(1 / (1 + rate * state.soft_a))

@@ -2,6 +2,7 @@
 
 Entries join a forest one by one. Where one closes a cycle, mass goes round it the cheaper way until an entry
 is empty. With nodes numbered so that neighbours are close, and entries in that order, most cycles are short.
+This is `forest.pivot` with less to do: there is no ring of nodes, and no sizes or potentials, to keep right.
 """
 
 from typing import Any
@@ -9,23 +10,14 @@ from typing import Any
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.scalars import lesser
+from gemuot_torch.core.compiled.lanes import lesser
+from gemuot_torch.core.compiled.scalars import leader
 from gemuot_torch.solvers.simplex.workspace import ARC, Array
 
 # A node, and the edge to its parent. A root is its own parent.
 KNOT = np.dtype([("parent", "u4"), ("mark", "u4"), ("cost", "f8"), ("flow", "f8")], align=True)
 # Entries between two returns to Python, where Ctrl-C is seen.
 ENTRIES_PER_CALL = 1 << 17
-
-
-@subroutine(forceinline=True)
-def _leader(sets: Array, k: int) -> int:
-    """Union-find, in which a leader holds minus the size of its set."""
-    while sets[k] >= 0:
-        if sets[sets[k]] >= 0:
-            sets[k] = sets[sets[k]]
-        k = sets[k]
-    return k
 
 
 @subroutine(forceinline=True)
@@ -103,31 +95,31 @@ def _cancel(knots: Array, i: int, j: int, cost: float, flow: float, mark: int) -
 
 
 @kernel(_nrt=False)
-def _insert(arcs: Array, flows: Array, knots: Array, sets: Array, start: int, stop: int) -> None:
+def _insert(
+    arcs: Array, flows: Array, knots: Array, sets: Array, sizes: Array, start: int, stop: int
+) -> None:
     for k in range(start, stop):
         i, j, cost = np.int64(arcs[k].row), np.int64(arcs[k].column), arcs[k].cost
-        small, large = _leader(sets, i), _leader(sets, j)
+        small, large = leader(sets, i), leader(sets, j)
         if small == large:
             _cancel(knots, i, j, cost, flows[k], k + 1)
             continue
-        if sets[small] < sets[large]:
+        if sizes[small] > sizes[large]:
             i, j, small, large = j, i, large, small
-        sets[large] += sets[small]
+        sizes[large] += sizes[small]
         sets[small] = large
         _hang(knots, i, -1, j, cost, flows[k])
 
 
 def untangle(arcs: Array, flows: Array, nodes: int) -> tuple[Array, Array]:
     """The forest's arcs and their positive flows."""
-    knots, sets = np.zeros(nodes, KNOT), np.full(nodes, -1, np.int32)
+    knots, sets, sizes = np.zeros(nodes, KNOT), np.arange(nodes, dtype=np.int32), np.ones(nodes, np.int32)
     knots["parent"] = np.arange(nodes)
     for start in range(0, len(arcs), ENTRIES_PER_CALL):
-        _insert(arcs, flows, knots, sets, start, min(start + ENTRIES_PER_CALL, len(arcs)))
+        _insert(arcs, flows, knots, sets, sizes, start, min(start + ENTRIES_PER_CALL, len(arcs)))
     children = np.flatnonzero(knots["flow"] > 0)
     edges, forest = knots[children], np.empty(len(children), ARC)
-    forest["row"], forest["column"] = (
-        np.minimum(children, edges["parent"]),
-        np.maximum(children, edges["parent"]),
-    )
+    forest["row"] = np.minimum(children, edges["parent"])
+    forest["column"] = np.maximum(children, edges["parent"])
     forest["cost"] = edges["cost"]
     return forest, edges["flow"].copy()
