@@ -29,7 +29,6 @@ __all__ = [
 
 
 # Stored pickles name these classes by these modules, and `torch.load` allows a class by that name.
-for _name, _module in (("settings", settings), ("status", status)):
-    sys.modules[f"{__name__}.{_name}"] = _module
+sys.modules[f"{__name__}.settings"], sys.modules[f"{__name__}.status"] = settings, status
 settings.Settings.__module__ = f"{__name__}.settings"
 Status.__module__ = ConvergenceWarning.__module__ = f"{__name__}.status"

@@ -6,11 +6,11 @@ from typing import Any, TypedDict, Unpack
 
 from torch import Tensor
 
-from gemuot_torch.api.distributed import Share, solve_across
+from gemuot_torch.api.distributed import solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.problem.call import Scalars, Tau, gather_inputs
+from gemuot_torch.problem.call import Call, Scalars, Tau, make_call
 from gemuot_torch.solution import Solution
 
 
@@ -25,22 +25,16 @@ class Limits(TypedDict, total=False):
 
 def known_limits(options: Limits) -> Limits:
     for name in options:
-        if name not in ("max_iter", "time_limit", "check", "progress"):
+        if name not in Limits.__annotations__:
             raise TypeError(f"got an unexpected keyword argument {name!r}")
     return options
 
 
-def _solve_anywhere(
-    settings: Callable[[], Settings],
-    problem: tuple[Any, Any, Any, Any, Any],
-    init: Solution | None,
-    group: Any,
-) -> Solution:
-    """In this process, or across a group, whose ranks must all hear of a bad option or a bad shape."""
+def _solve_anywhere(prepare: Callable[[], Call], init: Solution | None, group: Any) -> Solution:
+    """In this process, or across a group, whose ranks must all hear of an error that `prepare` raises."""
     if group is None:
-        return differentiable_solve(gather_inputs(*problem), settings(), init)
-    uniform = problem[1] is None, problem[2] is None
-    return solve_across(group, lambda: Share(gather_inputs(*problem), settings(), uniform), lambda _: init)
+        return differentiable_solve(prepare(), init)
+    return solve_across(group, prepare, lambda _: init)
 
 
 def solve(
@@ -89,11 +83,12 @@ def solve(
         (0.7869, True)
     """
 
-    def settings() -> Settings:
+    def prepare() -> Call:
         require_choice("method", method, PUBLIC_METHODS)
-        return Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, progress)
+        settings = Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, progress)
+        return make_call(cost, a, b, tau, eta, settings)
 
-    return _solve_anywhere(settings, (cost, a, b, tau, eta), init, group)
+    return _solve_anywhere(prepare, init, group)
 
 
 def gem_ruot(
@@ -115,12 +110,12 @@ def gem_ruot(
     `schedule="paper"` uses the paper's worst-case constants, and needs `atol` where η = 0. The other
     arguments are those of `solve`.
     """
-    return _solve_anywhere(
-        lambda: Settings("gem-ruot", schedule, rtol, atol, **known_limits(limits)),
-        (cost, a, b, tau, eta),
-        init,
-        group,
-    )
+
+    def prepare() -> Call:
+        settings = Settings("gem-ruot", schedule, rtol, atol, **known_limits(limits))
+        return make_call(cost, a, b, tau, eta, settings)
+
+    return _solve_anywhere(prepare, init, group)
 
 
 def gem_uot(
@@ -141,7 +136,7 @@ def gem_uot(
     The arguments are those of `gem_ruot`.
     """
     settings = Settings("gem-uot", schedule, rtol, atol, **known_limits(limits))
-    return differentiable_solve(gather_inputs(cost, a, b, tau, eta), settings, init)
+    return differentiable_solve(make_call(cost, a, b, tau, eta, settings), init)
 
 
 def gem_ot(
@@ -162,7 +157,7 @@ def gem_ot(
     if atol is None or atol == 0:
         raise ValueError(f"atol must be > 0, got {atol}: solve(..., tau=math.inf) gives the exact plan")
     settings = Settings("gem-ot", schedule, rtol, atol, **known_limits(limits))
-    return differentiable_solve(gather_inputs(cost, a, b, math.inf, 0.0), settings, init)
+    return differentiable_solve(make_call(cost, a, b, math.inf, 0.0, settings), init)
 
 
 def sinkhorn(
@@ -185,14 +180,6 @@ def sinkhorn(
     value. `accelerate=False` gives the plain iteration. The gap is that of this smoothed problem, and the
     default rtol in float64 is 1e-8. The other arguments are those of `solve`.
     """
-    settings = Settings(
-        "sinkhorn",
-        "adaptive",
-        rtol,
-        atol,
-        reg=reg,
-        reference=reference,
-        accelerate=accelerate,
-        **known_limits(limits),
-    )
-    return differentiable_solve(gather_inputs(cost, a, b, tau, 0.0), settings, init)
+    options: Any = {"reg": reg, "reference": reference, "accelerate": accelerate, **known_limits(limits)}
+    settings = Settings("sinkhorn", rtol=rtol, atol=atol, **options)
+    return differentiable_solve(make_call(cost, a, b, tau, 0.0, settings), init)

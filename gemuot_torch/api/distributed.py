@@ -1,10 +1,10 @@
 """One problem across processes: making the ranks' inputs agree, and their gradients add up."""
 
-import math
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,18 +12,11 @@ from torch.nn.functional import pad
 
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.ranks import GroupRanks
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.problem.call import Inputs
+from gemuot_torch.problem.call import Call
 from gemuot_torch.solution import Solution
 
-
-class Share(NamedTuple):
-    """This rank's part of a call."""
-
-    inputs: Inputs
-    settings: Settings
-    uniform: tuple[bool, bool]  # Whether a, and b, were left to their default.
+# Picks the warm start, once the sizes of the whole problem are known.
+ChooseInit = Callable[[Call], Solution | None]
 
 
 class _SumGradients(torch.autograd.Function):
@@ -53,9 +46,8 @@ def _gathered(share: Tensor, dim: int, counts: list[int], ranks: GroupRanks) -> 
     """All ranks' shares side by side along the negative `dim`. This rank's share keeps its gradient."""
     before, after = sum(counts[: ranks.index]), sum(counts[ranks.index + 1 :])
     whole = ranks.sum(pad(share.detach(), (0, 0) * (-dim - 1) + (before, after)))
-    return torch.cat(
-        [whole.narrow(dim, 0, before), share, whole.narrow(dim, sum(counts) - after, after)], dim
-    )
+    earlier, _, later = whole.split([before, counts[ranks.index], after], dim)
+    return torch.cat([earlier, share, later], dim)
 
 
 def _describe(tensor: Tensor, values: bool) -> str:
@@ -68,57 +60,52 @@ def _describe(tensor: Tensor, values: bool) -> str:
     return f"{words} with checksum {zlib.crc32(tensor.detach().cpu().contiguous().numpy().tobytes()):08x}"
 
 
-def _gather_targets(share: Share, ranks: GroupRanks) -> Inputs:
-    inputs, cloud = share.inputs, share.inputs.cost
-    assert isinstance(cloud, PointCloud)
-    ranks.agree({
-        "the shape of y, its points apart,": _describe(cloud.y.sum(-2), False),
-        "the batch shape of b": _describe(inputs.b.sum(-1), False),
-    })  # fmt: skip
-    counts = ranks.meet(cloud.y.shape[-2])
-    b = torch.full_like(inputs.b, 1 / max(sum(counts), 1)) if share.uniform[1] else inputs.b
-    cloud = PointCloud(cloud.x, _gathered(cloud.y, -2, counts, ranks), cloud.metric)
-    return inputs._replace(cost=cloud, b=_gathered(b, -1, counts, ranks))
+def _gather_targets(call: Call, ranks: GroupRanks) -> Call:
+    """Every rank's targets side by side. A cost with no tensor over the targets covers them all already."""
+    rows, *shares = call.cost.tensors
+    if not shares:
+        return call._replace(b=_scale_gradient(call.b, 1 / ranks.size))
+    named = zip(call.cost.labels[1:], shares, strict=True)
+    facts = {f"the shape of {name}, its points apart,": _describe(own.sum(-2), False) for name, own in named}
+    ranks.agree({**facts, "the batch shape of b": _describe(call.b.sum(-1), False)})
+    counts = ranks.meet(call.b.shape[-1])
+    b = torch.full_like(call.b, 1 / max(sum(counts), 1)) if call.uniform[1] else call.b
+    cost = call.cost.over([rows, *(_gathered(own, -2, counts, ranks) for own in shares)])
+    return call._replace(cost=cost, b=_gathered(b, -1, counts, ranks))
 
 
-def _require_supported(share: Share) -> None:
-    settings, inputs = share.settings, share.inputs
-    if settings.method not in ("auto", "gem-ruot") or settings.schedule != "adaptive":
+def _for_averaging(call: Call, ranks: GroupRanks) -> Call:
+    """Each rank gets the whole gradient of what they all hold, so undo the loss's factor for those inputs."""
+    undo = partial(_scale_gradient, factor=1 / ranks.size)
+    left, right = call.penalty_a.map(undo), call.penalty_b.map(undo)
+    return _gather_targets(call._replace(eta=undo(call.eta), penalty_a=left, penalty_b=right), ranks)
+
+
+def _require_supported(call: Call) -> None:
+    if call.settings.method not in ("auto", "gem-ruot") or call.settings.schedule != "adaptive":
         raise ValueError(
             "group needs adaptive GEM-RUOT (method 'auto' or 'gem-ruot'), "
-            f"got method={settings.method!r}, schedule={settings.schedule!r}"
+            f"got method={call.settings.method!r}, schedule={call.settings.schedule!r}"
         )
-    if ((inputs.tau_a == math.inf) & (inputs.tau_b == math.inf)).any():
+    if (call.penalty_a.exact & call.penalty_b.exact).any():
         raise ValueError("tau must be finite on at least one side with group")
 
 
-def _agreed(inputs: Inputs, ranks: GroupRanks) -> Inputs:
+def _agreed(call: Call, ranks: GroupRanks) -> Call:
     """Check that the ranks hold the same targets and numbers, and have their gradients summed."""
-    cloud = inputs.cost if isinstance(inputs.cost, PointCloud) else None
-    partial = {"tau": inputs.tau_a, "eta": inputs.eta, **({} if cloud is None else {"y": cloud.y})}
-    whole = {"b": inputs.b, "tau[1]": inputs.tau_b}
-    ranks.agree({name: _describe(tensor, True) for name, tensor in (partial | whole).items()})
-    names = [name for name, tensor in partial.items() if tensor.requires_grad]
-    if names:
-        partial.update(
-            zip(names, _SumGradients.apply(ranks, *(partial[name] for name in names)), strict=True)
-        )
-    cost = inputs.cost if cloud is None else PointCloud(cloud.x, partial["y"], cloud.metric)
-    return inputs._replace(cost=cost, tau_a=partial["tau"], eta=partial["eta"])
-
-
-def _for_averaging(inputs: Inputs, size: int) -> Inputs:
-    """Every rank gets the whole gradient of what they all hold: undo the loss's factor for those inputs."""
-    shared = ["tau_a", "tau_b", "eta"] + ["b"] * isinstance(inputs.cost, Tensor)
-    return inputs._replace(**{name: _scale_gradient(getattr(inputs, name), 1 / size) for name in shared})  # type: ignore[arg-type]
+    tensors = dict(zip(call.labels(), call.tensors(), strict=True))
+    common = [name for name in tensors if name not in (call.cost.labels[0], "a")]
+    ranks.agree({name: _describe(tensors[name], True) for name in common})
+    # Every rank finds the whole gradient of b and of its penalty, but of these only its own rows' part.
+    partly = *call.penalty_a.labels, "eta", *call.cost.labels[1:]
+    wanted = {name: tensors[name] for name in partly if tensors[name].requires_grad}
+    if wanted:
+        tensors.update(zip(wanted, _SumGradients.apply(ranks, *wanted.values()), strict=True))
+    return call.over(list(tensors.values()))
 
 
 def solve_across(
-    group: Any,
-    prepare: Callable[[], Share],
-    choose_init: Callable[[Inputs], Solution | None],
-    *,
-    data_parallel: bool = False,
+    group: Any, prepare: Callable[[], Call], choose_init: ChooseInit, *, data_parallel: bool = False
 ) -> Solution:
     """Solve the problem whose rows the ranks hold. An error in `prepare` on one rank is raised on all.
 
@@ -129,26 +116,20 @@ def solve_across(
         return torch.compiler.disable(solve_across)(group, prepare, choose_init, data_parallel=data_parallel)
     ranks = GroupRanks(group)
     with ranks.together():
-        share = prepare()
-        _require_supported(share)
-        inputs, settings = share.inputs, share.settings
-        metric = inputs.cost.metric if isinstance(inputs.cost, PointCloud) else "precomputed"
+        call = prepare()
+        _require_supported(call)
+        settings = call.settings
         options = {name: getattr(settings, name) for name in ("rtol", "atol", "max_iter", "check")}
         ranks.agree({
-            "the batch shape": inputs.batch_shape(), "the dtype": inputs.a.dtype, **options,
-            "metric": metric if isinstance(metric, str) else "a callable",
-            "whether a and b are left out": share.uniform if data_parallel else share.uniform[0],
+            "the batch shape": call.batch, "the dtype": call.a.dtype, **options, "metric": call.cost.name,
+            "whether a and b are left out": call.uniform if data_parallel else call.uniform[0],
         })  # fmt: skip
-        if data_parallel:
-            inputs = _for_averaging(
-                inputs if metric == "precomputed" else _gather_targets(share, ranks), ranks.size
-            )
-        init = choose_init(inputs)
-        counts, warm = zip(*ranks.meet((inputs.a.shape[-1], init is not None)), strict=True)
-        if share.uniform[0]:
-            inputs = inputs._replace(a=torch.full_like(inputs.a, 1 / max(sum(counts), 1)))
-        settings = replace(
-            settings, method="gem-ruot", group=ranks, progress=settings.progress and ranks.index == 0
-        )
-        solution = differentiable_solve(_agreed(inputs, ranks), settings, init if all(warm) else None)
+        call = _for_averaging(call, ranks) if data_parallel else call
+        init = choose_init(call)
+        counts, warm = zip(*ranks.meet((call.a.shape[-1], init is not None)), strict=True)
+        a = torch.full_like(call.a, 1 / max(sum(counts), 1)) if call.uniform[0] else call.a
+        progress = settings.progress and ranks.index == 0
+        settings = replace(settings, method="gem-ruot", group=ranks, progress=progress)
+        call = _agreed(call._replace(a=a, settings=settings), ranks)
+        solution = differentiable_solve(call, init if all(warm) else None)
     return replace(solution, value=_scale_gradient(solution.value, ranks.size)) if data_parallel else solution

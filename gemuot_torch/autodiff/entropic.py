@@ -1,7 +1,8 @@
 """Gradients of Sinkhorn's potentials, by implicit differentiation of log(marginal) = log(target).
 
-In logs, only the plan's rows and columns scaled to sum to 1 appear, so masses that underflow do no harm. With
-P and Q for those two matrices, and k = 1/(1 + reg/τ), a gradient g in the potentials gives the multipliers
+In logs, only the plan's rows and columns scaled to sum to 1 appear, so masses that underflow do no harm. Call
+those matrices P and Q, and let k be the factor by which the penalty damps Sinkhorn's update. A gradient g in
+the potentials then gives the multipliers
 
     z_rows = k_a (reg · g_rows − Q z_cols)          z_cols = k_b (reg · g_cols − Pᵀ z_rows)
 
@@ -15,20 +16,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.call import (
-    Operands,
-    Recipe,
-    entropic_plan,
-    increment,
-    joined,
-    moving_points,
-)
 from gemuot_torch.core.pairs import signs
-from gemuot_torch.core.tracing import transformed
-from gemuot_torch.costs.gradients.blocks import pull_block
-from gemuot_torch.solution import Fields
+from gemuot_torch.core.tracing import distinct, increment, transformed
+from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
-from gemuot_torch.solvers.engine import Result
+from gemuot_torch.solution.result import Fields, Result
 from gemuot_torch.solvers.linear.krylov import gmres
 
 # Up to this many entries, a factorisation takes less time than streaming, and under a few hundred megabytes.
@@ -49,31 +42,22 @@ class _Conditionals:
     def __init__(self, plan: EntropicPlan) -> None:
         self.plan = plan.tidied()
         self.spans = self.plan.spans()
-        parts = [log_sums(self.plan.block(*span)[0], -2, -math.inf) for span in self.spans[:1]]
+        logs = log_sums(self.plan.block(self.spans[0])[0], -2, -math.inf).unsqueeze(-2)
         for span in self.spans[1:]:
-            parts = [
-                log_sums(torch.cat([torch.stack(parts, -2), self.plan.block(*span)[0]], -2), -2, -math.inf)
-            ]
-        self.log_columns = parts[0].where(parts[0] > -math.inf, 0).unsqueeze(-2)
+            logs = log_sums(torch.cat([logs, self.plan.block(span)[0]], -2), -2, -math.inf).unsqueeze(-2)
+        self.log_columns = logs.where(logs > -math.inf, 0)
 
-    def blocks(self) -> Iterator[tuple[int, int, Tensor, Tensor]]:
-        for start, stop in self.spans:
-            logs = self.plan.block(start, stop)[0]
-            yield (
-                start,
-                stop,
-                (logs - log_sums(logs, -1).unsqueeze(-1)).exp(),
-                (logs - self.log_columns).exp(),
-            )
+    def blocks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        for rows in self.spans:
+            logs = self.plan.block(rows)[0]
+            yield rows, (logs - log_sums(logs, -1).unsqueeze(-1)).exp(), (logs - self.log_columns).exp()
 
-    def sweep(self, right: Tensor, damping: Tensor, z_cols: Tensor) -> tuple[Tensor, Tensor]:
+    def substitute(self, right: Tensor, damping: Tensor, z_cols: Tensor) -> tuple[Tensor, Tensor]:
         """z_rows from z_cols by the first equation, and Pᵀ z_rows."""
         z_rows, back = torch.empty_like(right), torch.zeros_like(z_cols)
-        for start, stop, by_row, by_column in self.blocks():
-            z_rows[..., start:stop] = damping[..., start:stop] * (
-                right[..., start:stop] - _times(by_column, z_cols)
-            )
-            back += _times(by_row.mT, z_rows[..., start:stop])
+        for rows, by_row, by_column in self.blocks():
+            z_rows[..., rows] = damping[..., rows] * (right[..., rows] - _times(by_column, z_cols))
+            back += _times(by_row.mT, z_rows[..., rows])
         return z_rows, back
 
 
@@ -104,117 +88,87 @@ def _solve_streamed(conditionals: _Conditionals, right: Sides, damping: Sides, g
 
     def product(flat: Tensor) -> Tensor:
         z = flat.reshape(shape)
-        image = (1 + RIDGE) * z + damping[1] * conditionals.sweep(none, damping[0], z)[1]
+        image = (1 + RIDGE) * z + damping[1] * conditionals.substitute(none, damping[0], z)[1]
         return (image + gauge[1] * z.sum(-1, keepdim=True)).reshape(flat.shape)
 
-    reduced = damping[1] * (
-        right[1] - conditionals.sweep(right[0], damping[0], torch.zeros_like(right[1]))[1]
-    )
-    z_cols = gmres(product, reduced.reshape(-1, shape[-1]), RTOL[conditionals.plan.x.dtype]).reshape(shape)
-    return conditionals.sweep(right[0], damping[0], z_cols)[0], z_cols
+    _, back = conditionals.substitute(right[0], damping[0], torch.zeros_like(right[1]))
+    reduced = damping[1] * (right[1] - back)
+    z_cols = gmres(product, reduced.reshape(-1, shape[-1]), RTOL[conditionals.plan.like.dtype]).reshape(shape)
+    return conditionals.substitute(right[0], damping[0], z_cols)[0], z_cols
 
 
 def _multipliers(
-    conditionals: _Conditionals, weights: Tensor, inverse_tau: Tensor, gradient: Tensor
+    conditionals: _Conditionals, weights: Tensor, exact: Tensor, damping: Tensor, gradient: Tensor
 ) -> Sides:
     plan = conditionals.plan
     n, m = plan.f.shape[-1], plan.g.shape[-1]
     # With both sides exact, (u + λ, v − λ) solves the problem too; the gradient keeps <a, u> − <b, v> fixed.
     mass = weights.detach().sum(-1, keepdim=True)
-    gauge = (weights.detach() / mass).where((inverse_tau == 0).all(-1, keepdim=True) & (mass > 0), 0)
+    gauge = (weights.detach() / mass).where(exact.all(-1, keepdim=True) & (mass > 0), 0)
     sign, gradient = signs(weights, n), gradient.where(weights > 0, 0)
     right = plan.reg * (gradient - gauge * sign * (sign * gradient).sum(-1, keepdim=True))
-    sides = [
-        (vector[..., :n], vector[..., n:]) for vector in (right, 1 / (1 + plan.reg * inverse_tau), gauge)
-    ]
+    sides = [(vector[..., :n], vector[..., n:]) for vector in (right, damping, gauge)]
     if transformed() or torch.is_grad_enabled() or plan.f.numel() * m <= STORED_ENTRIES:
-        _, _, by_row, by_column = zip(*conditionals.blocks(), strict=True)
+        _, by_row, by_column = zip(*conditionals.blocks(), strict=True)
         return _solve_stored(torch.cat(by_row, -2), torch.cat(by_column, -2), *sides)
     return _solve_streamed(conditionals, *sides)
 
 
-class CostGradient:
-    """Collects a cost's gradient from weights on one block of rows after another."""
-
-    def __init__(self, tidy: EntropicPlan) -> None:
-        self.plan = tidy
-        self.parts: list[Tensor] = []
-        self.on_y = tidy.x.new_zeros(())
-
-    def add(self, start: int, stop: int, weights: Tensor) -> None:
-        x, y = self.plan.x[..., start:stop, :], self.plan.y
-        if y is None:
-            self.parts.append(weights.sum_to_size(x.shape).to(x.dtype))
-        else:
-            on_x, on_y = pull_block(x, y, self.plan.metric, weights)
-            self.parts.append(on_x)
-            self.on_y = self.on_y + on_y
-
-    def total(self, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The gradients, of the shapes of `x` and `y`."""
-        return torch.cat(self.parts, -2).sum_to_size(x.shape), None if y is None else self.on_y.sum_to_size(
-            y.shape
-        )
-
-
 def potential_gradients(
-    plan: EntropicPlan,
-    reference: str,
-    weights: Tensor,
-    inverse_tau: Tensor,
-    potentials: Tensor,
-    gradient: Tensor,
-) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-    """From a gradient in the potentials, those in the plan's `x` and `y`, the weights and 1/τ."""
-    conditionals = _Conditionals(plan)
-    z_rows, z_cols = _multipliers(conditionals, weights, inverse_tau, gradient)
-    on_cost = CostGradient(conditionals.plan)
-    for start, stop, by_row, by_column in conditionals.blocks():
-        on_cost.add(
-            start,
-            stop,
-            (z_rows[..., start:stop, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg,
-        )
+    plan: EntropicPlan, reference: str, weights: Tensor, penalty: Penalty, uv: Tensor, gradient: Tensor
+) -> tuple[Tensor, ...]:
+    """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's."""
+    conditionals, damping = _Conditionals(plan), penalty.proximal(torch.ones_like(uv), plan.reg)
+    z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)
+    on_cost = plan.pull(
+        (rows, (z_rows[..., rows, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg)
+        for rows, by_row, by_column in conditionals.blocks()
+    )
     z = torch.cat([z_rows, z_cols], -1)
     # The product reference has the weights in the plan too. The system itself gives −(Q z_cols, Pᵀ z_rows).
-    on_logs = z if reference == "ones" else z * (1 + plan.reg * inverse_tau) - plan.reg * gradient
+    on_logs = z if reference == "ones" else z / damping - plan.reg * gradient
     on_weights = (on_logs / weights.where(weights > 0, 1)).where(weights > 0, 0)
-    return *on_cost.total(plan.x, plan.y), on_weights, -z * potentials
+    return on_weights, *on_cost, *penalty.pull_log_target(uv, z)
+
+
+def plan_at(call: Call, u: Tensor, v: Tensor) -> EntropicPlan:
+    """Sinkhorn's plan at these potentials."""
+    reg, reference = float(call.settings.reg or 0), call.settings.reference
+    f, g = exponent(u, call.a, reg, reference), exponent(v, call.b, reg, reference)
+    return EntropicPlan(f, g, call.cost, reg)
 
 
 class _Potentials(torch.autograd.Function):
-    """The potentials, (..., n + m) in float64, as a function of the cost, the weights and 1/τ."""
+    """The potentials, (..., n + m) in float64, as a function of the weights, the cost and the penalty."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        x: Tensor, y: Tensor | None, weights: Tensor, inverse_tau: Tensor, potentials: Tensor, recipe: Recipe
-    ) -> Tensor:
-        return potentials.clone()
+    def forward(call: Call, penalty: Penalty, uv: Tensor, *tensors: Tensor) -> Tensor:
+        return uv.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:4], output)
-        ctx.recipe = inputs[5]
+        ctx.call, ctx.penalty = inputs[:2]
+        ctx.save_for_backward(output, *inputs[3:])
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        x, y, weights, inverse_tau, potentials = ctx.saved_tensors
-        reg, reference, n = float(ctx.recipe.settings.reg), ctx.recipe.settings.reference, x.shape[-2]
-        logs = exponent(potentials, weights, reg, reference)
-        plan = EntropicPlan(logs[..., :n], logs[..., n:], x, y, ctx.recipe.metric, reg)
-        return *potential_gradients(plan, reference, weights, inverse_tau, potentials, gradient), None, None
+        (uv, weights, *tensors), call, count = ctx.saved_tensors, ctx.call, len(ctx.call.cost.labels)
+        cost, penalty = call.cost.over(tensors[:count]), ctx.penalty.over(tensors[count:])
+        a, b = weights.split(cost.shape, -1)
+        plan = plan_at(call._replace(cost=cost, a=a, b=b), *uv.split(cost.shape, -1))
+        gradients = potential_gradients(plan, call.settings.reference, weights, penalty, uv, gradient)
+        return None, None, None, *gradients
 
 
-def linearise(operands: Operands, recipe: Recipe, result: Result) -> Fields:
+def linearise(call: Call, result: Result) -> Fields:
     """The result's own outputs, with the gradients of the optimum."""
-    n = result.u.shape[-1]
-    weights, inverse_tau = moving_points(operands, result)
-    known = joined(result.u, result.v, result).double().where(weights > 0, 0)
-    y = None if operands.y is None else operands.y.view(operands.y.shape)  # It may be `x` itself.
-    x = _Potentials.apply(operands.x, y, weights, inverse_tau, known, recipe)
-    marginals, x = increment(weights * (-x * inverse_tau).exp(), result.u), increment(x, result.u)
-    u, v = result.u + x[..., :n], result.v + x[..., n:]
-    plan = entropic_plan(operands, recipe, u, v)
-    return Fields(plan, result.marginal_a + marginals[..., :n], result.marginal_b + marginals[..., n:], u, v)
+    n, (weights, penalty) = result.u.shape[-1], result.moving_points(call)
+    known = result.joined(result.u, result.v).double().where(weights > 0, 0)
+    tensors = weights, *distinct(call.cost.tensors), *penalty.tensors
+    uv = _Potentials.apply(call.hollow(), penalty.over([]), known, *tensors)
+    change, uv = increment(penalty.target(weights, uv), result.u), increment(uv, result.u)
+    u, v = result.u + uv[..., :n], result.v + uv[..., n:]
+    marginals = result.marginal_a + change[..., :n], result.marginal_b + change[..., n:]
+    return Fields(plan_at(call, u, v), *marginals, u, v, None)

@@ -107,11 +107,10 @@ def _shapes(*args: Tensor) -> tuple[Tensor, Tensor]:
     return args[-2].new_empty(args[-2].shape), args[-1].new_empty(args[-1].shape)
 
 
-@operator(
-    f"saddle({', '.join(f'Tensor {name}' for name in System._fields)}, Tensor on_entries, Tensor on_points)"
-    " -> (Tensor, Tensor)",
-    _shapes,
-)
+_SCHEMA = ", ".join(f"Tensor {name}" for name in (*System._fields, "on_entries", "on_points"))
+
+
+@operator(f"saddle({_SCHEMA})", 2, _shapes)
 def _solve(*args: Tensor) -> tuple[Tensor, Tensor]:
     if args[-1].numel() == 0:
         return args[-2].new_zeros(args[-2].shape), args[-1].new_zeros(args[-1].shape)

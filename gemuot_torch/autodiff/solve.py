@@ -1,32 +1,30 @@
 """Runs the engine, and makes its result a differentiable function of the inputs.
 
-Gradients come from the solution alone, never through the iterations: `envelope` has that of the value, and
-`graph` connects every other output, when it is first read.
+`value` attaches the value's gradient at once, and `lazy` connects every other output when it is first read.
 """
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.call import Operands, Recipe, entropic_plan, split
-from gemuot_torch.autodiff.callables import has_gradient, listed, needs_storing, stored
-from gemuot_torch.autodiff.forward import run_as_operator, run_directly
-from gemuot_torch.autodiff.lazy import LazyGraph
+from gemuot_torch.autodiff.entropic import plan_at
+from gemuot_torch.autodiff.lazy import LazyOutputs
+from gemuot_torch.autodiff.support import on_support
 from gemuot_torch.autodiff.value import attach_value
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.tracing import differentiating, full_precision, transformed
-from gemuot_torch.costs.sources.build import unexpanded
-from gemuot_torch.problem.call import Inputs, broadcasts_to
+from gemuot_torch.core.tensors import broadcasts_to, unexpanded, widen
+from gemuot_torch.core.tracing import differentiating, full_precision, operator, transformed
+from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.solution import Solution
-from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solvers.engine import Result, WarmStart
+from gemuot_torch.solution.result import Result, Start
+from gemuot_torch.solvers.engine import run
 
 
-def start_fault(init: Solution, inputs: Inputs) -> str | None:
+def start_fault(init: Solution, call: Call) -> str | None:
     """Why `init` cannot start this problem, if it cannot."""
-    result, batch = init._result, inputs.batch_shape()
-    sizes, own = (inputs.a.shape[-1], inputs.b.shape[-1]), result.value.shape
+    result, batch = init._result, call.batch
+    sizes, own = call.cost.shape, result.value.shape
     if (result.u.shape[-1], result.v.shape[-1]) != sizes:
         return (
             f"init solves a problem of {result.u.shape[-1]} × {result.v.shape[-1]} points, "
@@ -37,56 +35,66 @@ def start_fault(init: Solution, inputs: Inputs) -> str | None:
     return None
 
 
-def _checked_start(init: Any, inputs: Inputs) -> WarmStart:
+def _checked_start(init: Any, call: Call) -> Start:
     if not isinstance(init, Solution):
         hint = ": use Solution.from_state_dict" if isinstance(init, dict) else ""
         raise TypeError(f"init must be a Solution, got {type(init).__name__}{hint}")
-    fault = start_fault(init, inputs)
+    fault = start_fault(init, call)
     if fault is not None:
         raise ValueError(fault)
     # A solver may hand its start back as the result, and autograd cannot save a tensor from inference mode.
-    return WarmStart(*[field.to(inputs.a.device, copy=True) for field in init._warm_start()])
+    return [field.to(call.a.device, copy=True) for field in init._result.start]
+
+
+def _shapes(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
+    call = Call.from_arguments(*arguments)
+    u, v, value = (call.a.new_empty(shape) for shape in (call.a.shape, call.b.shape, call.batch))
+    mass = call.a.new_empty((*call.batch, torch.library.get_ctx().new_dynamic_size()))
+    index, count = mass.long(), value.long()
+    likes = u, v, index, index, mass, u, v, value, value, value, value, count, count, count
+    return tuple(map(torch.empty_like, likes))
+
+
+@operator(f"solve(Tensor[] start, {SCHEMA})", len(Result._fields), _shapes)
+def _run(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
+    call = Call.from_arguments(*arguments)
+    with full_precision(call.a):
+        result = run(call, start)
+    # The compiler may write into outputs, so each needs storage of its own.
+    result = result._replace(method=result.method.expand(call.batch))
+    return tuple(field.clone(memory_format=torch.contiguous_format) for field in result)
+
+
+def _result(call: Call, start: Start) -> Result:
+    """Directly in eager code, and as one opaque operator under the compiler and `torch.func`."""
+    if not transformed():
+        return run(call.detached(), start)
+    if call.settings.group is not None:
+        raise ValueError("group cannot be used under torch.func or in a graph compiled with fullgraph=True")
+    start = [widen(field, call.batch, 1) for field in start]
+    return Result(*_run(start, *call.widened(call.batch).arguments()))
 
 
 def _snapshot(tensor: Tensor) -> Tensor:
-    """A detached copy, in which an expanded batch dimension stays shared."""
+    """A copy that an optimiser's next step cannot change. An expanded batch dimension stays shared."""
     return (tensor if transformed() else unexpanded(tensor)).detach().clone()
 
 
-def _kept_plan(operands: Operands, recipe: Recipe, result: Result) -> EntropicPlan:
-    """Sinkhorn's plan, on a copy of the cost that an optimiser's next step cannot change."""
-    x, y, a, b, tau_a, tau_b, eta = operands
-    kept = Operands(
-        _snapshot(x), None if y is None else _snapshot(y), a.detach(), b.detach(), tau_a, tau_b, eta
-    )
-    return entropic_plan(kept, recipe, result.u, result.v)
-
-
-def _solve(inputs: Inputs, settings: Settings, start: WarmStart | None) -> Solution:
-    operands, metric = split(inputs)
-    if callable(metric) and needs_storing(operands, metric, settings, inputs.batch_shape()):
-        operands, metric = stored(operands, metric), None
-    method: str | Tensor
-    if transformed():
-        result, method = run_as_operator(
-            operands, metric, inputs.weight_eps, settings, start, inputs.batch_shape()
-        )
-        method = method if settings.method == "auto" else settings.method
-    else:
-        result, method = run_directly(operands, metric, inputs.weight_eps, settings, start)
-    recipe = Recipe(metric, inputs.weight_eps, settings, method if isinstance(method, str) else "auto")
-    entropic = None if settings.reg is None else _kept_plan(operands, recipe, result)
-    if callable(metric) and has_gradient(operands, metric):
-        operands, recipe, result = listed(operands, recipe, result)
-    if not differentiating(*operands):
-        return Solution(result.value, result, method, entropic)
-    graph = LazyGraph(operands, recipe, result, entropic)
-    value = attach_value(graph.operands, recipe, result)
-    return Solution(value, result, method, entropic, graph if torch.is_grad_enabled() else None)
-
-
-def differentiable_solve(inputs: Inputs, settings: Settings, init: Solution | None) -> Solution:
+def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
     """Solve, with autocast off, and attach gradients to the result."""
-    start = None if init is None else _checked_start(init, inputs)
-    with full_precision(inputs.a):
-        return _solve(inputs, settings, start)
+    start = () if init is None else _checked_start(init, call)
+    settings, tracked = call.settings, differentiating(*call.tensors())
+    with full_precision(call.a):
+        cost = call.cost.prepared(call.a, call.b, math.prod(call.batch), settings, tracked)
+        call = call._replace(cost=cost)
+        result, kept = _result(call, start), None
+        if settings.entropic:
+            frozen = call._replace(cost=cost.map(_snapshot), a=call.a.detach(), b=call.b.detach())
+            kept = plan_at(frozen, result.u, result.v)
+        if cost.needs_autograd(tracked):
+            call, result = on_support(call, result)
+    if not differentiating(*call.tensors()):
+        return Solution(result.value, result, settings.method, kept)
+    outputs = LazyOutputs(call, result, kept)
+    value = attach_value(outputs.call, result)
+    return Solution(value, result, settings.method, kept, outputs if torch.is_grad_enabled() else None)

@@ -1,34 +1,23 @@
 """Finds the pairs on which a sparse solution's optimality conditions hold with equality."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gemuot_torch.autodiff.call import (
-    OPERAND_SCHEMA,
-    Operands,
-    Recipe,
-    Support,
-    detached_inputs,
-    for_operator,
-    joined,
-    moving_points,
-)
-from gemuot_torch.autodiff.forward import run_directly
 from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.status import Status
+from gemuot_torch.core.settings import METHODS, Settings
+from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.tracing import full_precision, operator
 from gemuot_torch.costs.base import Cost
-from gemuot_torch.costs.clouds.metrics import Metric
-from gemuot_torch.costs.gradients.pairs import pair_costs
-from gemuot_torch.costs.sources.build import unexpanded
+from gemuot_torch.costs.sources.matrix import PairCosts
+from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solvers.engine import Result, WarmStart
+from gemuot_torch.solution.result import Result
+from gemuot_torch.solvers.engine import run
 
 # A point whose mass underflowed is given up to this many of its pairs back ...
 LOST_PAIRS = 4
@@ -36,152 +25,146 @@ LOST_PAIRS = 4
 TIGHT_ROUNDING = 8.0
 # For η > 0, the relative gap at which the support has settled. At 1e-6 gradients can still be off by half.
 FINISH_RTOL = 1e-9
-# An entry is off the support if u + v falls short of its cost by this share, far more than the above leaves.
+# An entry is off the support if u + v falls short of its cost by this share. Rounding is far smaller.
 REPAIR_SLACK = 1e-6
+
+
+class Support(NamedTuple):
+    """Where a sparse solution is linearised: at itself, or for GEM at the exact one nearby."""
+
+    rows: Tensor  # (..., K), as are the next four
+    cols: Tensor
+    published: Tensor  # The plan that the user has.
+    mass: Tensor  # The plan at which the optimality conditions hold.
+    tight: Tensor  # Its entries, some of whose masses may have underflowed. A forest where η = 0.
+    potentials: Tensor  # (..., n + m), and 0 at points that move nothing
+    component: Tensor  # (..., n + m): one point of the connected part that each point is in
 
 
 def _flat(tensor: Tensor) -> Tensor:
     return tensor.reshape(math.prod(tensor.shape[:-1]), tensor.shape[-1])
 
 
-def _plan(result: Result) -> Pairs:
-    return Pairs(_flat(result.rows), _flat(result.cols), _flat(result.mass))
+def _flat_optimum(result: Result) -> tuple[Pairs, Tensor]:
+    """A result's plan and potentials, with one batch dimension and in float64."""
+    plan = Pairs(_flat(result.rows), _flat(result.cols), _flat(result.mass).double())
+    return plan, _flat(result.joined(result.u, result.v)).double()
 
 
-def _in_float64(operands: Operands, metric: Metric | None) -> tuple[Operands, Metric | None]:
-    x, y, a, b, *numbers = operands
-    points = unexpanded(x).double(), None if y is None else unexpanded(y).double()
-    wide = Operands(*points, a.double(), b.double(), *numbers)
-    return wide, (lambda p, q: metric(p.to(x.dtype), q.to(x.dtype))) if callable(metric) else metric
-
-
-def _finish(
-    operands: Operands, metric: Metric | None, weight_eps: float, result: Result, items: Tensor, method: str
-) -> tuple[Pairs, Tensor]:
-    """The optimal plan and potentials of the marked items. The others are emptied, so they cost nothing."""
-    x, y, a, b, tau_a, tau_b, eta = operands
-    a, b = (weights.where(items.unsqueeze(-1), 0) for weights in (a, b))
-    eta = torch.zeros_like(eta) if method == "simplex" else eta.where(items, 1)
-    operands = Operands(x, y, a, b, tau_a.where(items, 1), tau_b.where(items, 1), eta)
-    settings = Settings(method, check=False)
+def _finish(call: Call, result: Result, items: Tensor, method: str) -> Result:
+    """The optimum of the marked items. The others are emptied, so they cost nothing."""
+    a, b = (weights.where(items.unsqueeze(-1), 0) for weights in (call.a, call.b))
+    left, right = (side.map(lambda own: own.where(items, 1)) for side in (call.penalty_a, call.penalty_b))
+    cost, eta, settings = call.cost, torch.zeros_like(call.eta), Settings(method, check=False)
     if method == "gem-uot":
-        (operands, metric), settings = _in_float64(operands, metric), replace(settings, rtol=FINISH_RTOL)
-    start = WarmStart(result.u, result.v, result.rows, result.cols, result.mass)
-    finished = run_directly(operands, metric, weight_eps, settings, start)[0]
-    return _plan(finished), _flat(joined(finished.u, finished.v, result))
+        cost, a, b, eta = cost.in_float64(), a.double(), b.double(), call.eta.where(items, 1)
+        settings = Settings(method, rtol=FINISH_RTOL, check=False)
+    return run(Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch), result.start)
 
 
-def _optimum(
-    operands: Operands, metric: Metric | None, weight_eps: float, result: Result, exact: bool
-) -> tuple[Pairs, Tensor]:
-    """The optimal plan, listed after the result's own entries, and its potentials, in float64.
+def _without_repairs(call: Call, plan: Pairs, uv: Tensor) -> Pairs:
+    """Empty the entries that GEM added only to meet a marginal: at η > 0 the true ones have u + v > C."""
+    rows, cols, mass = (field.reshape(*call.batch, field.shape[1]) for field in plan)
+    with torch.no_grad():
+        costs = _flat(call.cost.pair_costs(rows, cols, mass > 0))
+    slack = plan.with_values(costs).surplus(uv, call.a.shape[-1]) < -REPAIR_SLACK * costs.abs()
+    return plan.with_values(plan.values.masked_fill(slack & (call.eta > 0).reshape(-1, 1), 0))
+
+
+def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
+    """The optimal plan, listed after the result's own entries, and its potentials in the result's dtype.
 
     A small gap does not make GEM's support the optimal one, and the derivatives hinge on it:
     at η = 0 its cycles make the conditions singular, and at η > 0 each extra one adds a term of size 1/η.
     """
-    plan, x = _plan(result), _flat(joined(result.u, result.v, result)).double()
-    plan = plan.with_values(plan.values.double())
-    solved, smooth = result.status < int(Status.INFEASIBLE), operands.eta > 0
+    plan, uv = _flat_optimum(result)
+    if (result.method == METHODS.index("simplex")).all():
+        return plan, uv.to(result.u.dtype)
+    solved, smooth = ~has_failed(result.status), call.eta > 0
     rough = result.gap > FINISH_RTOL * result.transport_cost.abs()
-    unfinished = {} if exact else {"simplex": solved & ~smooth, "gem-uot": solved & smooth & rough}
-    for method, items in unfinished.items():
+    for method, items in (("simplex", solved & ~smooth), ("gem-uot", solved & smooth & rough)):
         if items.any():
-            entries, potentials = _finish(operands, metric, weight_eps, result, items, method)
+            entries, potentials = _flat_optimum(_finish(call, result, items, method))
             plan = plan.with_values(plan.values.where(~items.reshape(-1, 1), 0)).joined(entries)
-            x = potentials.where(items.reshape(-1, 1), x)
-    return plan, x
+            uv = potentials.where(items.reshape(-1, 1), uv)
+    return _without_repairs(call, plan, uv), uv.to(result.u.dtype)
 
 
-def _is_repair(operands: Operands, metric: Metric | None, plan: Pairs, x: Tensor) -> Tensor:
-    """Which entries GEM added only to meet a marginal: at η > 0 the true ones have u + v > C."""
-    shape = (*operands.eta.shape, plan.rows.shape[1])
-    rows, cols, mass = (field.reshape(shape) for field in plan)
-    with torch.no_grad():
-        costs = _flat(pair_costs(operands.x, operands.y, metric, rows, cols, mass > 0))
-    surplus = plan.with_values(costs).surplus(x, operands.a.shape[-1])
-    return (surplus < -REPAIR_SLACK * costs.abs()) & (operands.eta > 0).reshape(-1, 1)
-
-
-def _lost_pairs(cost: Cost, x: Tensor, lost: Tensor) -> Pairs:
+def _lost_pairs(cost: Cost, uv: Tensor, lost: Tensor) -> Pairs:
     """The tight pairs of the `lost` points, which the plan lacks. Values are 1, or 0 in padding."""
     count = min(LOST_PAIRS, cost.n, cost.m)
-    near = cost.nearest(x, count)
-    u, v = near.ends(x, cost.n)
+    near = cost.nearest(uv, count)
+    u, v = near.ends(uv, cost.n)
     surplus = (u + v - near.values).nan_to_num(-math.inf, math.inf, -math.inf).view(*lost.shape, count)
-    rounding = TIGHT_ROUNDING * torch.finfo(x.dtype).eps * (u.abs() + v.abs()).view(surplus.shape)
+    rounding = TIGHT_ROUNDING * torch.finfo(uv.dtype).eps * (u.abs() + v.abs()).view(surplus.shape)
     tight = (surplus >= -rounding).scatter_(2, surplus.argmax(2, keepdim=True), True)
     keep = (tight & surplus.isfinite() & lost.unsqueeze(2)).flatten(1)
-    return near.with_values(keep.to(x.dtype)).filtered(keep).coalesced(cost.m)
+    return near.with_values(keep.to(uv.dtype)).filtered(keep).coalesced(cost.m)
 
 
-def _connect(plan: Pairs, tight: Tensor, acyclic: Tensor, n: int, size: int) -> tuple[Tensor, Tensor]:
-    kept, component = (
-        tight.to("cpu", copy=True),
-        torch.empty((len(tight), size), dtype=torch.int64, device="cpu"),
-    )
-    arguments = (plan.rows, plan.cols + n, kept, acyclic, component)
+def _tight_entries(call: Call, plan: Pairs, uv: Tensor) -> tuple[Pairs, Tensor]:
+    """The plan, with empty entries for live points whose mass underflowed, and which entries are tight."""
+    tight = plan.values > 0
+    lost = (uv > -math.inf) & (plan.with_values(tight.long()).sums(*call.cost.shape) == 0)
+    if not lost.any():
+        return plan, tight
+    extra = _lost_pairs(screen(call._replace(settings=Settings(check=False))).problem.cost, uv, lost)
+    empty = extra.with_values(torch.zeros_like(extra.values))
+    return plan.joined(empty), torch.cat([tight, extra.values > 0], 1)
+
+
+def _connect(call: Call, plan: Pairs, tight: Tensor) -> tuple[Tensor, Tensor]:
+    """The tight entries, less those that close a cycle where η = 0, and each point's connected part."""
+    n, m = call.cost.shape
+    kept = tight.to("cpu", copy=True)
+    component = torch.empty((len(tight), n + m), dtype=torch.int64, device="cpu")
+    arguments = (plan.rows, plan.cols + n, kept, (call.eta == 0).reshape(-1), component)
     load("solvers.linear.forest_cpu").connect(*map(host, arguments))
     return kept.to(tight.device), component.to(tight.device)
 
 
-def _find(
-    operands: Operands, metric: Metric | None, weight_eps: float, result: Result, exact: bool
-) -> Support:
-    batch, n, m = result.value.shape, result.u.shape[-1], result.v.shape[-1]
-    live = _flat(moving_points(operands, result)[0] > 0)
-    plan, x = _optimum(operands, metric, weight_eps, result, exact)
-    tight = plan.values > 0
-    if not exact:
-        tight &= ~_is_repair(operands, metric, plan, x)
-    plan, x = plan.with_values(plan.values.where(tight, 0).to(result.mass.dtype)), x.to(result.u.dtype)
-    lost = live & (plan.with_values(tight.long()).sums(n, m) == 0)
-    if lost.any():
-        cost = screen(
-            detached_inputs(operands, metric, weight_eps), tuple(batch), Settings(check=False)
-        ).problem.cost
-        extra = _lost_pairs(cost, x.where(live, -math.inf), lost)
-        plan = plan.joined(extra.with_values(torch.zeros_like(extra.values)))
-        tight = torch.cat([tight, extra.values > 0], 1)
-    tight, component = _connect(plan, tight, (operands.eta == 0).reshape(-1), n, n + m)
-    published = torch.nn.functional.pad(_flat(result.mass), (0, tight.shape[1] - result.mass.shape[-1]))
-    fields = (plan.rows, plan.cols, published, plan.values, tight, x.where(live, 0), component)
-    return Support(*(field.reshape(*batch, field.shape[1]) for field in fields))
+def _find(call: Call, result: Result) -> Support:
+    """The call's tensors have the whole batch shape."""
+    live, dtype = _flat(result.moving_points(call)[0] > 0), result.mass.dtype
+    optimum, uv = _optimum(call, result)
+    plan, tight = _tight_entries(call, optimum, uv.where(live, -math.inf))
+    tight, component = _connect(call, plan, tight)
+    published = pad(_flat(result.mass), (0, tight.shape[1] - result.mass.shape[-1]))
+    fields = plan.rows, plan.cols, published, plan.values.to(dtype), tight, uv.where(live, 0), component
+    return Support(*(field.reshape(*call.batch, field.shape[1]) for field in fields))
 
 
-def _shapes(*args: Any) -> tuple[Tensor, ...]:
-    result = Result(*args[7:-3])
+def _shapes(fields: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    result = Result(*fields)
     entries = (*result.value.shape, torch.library.get_ctx().new_dynamic_size())
     points = (*result.value.shape, result.u.shape[-1] + result.v.shape[-1])
-    return (
-        *(like.new_empty(entries) for like in (result.rows, result.cols, result.mass, result.mass)),
-        result.rows.new_empty(entries, dtype=torch.bool),
-        result.u.new_empty(points),
-        result.rows.new_empty(points),
-    )
+    rows, cols, published, mass = (like.new_empty(entries) for like in (*result[2:5], result.mass))
+    tight = rows.new_empty(entries, dtype=torch.bool)
+    return rows, cols, published, mass, tight, mass.new_empty(points), rows.new_empty(points)
 
 
-@operator(
-    f"support({OPERAND_SCHEMA}, {', '.join(f'Tensor {name}' for name in Result._fields)}, "
-    f"str? metric, float weight_eps, str method) -> ({', '.join(['Tensor'] * len(Support._fields))})",
-    _shapes,
-)
-def _support(*args: Any) -> tuple[Tensor, ...]:
-    operands, result, (metric, weight_eps, method) = Operands(*args[:7]), Result(*args[7:-3]), args[-3:]
-    # On the CPU, "auto" is the simplex for a batch with η = 0 throughout.
-    exact = method == "simplex" or (method == "auto" and operands.x.is_cpu and not operands.eta.any())
-    with full_precision(operands.x):
-        support = _find(operands, metric, weight_eps, result, exact)
+@operator(f"support(Tensor[] result, {SCHEMA})", len(Support._fields), _shapes)
+def _support(fields: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
+    call = Call.from_arguments(*arguments)
+    with full_precision(call.a):
+        support = _find(call, Result(*fields))
     return tuple(field.clone(memory_format=torch.contiguous_format) for field in support)
 
 
-def find_support(operands: Operands, recipe: Recipe, result: Result) -> Support:
-    """The support to differentiate on. Where GEM ran, this finishes its solve."""
-    if recipe.support is not None:
-        return recipe.support
-    if recipe.settings.group is not None:  # Only the value has a gradient then, which needs the plan alone.
-        mass = result.mass
-        return Support(result.rows, result.cols, mass, mass, mass > 0, result.u, result.rows)
-    plain = for_operator(operands, tuple(result.value.shape))
-    if callable(recipe.metric):
-        return _find(Operands(*plain), recipe.metric, recipe.weight_eps, result, recipe.method == "simplex")  # type: ignore[arg-type]
-    return Support(*_support(*plain, *result, recipe.metric, recipe.weight_eps, recipe.method))
+def find_support(call: Call, result: Result) -> Support:
+    """The support to differentiate on. Where GEM ran, this finishes its solve, under settings of its own."""
+    if call.support is not None:
+        return call.support
+    plain = call.widened(tuple(result.value.shape))._replace(settings=Settings())
+    return Support(*_support(list(result), *plain.arguments()))
+
+
+def on_support(call: Call, result: Result) -> tuple[Call, Result]:
+    """The same call with the costs of its support alone, computed again so that autograd sees them."""
+    if call.settings.group is None:
+        support = _find(call.widened(call.batch), result)
+    else:  # Only the value has a gradient then, which needs the plan alone.
+        support = Support(*result[2:5], result.mass, result.mass > 0, result.u, result.rows)
+    rows, cols, published = support[:3]
+    cost = PairCosts([call.cost.pair_costs(rows, cols, support.tight | (published != 0))], None)
+    return call._replace(cost=cost, support=support), result._replace(rows=rows, cols=cols, mass=published)

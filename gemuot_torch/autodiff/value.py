@@ -6,154 +6,112 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.call import Operands, Recipe, distinct, entropic_plan
-from gemuot_torch.autodiff.entropic import CostGradient
+from gemuot_torch.autodiff.entropic import plan_at
 from gemuot_torch.autodiff.lazy import linearised
-from gemuot_torch.core.backend import load, on_fused_cpu
-from gemuot_torch.core.status import Status
-from gemuot_torch.core.tracing import transformed
-from gemuot_torch.costs.clouds.metrics import CODES
-from gemuot_torch.costs.gradients.pairs import pull_matrix, pull_points
-from gemuot_torch.problem.penalty import KL
-from gemuot_torch.solution import Fields, plain_fields
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.status import has_failed
+from gemuot_torch.core.tracing import distinct, transformed
+from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.problem.call import Call
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.sparse_plan import SparsePlan
-from gemuot_torch.solvers.engine import Result
+from gemuot_torch.solution.result import Fields, Result
 
-Gradients = tuple[Tensor | None, ...]
-
-
-def _can_fuse(x: Tensor, y: Tensor, recipe: Recipe, mass: Tensor, scale: Tensor) -> bool:
-    if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
-        return False
-    batch = scale.shape
-    return (
-        torch._C._has_storage(scale)  # Not so with is_grads_batched=True.
-        and recipe.metric in CODES
-        and mass.numel() * x.shape[-1] > 0
-        and x.shape[:-2] == batch[len(batch) + 2 - x.ndim :]
-        and y.shape[:-2] == batch[len(batch) + 2 - y.ndim :]
-    )
+Gradients = Sequence[Tensor | None]
+Needs = Sequence[bool]
+FIELDS = len(Result._fields)
 
 
-def _sparse_cost_gradient(operands: Operands, recipe: Recipe, plan: SparsePlan, scale: Tensor) -> Gradients:
-    x, y, (rows, cols, mass, used, _, _) = operands.x, operands.y, plan
-    if y is not None and _can_fuse(x, y, recipe, mass, scale):
-        return load("costs.gradients.pairs_cpu").pull_points(x, y, recipe.metric, rows, cols, mass, scale)
-    weights = (mass * scale.unsqueeze(-1)).where(used, 0)
-    if y is None:
-        return weights if recipe.support is not None else pull_matrix(x, rows, cols, weights), None
-    return pull_points(x, y, recipe.metric, rows, cols, used, weights)
-
-
-def _entropic_cost_gradient(plan: EntropicPlan, scale: Tensor) -> Gradients:
-    """Streams the plan, so that points cost no n × m tensor."""
-    tidy = plan.tidied()
-    gradient = CostGradient(tidy)
-    for start, stop in tidy.spans():
-        gradient.add(start, stop, tidy.block(start, stop)[0].exp() * scale[..., None, None])
-    return gradient.total(plan.x, plan.y)
+def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -> Gradients:
+    plan = fields.plan
+    if not isinstance(plan, EntropicPlan):
+        return call.cost.pull_pairs(Pairs(plan.rows, plan.cols, plan.mass), plan.used, scale)
+    tidy, scale = plan.tidied(), scale.where(~has_failed(status), 0)[..., None, None]
+    return plan.pull((rows, tidy.block(rows)[0].exp() * scale) for rows in tidy.spans())
 
 
 def _side_gradients(
-    own: tuple[Tensor, Tensor, Tensor, Tensor],
-    other_weights: Tensor,
-    recipe: Recipe,
-    scale: Tensor,
-    valid: Tensor,
-    needs: Sequence[bool],
+    call: Call, fields: Fields, side: int, scale: Tensor, valid: Tensor, wanted: Call
 ) -> Gradients:
-    """The gradients in one side's weights and τ, from those and its marginal and potential."""
-    weights, tau, marginal, potential = own
-    on_weights = on_tau = None
-    live = weights.where(valid, 0)
-    marginal = marginal.where(valid, 0)
-    if needs[0]:
-        slope = KL(tau.unsqueeze(-1)).only_at(valid).weight_slope(live, potential).where(live > 0, 0)
-        reg = recipe.settings.reg
-        if reg is not None and recipe.settings.reference == "product":
-            other_mass = other_weights.where(valid, 0).sum(-1, keepdim=True)
-            slope = slope + reg * (other_mass - marginal / live.where(live > 0, 1)).where(live > 0, 0)
-        on_weights = (scale.unsqueeze(-1) * slope).sum_to_size(weights.shape).to(weights.dtype)
-    if needs[1]:
-        on_tau = (
-            scale * KL(tau.unsqueeze(-1)).parameter_slopes(marginal.double(), live.double())[0].sum(-1)
-        ).sum_to_size(tau.shape)
-    return on_weights, on_tau
+    """The gradients in one side's weights, then in its penalty's parameters."""
+    given, other, penalty = (call.b, call.a, call.penalty_b) if side else (call.a, call.b, call.penalty_a)
+    marginal, potential = (fields.marginal_b, fields.v) if side else (fields.marginal_a, fields.u)
+    weights, marginal = given.where(valid, 0), marginal.where(valid, 0)
+    own = penalty.map(lambda parameter: parameter.unsqueeze(-1)).only_at(valid)
+    gradients: list[Tensor | None] = [None] * (1 + len(penalty.tensors))
+    if wanted.b if side else wanted.a:
+        slope = own.weight_slope(weights, potential)
+        if isinstance(fields.plan, EntropicPlan) and call.settings.reference == "product":
+            other_mass = other.where(valid, 0).sum(-1, keepdim=True)
+            slope = slope + fields.plan.reg * (other_mass - marginal / weights.where(weights > 0, 1))
+        slope = scale.unsqueeze(-1) * slope.where(weights > 0, 0)
+        gradients[0] = slope.sum_to_size(given.shape).to(given.dtype)
+    if any((wanted.penalty_b if side else wanted.penalty_a).tensors):
+        slopes = zip(own.parameter_slopes(marginal.double(), weights.double()), penalty.tensors, strict=True)
+        gradients[1:] = [(scale * slope.sum(-1)).sum_to_size(like.shape) for slope, like in slopes]
+    return gradients
 
 
-def value_gradients(
-    operands: Operands, recipe: Recipe, fields: Fields, status: Tensor, scale: Tensor, needs: Sequence[bool]
-) -> Gradients:
-    """The gradients of Σ scale · value in those operands that `needs` marks. A failed item adds nothing."""
-    plan = fields.plan
-    on_cost: Gradients = (None, None)
-    if needs[0] or needs[1]:
-        if isinstance(plan, EntropicPlan):
-            on_cost = _entropic_cost_gradient(plan, scale.where(status < int(Status.INFEASIBLE), 0))
-        else:
-            on_cost = _sparse_cost_gradient(operands, recipe, plan, scale)
-    if not any(needs[2:7]):
-        return *on_cost, None, None, None, None, None
-    valid = status < int(Status.INFEASIBLE)
+def value_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor, needs: Needs) -> Gradients:
+    """The gradients of Σ scale · value in those tensors that `needs` marks. A failed item adds nothing."""
+    count = len(call.cost.labels)
+    on_cost = _cost_gradients(call, fields, status, scale) if any(needs[:count]) else [None] * count
+    if not any(needs[count:]):
+        return *on_cost, *[None] * (len(needs) - count)
+    wanted, valid = call.over(needs), ~has_failed(status)
     scale, valid = scale.where(valid, 0), valid.unsqueeze(-1)
-    _, _, a, b, tau_a, tau_b, eta = operands
-    sources, targets = (a, tau_a, fields.marginal_a, fields.u), (b, tau_b, fields.marginal_b, fields.v)
-    on_a, on_tau_a = _side_gradients(sources, b, recipe, scale, valid, (needs[2], needs[4]))
-    on_b, on_tau_b = _side_gradients(targets, a, recipe, scale, valid, (needs[3], needs[5]))
+    on_a, *on_penalty_a = _side_gradients(call, fields, ROWS, scale, valid, wanted)
+    on_b, *on_penalty_b = _side_gradients(call, fields, COLS, scale, valid, wanted)
     on_eta = None
-    if needs[6] and isinstance(plan, SparsePlan):
-        on_eta = (scale * plan.mass.double().square().sum(-1)).sum_to_size(eta.shape)
-    return *on_cost, on_a, on_b, on_tau_a, on_tau_b, on_eta
+    if wanted.eta and not isinstance(fields.plan, EntropicPlan):
+        on_eta = (scale * fields.plan.mass.double().square().sum(-1)).sum_to_size(call.eta.shape)
+    return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b
 
 
-def _backward(ctx: Any, scale: Tensor) -> Gradients:
-    saved, recipe = ctx.saved_tensors, ctx.recipe
-    operands, result = Operands(*saved[:7]), Result(*saved[7:])
+def _backward(ctx: Any, scale: Tensor, needs: Needs) -> Gradients:
+    saved = ctx.saved_tensors
+    result, call = Result(*saved[:FIELDS]), ctx.call.over(saved[FIELDS:])
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
-        fields = linearised(operands, recipe, result).fields
-    elif recipe.method == "sinkhorn":
-        fields = plain_fields(result, entropic_plan(operands, recipe, result.u, result.v))
+        fields = linearised(call, result)
     else:
-        fields = plain_fields(result, None)
-    return value_gradients(operands, recipe, fields, result.status, scale, ctx.needs_input_grad)
+        fields = result.fields(plan_at(call, result.u, result.v) if call.settings.entropic else None)
+    return value_gradients(call, fields, result.status, scale, needs)
 
 
 class _Value(torch.autograd.Function):
-    """The form that `torch.func` and the compiler need."""
+    """The form that `torch.func` and the compiler need. It takes the result's fields, then the call's."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*args: Any) -> Tensor:
-        return args[7].clone()
+    def forward(call: Call, *tensors: Tensor) -> Tensor:
+        return Result(*tensors[:FIELDS]).value.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:-1])
-        ctx.recipe = inputs[-1]
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
-        return *_backward(ctx, scale), *[None] * (len(Result._fields) + 1)
+        return *[None] * (1 + FIELDS), *_backward(ctx, scale, ctx.needs_input_grad[1 + FIELDS :])
 
 
 class _EagerValue(torch.autograd.Function):
-    """Without `setup_context`, with which every call binds a signature, at the price of a small solve."""
+    """Has no `setup_context`. With one, PyTorch binds a signature on each call, as slow as a small solve."""
 
     @staticmethod
-    def forward(ctx: Any, *args: Any) -> Tensor:
-        result, ctx.recipe = args[7:]
-        ctx.save_for_backward(*args[:7], *result)
+    def forward(ctx: Any, call: Call, result: Result, *tensors: Tensor) -> Tensor:
+        ctx.call = call
+        ctx.save_for_backward(*result, *tensors)
         return result.value.clone()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
-        return *_backward(ctx, scale), None, None
+        return None, None, *_backward(ctx, scale, ctx.needs_input_grad[2:])
 
 
-def attach_value(operands: Operands, recipe: Recipe, result: Result) -> Tensor:
-    """`result.value`, as a function of the operands."""
+def attach_value(call: Call, result: Result) -> Tensor:
+    """`result.value`, as a function of the call's tensors."""
     if transformed():
-        return _Value.apply(*distinct(operands), *result, recipe)
-    return _EagerValue.apply(*operands, result, recipe)
+        return _Value.apply(call.hollow(), *result, *distinct(call.tensors()))
+    return _EagerValue.apply(call.hollow(), result, *call.tensors())

@@ -3,6 +3,7 @@
 The setting GEMUOT_KERNELS=torch leaves only the plain PyTorch form of each operation that has one.
 """
 
+import math
 import os
 from functools import cache
 from importlib import import_module
@@ -31,3 +32,9 @@ def on_fused_cpu(tensor: Tensor) -> bool:
 def host(tensor: Tensor) -> Array:
     """A contiguous array of the tensor's values. It shares the memory of a contiguous CPU tensor."""
     return tensor.contiguous().numpy(force=True)
+
+
+def flat_host(tensor: Tensor, tail: int) -> Array:
+    """The same, with one batch dimension before the last `tail`."""
+    array, rank = host(tensor), tensor.ndim - tail
+    return array if rank == 1 else array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])

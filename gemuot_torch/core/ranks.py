@@ -15,14 +15,17 @@ class Ranks:
     size = 1
     index = 0
 
-    def sum(self, tensor: Tensor) -> Tensor:
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         return tensor
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, "SUM")
 
     def min(self, tensor: Tensor) -> Tensor:
-        return tensor
+        return self._reduce(tensor, "MIN")
 
     def max(self, tensor: Tensor) -> Tensor:
-        return tensor
+        return self._reduce(tensor, "MAX")
 
     def any(self, flag: bool, like: Tensor) -> bool:
         """Whether the flag is set on any rank. `like` is on the device that they communicate through."""
@@ -46,19 +49,10 @@ class GroupRanks(Ranks):
         self.group, self.size, self.index = group, group.size(), group.rank()
         self.expected = True  # Whether the other ranks' next stop is `meet`.
 
-    def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         tensor = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(tensor, operation, self.group)
+        dist.all_reduce(tensor, getattr(dist.ReduceOp, operation), self.group)
         return tensor
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        return self._reduce(tensor, dist.ReduceOp.SUM)
-
-    def min(self, tensor: Tensor) -> Tensor:
-        return self._reduce(tensor, dist.ReduceOp.MIN)
-
-    def max(self, tensor: Tensor) -> Tensor:
-        return self._reduce(tensor, dist.ReduceOp.MAX)
 
     def any(self, flag: bool, like: Tensor) -> bool:
         return bool(self.max(like.new_full((1,), flag, dtype=torch.uint8)))

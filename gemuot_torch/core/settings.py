@@ -1,20 +1,21 @@
 """Everything about a solve that is not a tensor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any
 
 import torch
 
 from gemuot_torch.core.ranks import Ranks
 
-# Each method, and the module whose `solve` function runs it.
+# Each method, and the module and the function that run it.
 SOLVERS = {
-    "gem-uot": "solvers.gem.uot",
-    "gem-ruot": "solvers.gem.ruot",
-    "simplex": "solvers.simplex",
-    "gem-ot": "solvers.gem.ot",
-    "sinkhorn": "solvers.sinkhorn",
+    "gem-uot": ("solvers.gem.uot", "solve"),
+    "gem-ruot": ("solvers.gem.ruot", "solve"),
+    "simplex": ("solvers.simplex", "solve"),
+    "gem-ot": ("solvers.gem.uot", "solve_balanced"),
+    "sinkhorn": ("solvers.sinkhorn", "solve"),
 }
 METHODS = ("auto", *SOLVERS)
 # Those that `solve` and the losses offer. The other two solve another problem, and have their own function.
@@ -26,20 +27,23 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def _require_number(name: str, value: object, *, positive: bool = False, infinite: bool = False) -> None:
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, float | int | Real):
-        raise TypeError(f"{name} must be a number, got {type(value).__name__}")
-    number = float(value)
-    if not (number > 0 if positive else number >= 0) or (number == math.inf and not infinite):
+def require_range(name: str, value: Any, *, positive: bool = False, infinite: bool = False) -> None:
+    """Raise unless a number is finite and ≥ 0. `positive` refuses 0 too, and `infinite` allows +inf."""
+    if not (value > 0 if positive else value >= 0) or (value == math.inf and not infinite):
         kind = ("" if infinite else "finite and ") + ("> 0" if positive else ">= 0")
         raise ValueError(f"{name} must be {kind}, got {value}")
 
 
+def _require_number(name: str, value: object, **bounds: bool) -> None:
+    if isinstance(value, bool) or not isinstance(value, float | int | Real | None):
+        raise TypeError(f"{name} must be a number, got {type(value).__name__}")
+    if value is not None:
+        require_range(name, value, **bounds)
+
+
 @dataclass(frozen=True)
 class Settings:
-    """The options of one call, checked. See `solve` for their meaning."""
+    """The options of one call, checked. Stored losses hold these, so a new one needs a default."""
 
     method: str = "auto"
     schedule: str = "adaptive"
@@ -62,9 +66,7 @@ class Settings:
         _require_number("atol", self.atol)
         _require_number("time_limit", self.time_limit, infinite=True)
         _require_number("reg", self.reg, positive=True)
-        if self.max_iter is not None and not (
-            isinstance(self.max_iter, int | Integral) and self.max_iter >= 0
-        ):
+        if not (self.max_iter is None or (isinstance(self.max_iter, int | Integral) and self.max_iter >= 0)):
             raise ValueError(f"max_iter must be an integer >= 0, got {self.max_iter!r}")
         if (self.method == "sinkhorn") != (self.reg is not None):
             raise ValueError(
@@ -84,3 +86,8 @@ class Settings:
         if dtype == torch.float32:
             return 0.0, 1e-3, 1e-3
         return 0.0, 1e-8 if method == "sinkhorn" else 1e-4, 1e-8 if method == "gem-uot" else 1e-4
+
+
+# The options that pass through an operator, with their types in its schema.
+_TYPES: dict[Any, str] = {str: "str", bool: "bool", int | None: "int?", float | None: "float?"}
+OPTIONS = {field.name: _TYPES[field.type] for field in fields(Settings) if field.name != "group"}

@@ -1,6 +1,6 @@
 """What it takes to run under `torch.compile`, `torch.func` and autocast, and to skip it in eager code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -24,11 +24,11 @@ def checkpointed() -> bool:
     return hooks is not None and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
 
 
-def differentiating(*tensors: Tensor | None) -> bool:
+def differentiating(*tensors: Tensor) -> bool:
     """Whether a derivative may be asked for. In `vmap` and forward mode, `requires_grad` cannot tell."""
     if torch.is_grad_enabled():
         for tensor in tensors:
-            if tensor is not None and tensor.requires_grad:
+            if tensor.requires_grad:
                 return True
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
@@ -41,13 +41,13 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def operator(schema: str, shapes: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+def operator(head: str, outputs: int, shapes: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Register a function as an operator that the compiler treats as opaque, and return the operator.
 
-    `shapes` gives empty, contiguous outputs from the same arguments. All tensors, in and out, have the same
-    number of leading batch dimensions, so that `vmap` only adds one.
+    `head` is its name and arguments. `shapes` gives empty, contiguous outputs from the same arguments. All
+    tensors, in and out, have the same number of leading batch dimensions, so that `vmap` only adds one.
     """
-    name = schema.partition("(")[0]
+    name, schema = head.partition("(")[0], f"{head} -> ({', '.join(['Tensor'] * outputs)})"
 
     def register(function: Callable[..., Any]) -> Any:
         _LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
@@ -55,7 +55,9 @@ def operator(schema: str, shapes: Callable[..., Any]) -> Callable[[Callable[...,
         overload = getattr(torch.ops.gemuot, name).default
 
         def batched(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
-            def lead(arg: Any, dim: int | None) -> Any:
+            def lead(arg: Any, dim: Any) -> Any:
+                if isinstance(arg, list):
+                    return list(map(lead, arg, dim))
                 if not isinstance(arg, Tensor):
                     return arg
                 return arg.expand(info.batch_size, *arg.shape) if dim is None else arg.movedim(dim, 0)
@@ -69,6 +71,11 @@ def operator(schema: str, shapes: Callable[..., Any]) -> Callable[[Callable[...,
     return register
 
 
-def widen(tensor: Tensor, batch: tuple[int, ...], tail: int) -> Tensor:
-    """A view of a tensor with `tail` trailing dimensions that has the whole batch shape."""
-    return tensor.expand((*batch, *tensor.shape[tensor.ndim - tail :]))
+def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Views of the tensors, since the compiler refuses to give an autograd function one of them twice."""
+    return [tensor.view(tensor.shape) for tensor in tensors]
+
+
+def increment(tensor: Tensor, like: Tensor) -> Tensor:
+    """Zeros with the gradient of `tensor`. Adding them leaves a certified output's bits as they are."""
+    return (tensor - tensor.detach()).to(like.dtype)

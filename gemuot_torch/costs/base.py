@@ -14,18 +14,13 @@ from gemuot_torch.costs.listed import Compact, Matrices, Sweepable, WorkingSet, 
 ROWS, COLS = 0, 1
 
 
-class Survey(NamedTuple):
-    """The columns of `Cost.survey`'s result. All but the first are flags, positive where they hold."""
-
-    size: Tensor  # The mean of |C| over allowed pairs of live points, or an estimate of it.
-    forbidden: Tensor  # A pair of live points costs +inf.
-    negative: Tensor  # A pair of live points may cost less than 0.
-    invalid: Tensor  # A pair of live points costs NaN or −inf.
-    dirty: Tensor  # Some pair costs NaN or −inf, live or not.
-    empty: Tensor  # No pair of live points is allowed.
-
-
-SIZE, FORBIDDEN, NEGATIVE, INVALID, DIRTY, EMPTY = range(len(Survey._fields))
+# The columns of `Cost.survey`'s result. All but the first are flags, positive where they hold.
+SIZE = 0  # The mean of |C| over allowed pairs of live points, or an estimate of it.
+FORBIDDEN = 1  # A pair of live points costs +inf.
+NEGATIVE = 2  # A pair of live points may cost less than 0.
+INVALID = 3  # A pair of live points costs NaN or −inf.
+DIRTY = 4  # Some pair costs NaN or −inf, live or not.
+EMPTY = 5  # No pair of live points is allowed.
 
 
 def join_surveys(
@@ -78,7 +73,7 @@ class Cost(ABC):
 
     @abstractmethod
     def survey(self, weights: Tensor) -> Tensor:
-        """What kind of entries there are, as (B, 6) float64: see `Survey`. Accepts NaN and −inf."""
+        """What kind of entries there are, as (B, 6) float64: see SIZE to EMPTY. Accepts NaN and −inf."""
 
     @abstractmethod
     def cleaned(self) -> "Cost":

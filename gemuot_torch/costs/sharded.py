@@ -11,38 +11,23 @@ from gemuot_torch.costs.base import COLS, Cost, join_surveys
 from gemuot_torch.costs.listed import Sweepable
 
 
-class ShardedSweep:
-    """This rank's rows. Lists of pairs stay local; what a column gets is summed over the ranks."""
+class ShardedCost(Cost):
+    """This rank's rows. `swept` stands in for them in `sweep` and `above`, as the result of `near` needs."""
 
-    def __init__(self, local: Sweepable, n: int, ranks: Ranks) -> None:
-        self.local, self.n, self.ranks = local, n, ranks
+    def __init__(self, local: Cost, ranks: Ranks, swept: Sweepable | None = None) -> None:
+        self.local, self.ranks, self.swept = local, ranks, swept or local
+        self.n, self.m, self.stored = local.n, local.m, local.stored
 
     def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]:
-        totals = torch.stack(self.local.sweep(uv))
+        totals = torch.stack(self.swept.sweep(uv))
         totals[:, :, self.n :] = self.ranks.sum(totals[:, :, self.n :])
         return totals[0], totals[1]
 
     def above(self, uv: Tensor) -> Pairs:
-        return self.local.above(uv)
-
-    def select(self, items: Tensor) -> "ShardedSweep":
-        return ShardedSweep(self.local.select(items), self.n, self.ranks)
-
-    def compact(self) -> None:
-        """Every sweep needs the other ranks."""
-
-
-class ShardedCost(ShardedSweep, Cost):
-    """The whole seam over this rank's rows."""
-
-    local: Cost
-
-    def __init__(self, local: Cost, ranks: Ranks) -> None:
-        super().__init__(local, local.n, ranks)
-        self.m, self.stored = local.m, local.stored
+        return self.swept.above(uv)
 
     def select(self, items: Tensor) -> "ShardedCost":
-        return ShardedCost(self.local.select(items), self.ranks)
+        return ShardedCost(self.local.select(items), self.ranks, self.swept.select(items))
 
     def subset(self, rows: Tensor, cols: Tensor) -> "ShardedCost":
         return ShardedCost(self.local.subset(rows, cols), self.ranks)
@@ -51,7 +36,7 @@ class ShardedCost(ShardedSweep, Cost):
         return ShardedCost(self.local.cleaned(), self.ranks)
 
     def near(self, uv: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
-        return ShardedSweep(self.local.near(uv, plan), self.n, self.ranks)
+        return ShardedCost(self.local, self.ranks, self.local.near(uv, plan))
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
         return self.local.at(rows, cols)

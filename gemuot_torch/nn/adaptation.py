@@ -9,14 +9,16 @@ from torch import Tensor, nn
 
 from gemuot_torch.api import Limits, known_limits
 from gemuot_torch.autodiff.solve import differentiable_solve
-from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.settings import Settings, require_range
 from gemuot_torch.core.tracing import full_precision
-from gemuot_torch.problem.call import gather_inputs
+from gemuot_torch.problem.call import make_call, sides_of
 from gemuot_torch.solution import Solution
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)
+def _require_number(name: str, value: object, **bounds: bool) -> None:
+    if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    require_range(name, value, **bounds)
 
 
 class DomainAdaptationLoss(nn.Module):
@@ -61,16 +63,11 @@ class DomainAdaptationLoss(nn.Module):
         **limits: Unpack[Limits],
     ) -> None:
         super().__init__()
-        for name, number in (
-            ("feature_weight", feature_weight),
-            ("label_weight", label_weight),
-            ("eta", eta),
-        ):
-            if not (_is_number(number) and 0 <= number < math.inf):
-                raise ValueError(f"{name} must be finite and >= 0, got {number}")
-        sides = tau if isinstance(tau, tuple) else (tau, tau)
-        if len(sides) != 2 or not all(_is_number(side) and side > 0 for side in sides):
-            raise ValueError(f"tau must be > 0, or a tuple of two such numbers, got {tau}")
+        _require_number("feature_weight", feature_weight)
+        _require_number("label_weight", label_weight)
+        _require_number("eta", eta)
+        for side in (sides := sides_of(tau)):
+            _require_number("tau", side, positive=True, infinite=True)
         if method in ("sinkhorn", "gem-ot") and eta > 0:
             raise ValueError(f"eta must be 0 with method={method!r}, got {eta}")
         if method == "gem-ot" and (min(sides) < math.inf or not atol):
@@ -104,8 +101,8 @@ class DomainAdaptationLoss(nn.Module):
             _check_values(source_features, source_labels, target_features, target_logits)
         with full_precision(source_features):
             cost = self._cost(source_features, source_labels, target_features, target_logits)
-            inputs = gather_inputs(cost.detach(), None, None, self.tau, self.eta)
-            solution = differentiable_solve(inputs, self._settings, None)
+            call = make_call(cost.detach(), None, None, self.tau, self.eta, self._settings)
+            solution = differentiable_solve(call)
             plan = solution.plan.detach()
             # A logit of −inf forbids a pair, whose 0 · inf must count as 0.
             loss = (plan * cost.where(plan != 0, 0)).sum()
@@ -114,9 +111,8 @@ class DomainAdaptationLoss(nn.Module):
         return (loss, solution) if return_solution else loss
 
     def _cost(self, source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
-        dtype = (
-            torch.float64 if torch.float64 in (source.dtype, target.dtype, logits.dtype) else torch.float32
-        )
+        wide = torch.float64 in (source.dtype, target.dtype, logits.dtype)
+        dtype = torch.float64 if wide else torch.float32
         cost = self.feature_weight * _squared_distances(source.to(dtype), target.to(dtype))
         if self.label_weight == 0:
             return cost
@@ -130,6 +126,7 @@ class DomainAdaptationLoss(nn.Module):
 
 
 def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    """By a matrix product, unlike `PointCloud`: autograd follows it, and features are wide."""
     # Without centring, the expansion loses its digits on features far from the origin.
     centre = x.detach().mean(0)
     x, y = x - centre, y - centre

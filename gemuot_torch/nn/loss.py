@@ -1,6 +1,5 @@
 """Unbalanced optimal transport as a training loss."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gemuot_torch.api.distributed import Share, solve_across
+from gemuot_torch.api.distributed import ChooseInit, solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
-from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
+from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice, require_range
+from gemuot_torch.core.tensors import as_real_tensor
 from gemuot_torch.core.tracing import checkpointed
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.problem.call import Inputs, Scalars, Tau, as_real_tensor, gather_inputs
+from gemuot_torch.problem.call import Call, Scalars, Tau, make_call, sides_of
 from gemuot_torch.solution import Solution
 
 REDUCTIONS = ("mean", "sum", "none")
@@ -22,21 +22,9 @@ LOSS_METRICS = (*METRICS, "precomputed")
 LOSS_METHODS = (*PUBLIC_METHODS, "sinkhorn")
 
 
-def _settings(
-    metric: Metric,
-    reduction: str,
-    debias: bool,
-    tau: Tau,
-    method: str,
-    reg: float | None,
-    reference: str,
-    rtol: float | None,
-    atol: float | None,
-    max_iter: int | None,
-    time_limit: float | None,
-    check: bool,
-) -> Settings:
-    """Check the options that need no tensor."""
+def _settings(metric: Metric, reduction: str, debias: bool, tau: Tau, options: dict[str, Any]) -> Settings:
+    """Check the arguments that need no tensor. `options` are fields of `Settings`."""
+    method, reference = options["method"], options["reference"]
     if not callable(metric):
         require_choice("metric", metric, LOSS_METRICS)
     require_choice("reduction", reduction, REDUCTIONS)
@@ -45,7 +33,7 @@ def _settings(
         raise ValueError(f"reference goes with method='sinkhorn', got method={method!r}")
     if debias:
         _check_debias(metric, tau, method, reference)
-    return Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, False, reg, reference)
+    return Settings(**options)
 
 
 def _check_debias(metric: Metric, tau: Tau, method: str, reference: str) -> None:
@@ -69,43 +57,37 @@ def _check_eta(eta: Scalars, method: str) -> None:
         raise ValueError("eta must be 0 with method='sinkhorn', where reg takes its place")
 
 
-def _gather(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, method: str) -> Inputs:
-    _check_eta(eta, method)
+def _call(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, settings: Settings) -> Call:
+    _check_eta(eta, settings.method)
     if metric == "precomputed":
         if y is not None:
             raise ValueError("y must be None with metric='precomputed': call loss(cost, a=a, b=b)")
-        return gather_inputs(x, a, b, tau, eta)
+        return make_call(x, a, b, tau, eta, settings)
     if y is None:
         raise ValueError("y is missing: pass two point sets, or a cost with metric='precomputed'")
-    return gather_inputs(PointCloud(x, y, metric), a, b, tau, eta)
+    return make_call(PointCloud(x, y, metric), a, b, tau, eta, settings)
 
 
-def _divergence(value: Tensor, inputs: Inputs, settings: Settings) -> Tensor:
+def _divergence(value: Tensor, call: Call) -> Tensor:
     """The unbalanced Sinkhorn divergence, from the value between the two sets."""
-    cloud, a, b, tau, _, eta, eps = inputs
-    assert isinstance(cloud, PointCloud) and settings.reg is not None
-    for points, weights in ((cloud.x, a), (cloud.y, b)):
-        own = Inputs(PointCloud(points, points, cloud.metric), weights, weights, tau, tau, eta, eps)
-        value = value - differentiable_solve(own, settings, None).value / 2
-    value = value + settings.reg / 2 * (a.sum(-1) - b.sum(-1)).square()
-    # For the named metrics the true divergence is never negative, so less than 0 is the solver's tolerance.
-    return value if callable(cloud.metric) else value - value.detach().clamp(max=0)
+    for points, weights in zip(call.cost.tensors, (call.a, call.b), strict=True):
+        own = call._replace(cost=call.cost.over([points, points]), a=weights, b=weights)
+        value = value - differentiable_solve(own.with_batch()).value / 2
+    value = value + (call.settings.reg or 0) / 2 * (call.a.sum(-1) - call.b.sum(-1)).square()
+    # Where the true divergence is never negative, a result under 0 comes from the solver's tolerance.
+    return value - value.detach().clamp(max=0) if call.cost.is_distance else value
 
 
 def _loss(
-    prepare: Callable[[], Share],
-    choose_init: Callable[[Inputs], Solution | None],
-    group: Any,
-    debias: bool,
-    reduction: str,
+    prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, reduction: str
 ) -> tuple[Tensor, Solution]:
     if group is not None:
         solution = solve_across(group, prepare, choose_init, data_parallel=True)
         value = solution.value
     else:
-        inputs, settings, _ = prepare()
-        solution = differentiable_solve(inputs, settings, choose_init(inputs))
-        value = _divergence(solution.value, inputs, settings) if debias else solution.value
+        call = prepare()
+        solution = differentiable_solve(call, choose_init(call))
+        value = _divergence(solution.value, call) if debias else solution.value
     if reduction == "none" or value.ndim == 0:
         return value, solution
     return value.mean() if reduction == "mean" and value.numel() > 0 else value.sum(), solution
@@ -141,12 +123,11 @@ def uot_loss(
         >>> round(uot_loss(torch.tensor([[0.0]]), torch.tensor([[1.0]]), tau=1.0).item(), 4)
         0.7869
     """
+    options = {"method": method, "reg": reg, "reference": reference, "rtol": rtol, "atol": atol}
+    options = {**options, "max_iter": max_iter, "time_limit": time_limit, "check": check}
 
-    def prepare() -> Share:
-        settings = _settings(
-            metric, reduction, debias, tau, method, reg, reference, rtol, atol, max_iter, time_limit, check
-        )
-        return Share(_gather(x, y, a, b, tau, eta, metric, method), settings, (a is None, b is None))
+    def prepare() -> Call:
+        return _call(x, y, a, b, tau, eta, metric, _settings(metric, reduction, debias, tau, options))
 
     loss, solution = _loss(prepare, lambda _: init, group, debias, reduction)
     return (loss, solution) if return_solution else loss
@@ -158,14 +139,10 @@ class UOTLoss(nn.Module):
         min over X ≥ 0   <C, X> + τ_a KL(X1 ‖ a) + τ_b KL(Xᵀ1 ‖ b) + η ‖X‖²
 
     Args:
-        tau: the price of changing mass, in the cost's units: a positive number, a tensor over the batch, or a
-            tuple (tau_a, tau_b). `inf` makes a marginal exact. An `nn.Parameter` is learned, and any other
-            tensor becomes a buffer.
-        eta: the weight of the squared norm, given in the same ways.
-        metric: "sqeuclidean" (‖x − y‖², with no ½), "euclidean", "l1", "cosine", "precomputed", or a callable
-            from two point sets to their cost matrix. An `nn.Module` becomes a submodule.
+        tau, eta: as in `solve`. An `nn.Parameter` is learned, and any other tensor becomes a buffer.
+        metric: that of a `PointCloud`, or "precomputed". An `nn.Module` becomes a submodule.
         reduction: "mean", "sum" or "none", over the batch. The mean of an empty batch is 0.
-        method: "auto", "simplex", "gem-ruot", "gem-uot", or "sinkhorn" with `reg` and `reference`.
+        method: a method of `solve`, or "sinkhorn" with the `reg` and `reference` of `sinkhorn`.
         debias: with Sinkhorn, give the Sinkhorn divergence, which is 0 between a set and itself.
         rtol, atol, max_iter, time_limit, check: as in `solve`.
         warm_start: start each call from the previous one's solution, if the shapes agree. It pays when the
@@ -205,10 +182,8 @@ class UOTLoss(nn.Module):
         group: Any = None,
     ) -> None:
         super().__init__()
-        if isinstance(tau, tuple) and len(tau) != 2:
-            raise ValueError(f"tau as a tuple means (tau_a, tau_b), but it has {len(tau)} entries")
         self.per_side = isinstance(tau, tuple)
-        numbers = {"tau_a": tau[0], "tau_b": tau[1]} if isinstance(tau, tuple) else {"tau": tau}
+        numbers = dict(zip(("tau_a", "tau_b"), sides_of(tau), strict=True)) if self.per_side else {"tau": tau}
         for name, number in {**numbers, "eta": eta}.items():
             self._hold(name, number)
         self.metric, self.reduction, self.method, self.debias = metric, reduction, method, debias
@@ -222,10 +197,7 @@ class UOTLoss(nn.Module):
     def _hold(self, name: str, value: Any) -> None:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float | int):
-            if not (0 <= value < math.inf if name == "eta" else value > 0):
-                raise ValueError(
-                    f"{name} must be {'finite and >= 0' if name == 'eta' else '> 0'}, got {value}"
-                )
+            require_range(name, value, positive=name != "eta", infinite=name != "eta")
             setattr(self, name, value)
         elif isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
@@ -236,10 +208,8 @@ class UOTLoss(nn.Module):
         return (self.tau_a, self.tau_b) if self.per_side else self.tau
 
     def _settings(self) -> Settings:
-        return _settings(
-            self.metric, self.reduction, self.debias, self._tau(), self.method, self.reg, self.reference,
-            self.rtol, self.atol, self.max_iter, self.time_limit, self.check,
-        )  # fmt: skip
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        return _settings(self.metric, self.reduction, self.debias, self._tau(), options)
 
     def forward(
         self,
@@ -257,24 +227,20 @@ class UOTLoss(nn.Module):
         """
         remember = self.warm_start and not (torch._C._are_functorch_transforms_active() or checkpointed())
 
-        def prepare() -> Share:
-            inputs = _gather(x, y, a, b, self._tau(), self.eta, self.metric, self.method)  # type: ignore[arg-type]
-            return Share(inputs, self._settings(), (a is None, b is None))
+        def prepare() -> Call:
+            return _call(x, y, a, b, self._tau(), self.eta, self.metric, self._settings())  # type: ignore[arg-type]
 
-        def choose_init(inputs: Inputs) -> Solution | None:
+        def choose_init(call: Call) -> Solution | None:
             previous = self._previous
-            if init is None and remember and previous is not None and start_fault(previous, inputs) is None:
+            if init is None and remember and previous is not None and start_fault(previous, call) is None:
                 return previous
             return init
 
         loss, solution = _loss(prepare, choose_init, self.group, self.debias, self.reduction)
         if remember:
             self._previous = solution.detach()
-        return (
-            (loss, solution)
-            if (self.return_solution if return_solution is None else return_solution)
-            else loss
-        )
+        both = self.return_solution if return_solution is None else return_solution
+        return (loss, solution) if both else loss
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
         version = metadata.get("version", 1)  # Formats such as safetensors drop it.
@@ -290,11 +256,13 @@ class UOTLoss(nn.Module):
 
     def extra_repr(self) -> str:
         names = ["tau_a", "tau_b"] if self.per_side else ["tau"]
-        defaults = UOTLoss.__init__.__kwdefaults__ or {}
-        names += [name for name, default in defaults.items() if _differs(getattr(self, name), default)]
-        return ", ".join(
-            f"{name}={_brief(getattr(self, name))}" for name in names if name not in self._modules
-        )
+        names += [name for name, default in _DEFAULTS.items() if _differs(getattr(self, name), default)]
+        shown = [name for name in names if name not in self._modules]
+        return ", ".join(f"{name}={_brief(getattr(self, name))}" for name in shown)
+
+
+_DEFAULTS = UOTLoss.__init__.__kwdefaults__ or {}
+_OPTIONS = tuple(name for name in OPTIONS if name in _DEFAULTS)
 
 
 def _differs(value: Any, default: Any) -> bool:
@@ -302,8 +270,6 @@ def _differs(value: Any, default: Any) -> bool:
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, Tensor):
-        return (
-            f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"
-        )
-    return repr(value)
+    if not isinstance(value, Tensor):
+        return repr(value)
+    return f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"

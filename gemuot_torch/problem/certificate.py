@@ -78,30 +78,21 @@ def assemble(
     dtype = problem.weights.dtype
     w, uv = problem.weights.double(), uv.double().where(problem.live, 0)
     excess = (marginals - w).where(problem.penalty.exact, 0)
-    terms = [
-        *problem.penalty.value_and_gap(marginals, w, uv),
-        excess.abs(),
-        w,
-        marginals,
-        marginals * uv.abs(),
-    ]
-    penalty, gaps, miss, masses, moved, size = problem.side_sums(torch.cat(terms)).view(6, -1, 2)
-    met = (
-        miss <= (MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses if allowance is None else allowance)
-    ).all(1)
-    gap = pairs.gap if allowance is None else pairs.gap + _unsigned_miss(uv, excess, met)
+    values, gaps = problem.penalty.value_and_gap(marginals, w, uv)
+    terms = torch.cat([values, gaps, excess.abs(), w, marginals, marginals * uv.abs()])
+    penalty, gap, miss, masses, moved, size = problem.side_sums(terms).view(6, -1, 2)
+    rounding = MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses
+    met = (miss <= (rounding if allowance is None else allowance)).all(1)
+    gap = gap.sum(1) + (pairs.gap if allowance is None else pairs.gap + _unsigned_miss(uv, excess, met))
 
     penalty = penalty + problem.side_penalty.abandoned(problem.stranded)
     unrounded = pairs.transport_cost + pairs.regulariser + penalty.sum(1)
     value = round_up(unrounded, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
-    gap = round_up((gap + gaps.sum(1)).clamp(min=0) + (value - unrounded), dtype).nan_to_num(
-        math.inf, math.inf
-    )
+    gap = round_up(gap.clamp(min=0) + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
     tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
     converged = (gap <= tolerance.nan_to_num_(0, math.inf)) & (gap < math.inf) & met
-    return Certificate(
-        value, pairs.transport_cost.to(dtype), gap, tolerance, converged, met, marginals.to(dtype)
-    )
+    spent = pairs.transport_cost.to(dtype)
+    return Certificate(value, spent, gap, tolerance, converged, met, marginals.to(dtype))
 
 
 def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
@@ -118,16 +109,13 @@ def _score(problem: Problem, candidate: Candidate) -> Certificate:
     plan, uv = candidate
     costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
     if problem.fused:
-        return Certificate(
-            *load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
-        )
+        return load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
     mass, used = plan.values.double(), plan.values != 0
     spent = (mass * costs).where(used, 0)
     surplus = (mass * plan.with_values(costs).surplus(uv.double(), problem.n)).where(used, 0)
     squares = (problem.eta[:, None] * mass * mass).sum(1)
-    sums = torch.stack(
-        [spent.sum(1), squares, squares + dual_regulariser - surplus.sum(1), spent.abs().sum(1)]
-    )
+    gap = squares + dual_regulariser - surplus.sum(1)
+    sums = torch.stack([spent.sum(1), squares, gap, spent.abs().sum(1)])
     marginals = plan.with_values(mass).sums(problem.n, problem.m)
     marginals[:, problem.n :] = problem.ranks.sum(marginals[:, problem.n :])
     return assemble(problem, uv, marginals, PairTerms(*problem.ranks.sum(sums)))
@@ -142,6 +130,5 @@ def certify(problem: Problem, candidate: Candidate, unfinished: Tensor | bool = 
     proof = _score(problem, candidate)
     if unfinished is False or not problem.has_exact_side:
         return proof
-    return proof._replace(
-        gap=proof.gap.masked_fill(problem.balanced[:, 0] & unfinished & ~proof.met, math.inf)
-    )
+    unmet = problem.balanced[:, 0] & unfinished & ~proof.met
+    return proof._replace(gap=proof.gap.masked_fill(unmet, math.inf))

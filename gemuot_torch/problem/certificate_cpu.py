@@ -12,6 +12,7 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
 
@@ -67,9 +68,8 @@ def _store_rounded_up(out: Array, item: int, unrounded: float) -> None:
 def _floor(
     size: float, potentials: float, moved: float, scale_a: float, scale_b: float, cost_size: float, eps: float
 ) -> float:
-    reach = max(scale_a if scale_a < math.inf else 0.0, scale_b if scale_b < math.inf else 0.0) * math.sqrt(
-        eps
-    )
+    reach = max(scale_a if scale_a < math.inf else 0.0, scale_b if scale_b < math.inf else 0.0)
+    reach *= math.sqrt(eps)
     if cost_size > 0:
         reach = min(reach, cost_size)
         potentials = min(potentials, (size + moved * cost_size) / math.sqrt(eps))
@@ -105,13 +105,10 @@ def _certify(
         slack = (0.0 if slack < 0 else slack) + (value[k] - unrounded)
         _store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
-        relative = (regularised_rtol if eta[k] > 0 else rtol) * abs(
-            unrounded - base_value(left, right, alpha, beta)
-        )
-        floor = _floor(
-            abs(unrounded) + size, size_a + size_b, moved, scale(left), scale(right), cost_size[k], eps
-        )
-        tolerance[k] = max(atol, relative, floor)
+        distance = abs(unrounded - base_value(left, right, alpha, beta))
+        size, potentials = abs(unrounded) + size, size_a + size_b
+        floor = _floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
+        tolerance[k] = max(atol, (regularised_rtol if eta[k] > 0 else rtol) * distance, floor)
         met[k] = met_a and met_b
         converged[k] = gap[k] <= tolerance[k] and gap[k] < math.inf and met[k]
         transport_cost[k] = spent
@@ -119,12 +116,12 @@ def _certify(
             marginals[k, point] = sums[point]
 
 
-def certify(problem: Problem, candidate: Candidate, costs: Tensor, dual_regulariser: Tensor) -> list[Tensor]:
-    """The fields of a `Certificate`, given the costs of the plan's pairs and ‖Z‖²/4η."""
+def certify(problem: Problem, candidate: Candidate, costs: Tensor, dual_regulariser: Tensor) -> Certificate:
+    """`costs` are those of the plan's pairs, and `dual_regulariser` is ‖Z‖²/4η."""
     uv, count = host(candidate.uv), len(problem)
     out = *(np.empty(count, dtype) for dtype in [uv.dtype] * 4 + [np.bool_] * 2), np.empty_like(uv)
     items = problem.side_penalty.packed(), problem.eta, problem.cost_size, problem.stranded, dual_regulariser
     arrays = map(host, (*candidate.plan, costs, problem.weights, *items))
     limits = *problem.tolerances, torch.finfo(costs.dtype).eps
     parallel(_certify, count, 8 * HEAVY * uv.size, uv, *arrays, problem.n, limits, *out)
-    return [from_numpy(field) for field in out]
+    return Certificate(*map(from_numpy, out))

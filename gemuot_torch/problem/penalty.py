@@ -5,7 +5,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
-from gemuot_torch.core.faults import Faults
+from gemuot_torch.core.status import Faults
 from gemuot_torch.costs.base import COLS
 
 if TYPE_CHECKING:
@@ -32,20 +32,22 @@ class Penalty(ABC):
     finite potential, and its *target* is the marginal that it asks for.
     """
 
+    name: str  # Under which `PENALTIES` finds the class again inside an operator.
+    labels: tuple[str, ...]  # The parameters' names.
+
     def __init__(self, *tensors: Tensor) -> None:
         self.tensors = tensors
         self._softness: Tensor | None = None
 
+    def over(self, tensors: Sequence[Tensor]) -> Self:
+        """The same kind of penalty with other parameters. The value 1 is valid for any of them."""
+        return type(self)(*tensors)
+
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """The same kind of penalty, with each parameter changed. The value 1 is valid for any parameter."""
-        return type(self)(*[change(tensor) for tensor in self.tensors])
+        return self.over([change(tensor) for tensor in self.tensors])
 
     def select(self, items: Tensor) -> Self:
         return self.map(lambda tensor: tensor.index_select(0, items))
-
-    def join(self, other: "Penalty", combine: Callable[[Tensor, Tensor], Tensor]) -> "Penalty":
-        """One penalty for the sources and the targets, from theirs. They are of one kind."""
-        return type(self)(*[combine(*pair) for pair in zip(self.tensors, other.tensors, strict=True)])
 
     def softness(self, like: Tensor) -> Tensor:
         """1/`scale`, in the dtype of `like`. It is kept, since every step of a solver needs it."""
@@ -150,6 +152,8 @@ def _log_ratio(p: Tensor, q: Tensor) -> Tensor:
 class KL(Penalty):
     """τ (p log(p/w) − p + w), whose target is w e^(−uv/τ). An infinite τ makes the marginal exact."""
 
+    name, labels = "KL", ("tau",)
+
     @property
     def tau(self) -> Tensor:
         return self.tensors[0]
@@ -189,9 +193,7 @@ class KL(Penalty):
 
     def target(self, w: Tensor, uv: Tensor, origin: Tensor | None = None) -> Tensor:
         softness = self.softness(uv)
-        exponent = (
-            -uv * softness if origin is None else torch.addcmul(origin * softness, uv, softness, value=-1)
-        )
+        exponent = -uv * softness if origin is None else (origin * softness).addcmul_(uv, softness, value=-1)
         return w * exponent.exp_()
 
     def log_target(self, log_w: Tensor, uv: Tensor) -> Tensor:
@@ -227,9 +229,7 @@ class KL(Penalty):
             packed = problem.penalty.packed(uv)
             return load("problem.penalty_cpu").best_shift(uv, problem.log_weights, packed, scale, problem.n)
         logs = problem.log_target(uv)
-        top = problem.ranks.max(
-            torch.stack([side.amax(1) for side in logs.split([problem.n, problem.m], 1)], 1)
-        )
+        top = problem.ranks.max(torch.stack([logs[:, : problem.n].amax(1), logs[:, problem.n :].amax(1)], 1))
         log_mass = top + problem.side_sums((logs - problem.spread(top)).exp_()).log_()
         return scale * (log_mass[:, :1] - log_mass[:, 1:])
 
@@ -240,5 +240,4 @@ class KL(Penalty):
         return problem.ranks.max(surplus[:, problem.n :].amax(1)) / (self.tau.sum(1) + reg)
 
 
-# The kinds of penalty, by the names under which they pass through an operator.
-PENALTIES: dict[str, type[Penalty]] = {"KL": KL}
+PENALTIES: dict[str, type[Penalty]] = {KL.name: KL}

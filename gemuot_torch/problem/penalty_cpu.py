@@ -11,8 +11,8 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.exponentials import LOG2_E, power_of_two
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.scalars import LOG2_E, power_of_two
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS
 

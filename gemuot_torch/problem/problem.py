@@ -104,9 +104,8 @@ class Problem:
     def select(self, items: Tensor) -> "Problem":
         fields = ("weights", "eta", "cost_size", "stranded")
         tensors = {name: getattr(self, name).index_select(0, items) for name in fields}
-        return replace(
-            self, cost=self.cost.select(items), side_penalty=self.side_penalty.select(items), **tensors
-        )
+        cost, penalty = self.cost.select(items), self.side_penalty.select(items)
+        return replace(self, cost=cost, side_penalty=penalty, **tensors)
 
     def spread(self, sides: Tensor) -> Tensor:
         """One number a side, (B, 2), repeated for each of its points."""

@@ -5,20 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import on_fused_cpu
-from gemuot_torch.core.faults import ELSEWHERE, Faults
 from gemuot_torch.core.ranks import ALONE
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.status import Status
-from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS, SIZE, Survey
-from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.core.status import Faults, Status
+from gemuot_torch.costs.base import COLS, DIRTY, EMPTY, FORBIDDEN, NEGATIVE, ROWS, SIZE
 from gemuot_torch.costs.sharded import ShardedCost
-from gemuot_torch.costs.sources.build import build_cost
-from gemuot_torch.problem.call import Inputs
-from gemuot_torch.problem.flatten import extremes, extremes_on_host, flatten, flatten_on_host
+from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.problem.problem import Problem
 
 # Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
@@ -33,8 +30,37 @@ class Screened(NamedTuple):
     stranded: Tensor | None = None  # (B, n + m): points with weight but no allowed partner
 
 
-def _flat(tensor: Tensor, batch: tuple[int, ...], *tail: int) -> Tensor:
-    return tensor.expand((*batch, *tail)).reshape(math.prod(batch), *tail)
+def _flatten(call: Call) -> tuple[Tensor, Penalty, Tensor]:
+    """The weights (B, n + m), the two sides' penalty (B, 2) and η (B,), all contiguous."""
+
+    def join(*parts: Tensor) -> Tensor:
+        whole = torch.cat([part.expand(*call.batch, part.shape[-1]) for part in parts], -1)
+        return whole.reshape(math.prod(call.batch), whole.shape[-1]).contiguous()
+
+    penalty = call.penalty(lambda left, right: join(left[..., None], right[..., None]))
+    return join(call.a, call.b), penalty, join(call.eta[..., None])[:, 0]
+
+
+def _flatten_on_host(call: Call) -> tuple[Tensor, Penalty, Tensor]:
+    """The same in NumPy, whose calls cost a fraction of PyTorch's. Calls are most of a small solve."""
+    a, b, items, (n, m) = call.a.numpy(), call.b.numpy(), math.prod(call.batch), call.cost.shape
+
+    def join(left: Tensor, right: Tensor) -> Tensor:
+        both = np.empty((*call.batch, 2))
+        both[..., 0], both[..., 1] = left.numpy(), right.numpy()
+        return from_numpy(both.reshape(items, 2))
+
+    weights, eta = np.empty((*call.batch, n + m), a.dtype), np.empty(call.batch)
+    weights[..., :n], weights[..., n:], eta[...] = a, b, call.eta.numpy()
+    return from_numpy(weights.reshape(items, n + m)), call.penalty(join), from_numpy(eta.reshape(items))
+
+
+def _extremes(on_host: bool, *tensors: Tensor) -> list[float]:
+    """The least and the greatest entry of each tensor, or NaN if it has one. Reads the device once."""
+    if not on_host:
+        return torch.stack([bound for tensor in tensors for bound in tensor.aminmax()]).tolist()
+    # `argmin` and `argmax` stop at a NaN as `min` and `max` do, and start up sooner.
+    return [array.item(at) for array in map(Tensor.numpy, tensors) for at in (array.argmin(), array.argmax())]
 
 
 def _check_numbers(problem: Problem, faults: Faults) -> None:
@@ -43,32 +69,6 @@ def _check_numbers(problem: Problem, faults: Faults) -> None:
     for side in (ROWS, COLS):
         problem.side_penalty.map(partial(Tensor.select, dim=1, index=side)).check(faults)
     faults.require_all("eta", problem.eta, (problem.eta >= 0) & problem.eta.isfinite(), "finite and >= 0")
-
-
-def _check_cost(problem: Problem, source: Tensor | PointCloud, survey: Survey, faults: Faults) -> None:
-    live_a, live_b = problem.live.split([problem.n, problem.m], 1)
-    if isinstance(source, PointCloud):
-        for name, points, live in (("x", source.x, live_a), ("y", source.y, live_b)):
-            points = _flat(points, faults.batch, *points.shape[-2:])
-            faults.require_all(name, points, points.isfinite() | ~live[:, :, None], "finite")
-        if isinstance(source.metric, str):
-            faults.require(
-                survey.forbidden == 0, f"x and y are so far apart that their cost overflows {points.dtype}"
-            )
-        faults.require(survey.invalid == 0, "metric must give no NaN or -inf, but it does")
-        return
-
-    def detail(item: int) -> str:
-        matrix = source.expand(*faults.batch, problem.n, problem.m)[
-            torch.unravel_index(torch.tensor(item), faults.batch)
-        ]
-        places = (~(matrix > -math.inf) & live_a[item, :, None] & live_b[item]).nonzero()
-        if len(places) == 0:
-            return ELSEWHERE
-        row, col = places[0].tolist()
-        return f"cost[{row}, {col}] is {matrix[row, col].item():g}"
-
-    faults.require(survey.invalid == 0, "cost must be finite or +inf", detail)
 
 
 def _balanced(problem: Problem, weight_eps: float, faults: Faults) -> Problem:
@@ -85,14 +85,9 @@ def _balanced(problem: Problem, weight_eps: float, faults: Faults) -> Problem:
 def _check_overflow(problem: Problem, reg: float, faults: Faults) -> None:
     """Where no marginal is exact and η = 0, only the penalty limits the mass that a negative cost creates."""
     soft = ~problem.side_penalty.exact.any(1) & (problem.eta == 0)
-    penalty, dtype = (
-        problem.side_penalty.map(lambda sides: sides.where(soft[:, None], 1)),
-        problem.weights.dtype,
-    )
-    log_mass, limit = (
-        penalty.log_largest_mass(problem, reg),
-        math.log(torch.finfo(dtype).max) - OVERFLOW_MARGIN,
-    )
+    penalty = problem.side_penalty.map(lambda sides: sides.where(soft[:, None], 1))
+    log_mass, dtype = penalty.log_largest_mass(problem, reg), problem.weights.dtype
+    limit = math.log(torch.finfo(dtype).max) - OVERFLOW_MARGIN
     faults.require(
         ~soft | ~(log_mass + penalty.scale.sum(1).log().clamp(min=0) > limit),
         f"cost is too negative for this tau: the mass that it creates must fit {dtype}",
@@ -103,34 +98,26 @@ def _check_overflow(problem: Problem, reg: float, faults: Faults) -> None:
 def _without(problem: Problem, items: Tensor) -> Problem:
     """The problem with these items emptied, so that nothing of them is read again."""
     gone = items[:, None]
-    return replace(
-        problem,
-        weights=problem.weights.masked_fill(gone, 0),
-        side_penalty=problem.side_penalty.map(lambda sides: sides.masked_fill(gone, 1)),
-        eta=problem.eta.masked_fill(items, 0),
-    )
+    penalty = problem.side_penalty.map(lambda sides: sides.masked_fill(gone, 1))
+    weights, eta = problem.weights.masked_fill(gone, 0), problem.eta.masked_fill(items, 0)
+    return replace(problem, weights=weights, side_penalty=penalty, eta=eta)
 
 
-def _strand(problem: Problem) -> tuple[Problem, Tensor]:
-    """Remove the points that have no allowed partner."""
-    stranded = problem.without_partner() if problem.n and problem.m else problem.live
-    mass = problem.side_sums(problem.weights.double() * stranded)
-    return replace(problem, weights=problem.weights.masked_fill(stranded, 0), stranded=mass), stranded
-
-
-def _screen_closely(problem: Problem, inputs: Inputs, survey: Survey, settings: Settings) -> Screened:
-    faults = Faults(problem.eta, inputs.batch_shape(), settings.check, problem.ranks)
+def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
+    faults = Faults(problem.eta, call.batch, call.settings.check, problem.ranks)
     _check_numbers(problem, faults)
-    _check_cost(problem, inputs.cost, survey, faults)
-    if survey.dirty.any():
+    call.cost.check(problem.live[:, : problem.n], problem.live[:, problem.n :], survey, faults)
+    if survey[:, DIRTY].any():
         problem = replace(problem, cost=problem.cost.cleaned())
-    problem = _without(_balanced(problem, inputs.weight_eps, faults), faults.invalid)
-    if survey.negative.any():
-        _check_overflow(problem, settings.reg or 0.0, faults)
+    problem = _without(_balanced(problem, call.weight_eps, faults), faults.invalid)
+    if survey[:, NEGATIVE].any():
+        _check_overflow(problem, call.settings.reg or 0.0, faults)
         problem = _without(problem, faults.invalid)
     stranded = None
-    if (survey.forbidden + survey.empty).any():
-        problem, stranded = _strand(problem)
+    if (survey[:, FORBIDDEN] + survey[:, EMPTY]).any():
+        stranded = problem.without_partner() if problem.n and problem.m else problem.live
+        mass = problem.side_sums(problem.weights.double() * stranded)
+        problem = replace(problem, weights=problem.weights.masked_fill(stranded, 0), stranded=mass)
     infeasible = ((problem.stranded > 0) & problem.side_penalty.exact).any(1)
     status = infeasible * int(Status.INFEASIBLE) + faults.invalid * int(Status.INVALID)
     problem = replace(problem, weights=problem.weights.masked_fill(infeasible[:, None], 0))
@@ -140,27 +127,24 @@ def _screen_closely(problem: Problem, inputs: Inputs, survey: Survey, settings: 
     return Screened(problem, status, stranded)
 
 
-def screen(inputs: Inputs, batch: tuple[int, ...], settings: Settings) -> Screened:
+def screen(call: Call) -> Screened:
     """Flatten the batch and check its values. Ordinary input costs one pass and one read of the device."""
-    cost = build_cost(inputs.cost, batch)
-    ranks = settings.group or ALONE
+    cost, ranks = call.cost.build(call.batch), call.settings.group or ALONE
     if ranks is not ALONE:
         cost = ShardedCost(cost, ranks)
-    on_host = on_fused_cpu(inputs.a)
-    weights, penalty, eta = (flatten_on_host if on_host else flatten)(inputs, batch)
+    on_host = on_fused_cpu(call.a)
+    weights, penalty, eta = (_flatten_on_host if on_host else _flatten)(call)
     survey = cost.survey(weights)
     size, stranded = survey.select(1, SIZE).contiguous(), torch.zeros_like(penalty.scale)
     problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks)
     if weights.numel() and ranks is ALONE:
-        bounds = (extremes_on_host if on_host else extremes)(
-            weights, penalty.scale, eta, survey[:, FORBIDDEN:]
-        )
+        bounds = _extremes(on_host, weights, penalty.scale, eta, survey[:, FORBIDDEN:])
         least, most, scale_min, scale_max, eta_min, eta_max, _, odd = bounds
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
         problem.has_exact_side = scale_max == math.inf
         ordinary = least >= 0 and scale_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
         if ordinary and not problem.has_exact_side:
             return Screened(problem)
-        if ordinary and settings.check:
-            return Screened(_balanced(problem, inputs.weight_eps, Faults(eta, batch, True, ranks)))
-    return _screen_closely(problem, inputs, Survey(*survey.unbind(1)), settings)
+        if ordinary and call.settings.check:
+            return Screened(_balanced(problem, call.weight_eps, Faults(eta, call.batch, True, ranks)))
+    return _screen_closely(problem, call, survey)

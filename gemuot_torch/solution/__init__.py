@@ -2,48 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
-from gemuot_torch.core.tracing import widen
-from gemuot_torch.problem.call import as_real_tensor, broadcast_batch, broadcasts_to
+from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, broadcasts_to, widen
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.sparse_plan import SparsePlan
-from gemuot_torch.solvers.engine import Result, WarmStart
-
-Plan = SparsePlan | EntropicPlan
+from gemuot_torch.solution.result import Fields, Result
 
 
-class Fields(NamedTuple):
-    """The outputs whose gradients come from the optimality conditions."""
-
-    plan: Plan
-    marginal_a: Tensor
-    marginal_b: Tensor
-    u: Tensor
-    v: Tensor
-
-
-class Graph(Protocol):
+class Outputs(Protocol):
     """Connects a solve's outputs to its inputs, when they are first read."""
 
     def fields(self) -> Fields: ...
 
     def transport_cost(self) -> Tensor: ...
-
-
-def plain_fields(result: Result, entropic: EntropicPlan | None) -> Fields:
-    """The outputs without gradients."""
-    n, m = result.u.shape[-1], result.v.shape[-1]
-    plan = SparsePlan(result.rows, result.cols, result.mass, result.mass.bool(), n, m)
-    return Fields(
-        plan if entropic is None else entropic, result.marginal_a, result.marginal_b, result.u, result.v
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,23 +36,23 @@ class Solution:
 
     value: Tensor
     _result: Result
-    _method: str | Tensor  # Compiled code learns which method ran only as a tensor: its place in METHODS.
+    _method: str  # As it was asked for. Compiled code learns what "auto" chose only from a tensor.
     _entropic: EntropicPlan | None = None
-    _graph: Graph | None = None
+    _outputs: Outputs | None = None
     _dense: dict[bool, Tensor] = field(default_factory=dict)  # The plan, with and without a gradient.
 
-    def _live_graph(self) -> Graph | None:
-        return self._graph if torch.is_grad_enabled() else None
+    def _tracked(self) -> Outputs | None:
+        return self._outputs if torch.is_grad_enabled() else None
 
     def _fields(self) -> Fields:
-        graph = self._live_graph()
-        return plain_fields(self._result, self._entropic) if graph is None else graph.fields()
+        outputs = self._tracked()
+        return self._result.fields(self._entropic) if outputs is None else outputs.fields()
 
     @property
     def transport_cost(self) -> Tensor:
         """<C, X>, the part of `value` that is spent on moving mass."""
-        graph = self._live_graph()
-        return self._result.transport_cost if graph is None else graph.transport_cost()
+        outputs = self._tracked()
+        return self._result.transport_cost if outputs is None else outputs.transport_cost()
 
     @property
     def plan(self) -> Tensor:
@@ -83,7 +60,7 @@ class Solution:
         # A tensor kept from inference mode would be of no use to a later backward pass.
         if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
             return self._fields().plan.dense()
-        tracked = self._live_graph() is not None
+        tracked = self._tracked() is not None
         if tracked not in self._dense:
             self._dense[tracked] = self._fields().plan.dense()
         return self._dense[tracked]
@@ -140,9 +117,8 @@ class Solution:
     @property
     def method(self) -> str:
         """The solver that ran."""
-        if isinstance(self._method, str):
-            return self._method
-        return METHODS[int(self._method.max()) if self._method.numel() else 0]
+        ran = self._result.method
+        return METHODS[int(ran.max())] if self._method == "auto" and ran.numel() else self._method
 
     def _features(self, name: str, value: Any, points: Tensor) -> tuple[Tensor, bool]:
         """Features as (..., count, k) with a whole batch shape, and whether they came as a vector."""
@@ -198,10 +174,6 @@ class Solution:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles and copies go through the stored format, so they have no gradients."""
         return Solution.from_state_dict, (self.state_dict(),)
-
-    def _warm_start(self) -> WarmStart:
-        result = self._result
-        return WarmStart(result.u, result.v, result.rows, result.cols, result.mass)
 
     def __repr__(self) -> str:
         result = self._result

@@ -9,9 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch.core.tracing import differentiating, transformed
-from gemuot_torch.costs.clouds.metrics import Metric
-from gemuot_torch.costs.gradients.blocks import cost_block
-from gemuot_torch.costs.gradients.pairs import filled
+from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.solution.memory import require_room
 
 # Entries in one block. A few float64 temporaries of this size take tens of megabytes.
@@ -33,62 +31,68 @@ def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
 
 
 class EntropicPlan(NamedTuple):
-    """X = exp(f ⊕ g − C/reg), for the cost `(x, y, metric)` of `costs.paired`."""
+    """X = exp(f ⊕ g − C/reg)."""
 
     f: Tensor  # (..., n) in float64, with the whole batch shape
     g: Tensor  # (..., m)
-    x: Tensor
-    y: Tensor | None
-    metric: Metric | None
+    cost: CostSource
     reg: float
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.f.shape, self.g.shape[-1]
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor of the plan's dtype and device."""
+        return self.cost.tensors[0]
+
     def tidied(self) -> "EntropicPlan":
-        """The same plan, on points that have the whole batch shape and no NaN padding."""
-        if self.y is None:
-            return self
-        x, y = filled(self.x, self.f > -math.inf), filled(self.y, self.g > -math.inf)
-        return EntropicPlan(self.f, self.g, x, y, self.metric, self.reg)
+        """The same plan, on a cost that is ready for `block`."""
+        return self._replace(cost=self.cost.without_padding(self.f > -math.inf, self.g > -math.inf))
 
-    def spans(self) -> list[tuple[int, int]]:
-        """The first and last row of each block."""
-        n, width = self.f.shape[-1], self.g.numel()
-        if self.metric in ("euclidean", "l1"):
-            width = width * self.x.shape[-1]  # Their gradients need every coordinate of every difference.
+    def pull(self, blocks: Blocks) -> list[Tensor]:
+        """The gradients in the cost's tensors, from weights on each block of rows."""
+        gradients = zip(self.tidied().cost.pull_blocks(blocks), self.cost.tensors, strict=True)
+        return [gradient.sum_to_size(tensor.shape) for gradient, tensor in gradients]
+
+    def spans(self) -> list[slice]:
+        """The rows of each block."""
+        n, width = self.f.shape[-1], self.g.numel() * self.cost.depth()
         if n * width <= BLOCK_ENTRIES:
-            return [(0, n)]
+            return [slice(None)]
         height = max(1, BLOCK_ENTRIES // width)
-        return [(start, min(start + height, n)) for start in range(0, n, height)]
+        return [slice(start, start + height) for start in range(0, n, height)]
 
-    def block(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
+    def block(self, rows: slice) -> tuple[Tensor, Tensor]:
         """log X and C on these rows, in float64. They are −inf and 0 where no mass may move."""
-        cost = cost_block(self.x, self.y, self.metric, start, stop).double()
-        f = self.f[..., start:stop]
+        cost = self.cost.block(rows).double()
+        f = self.f[..., rows]
         allowed = (f > -math.inf).unsqueeze(-1) & (self.g > -math.inf).unsqueeze(-2) & (cost < math.inf)
         cost = cost.where(allowed, 0)
         return log_entries(f, self.g, cost, self.reg).where(allowed, -math.inf), cost
 
-    def stream(self, reduce: Callable[[Tensor, Tensor, int, int], Tensor]) -> Iterator[Tensor]:
-        """`reduce(log X, C, start, stop)` for each block. The backward pass computes the blocks again."""
+    def stream(self, reduce: Callable[[Tensor, Tensor, slice], Tensor]) -> Iterator[Tensor]:
+        """`reduce(log X, C, rows)` for each block. The backward pass computes the blocks again."""
         plan = self.tidied()
         spans = plan.spans()
 
-        def visit(start: int, stop: int) -> Tensor:
-            return reduce(*plan.block(start, stop), start, stop)
+        def visit(rows: slice) -> Tensor:
+            return reduce(*plan.block(rows), rows)
 
-        again = len(spans) > 1 and not transformed() and differentiating(self.f, self.g, self.x, self.y)
-        for span in spans:
-            yield checkpoint(visit, *span, use_reentrant=False) if again else visit(*span)
+        again = len(spans) > 1 and not transformed() and differentiating(self.f, self.g, *self.cost.tensors)
+        for rows in spans:
+            yield checkpoint(visit, rows, use_reentrant=False) if again else visit(rows)
 
     def dense(self) -> Tensor:
-        shape = (*self.f.shape, self.g.shape[-1])
         advice = "use apply, apply_transpose or barycentric_map, or another method and its sparse_plan"
-        require_room(shape, self.x, advice)
-        blocks = self.stream(lambda logs, *_: logs.exp().to(self.x.dtype))
-        if differentiating(self.f, self.g, self.x, self.y):
+        require_room(self.shape, self.like, advice)
+        blocks = self.stream(lambda logs, *_: logs.exp().to(self.like.dtype))
+        if differentiating(self.f, self.g, *self.cost.tensors):
             return torch.cat(list(blocks), -2)
-        plan = self.x.new_empty(shape)  # Joining the blocks would hold the plan twice.
-        for (start, stop), block in zip(self.spans(), blocks, strict=True):
-            plan[..., start:stop, :] = block
+        plan = self.like.new_empty(self.shape)  # Joining the blocks would hold the plan twice.
+        for rows, block in zip(self.spans(), blocks, strict=True):
+            plan[..., rows, :] = block
         return plan
 
     def sparse(self) -> Tensor:
@@ -99,7 +103,7 @@ class EntropicPlan(NamedTuple):
 
     def transport_cost(self) -> Tensor:
         parts = self.stream(lambda logs, cost, *_: (logs.exp() * cost).sum((-2, -1)))
-        return torch.stack(list(parts)).sum(0).to(self.x.dtype)
+        return torch.stack(list(parts)).sum(0).to(self.like.dtype)
 
     def apply(self, features: Tensor) -> Tensor:
         wide = _live_rows(features, self.g)
@@ -108,7 +112,7 @@ class EntropicPlan(NamedTuple):
     def apply_transpose(self, features: Tensor) -> Tensor:
         wide = _live_rows(features, self.f)
         total = wide.new_zeros(())
-        for part in self.stream(lambda logs, _, start, stop: logs.exp().mT @ wide[..., start:stop, :]):
+        for part in self.stream(lambda logs, _, rows: logs.exp().mT @ wide[..., rows, :]):
             total = total + part
         return total.to(features.dtype)
 

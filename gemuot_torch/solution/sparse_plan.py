@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.costs.gradients.pairs import add_up, take
+from gemuot_torch.costs.sources.slopes import add_up, take
 from gemuot_torch.solution.memory import require_room
 
 
@@ -38,13 +38,9 @@ class SparsePlan(NamedTuple):
         mass = self.mass.unsqueeze(-1)
         return add_up(mass, self.rows, self.n).squeeze(-1), add_up(mass, self.cols, self.m).squeeze(-1)
 
-    def _product(
-        self, weights: Tensor, features: Tensor, source: Tensor, target: Tensor, count: int
-    ) -> Tensor:
-        terms = weights.unsqueeze(-1) * take(
-            features, source.expand((*features.shape[:-2], source.shape[-1])), self.used
-        )
-        return add_up(terms, target, count)
+    def _product(self, weights: Tensor, features: Tensor, start: Tensor, end: Tensor, count: int) -> Tensor:
+        start = start.expand((*features.shape[:-2], start.shape[-1]))
+        return add_up(weights.unsqueeze(-1) * take(features, start, self.used), end, count)
 
     def apply(self, features: Tensor) -> Tensor:
         return self._product(self.mass, features, self.cols, self.rows, self.n)
@@ -58,7 +54,6 @@ class SparsePlan(NamedTuple):
         total = sums.gather(-1, self.rows)
         # Dividing by a tiny row sum would turn rounding in the backward pass into huge gradients.
         steady = total > torch.finfo(total.dtype).tiny ** 0.5
-        share = (self.mass / total.where(steady, 1)).where(
-            steady, (self.mass / total.where(total > 0, 1)).detach()
-        )
+        frozen = (self.mass / total.where(total > 0, 1)).detach()
+        share = (self.mass / total.where(steady, 1)).where(steady, frozen)
         return self._product(share, features, self.cols, self.rows, self.n), sums > 0

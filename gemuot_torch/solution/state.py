@@ -8,12 +8,13 @@ from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
+from gemuot_torch.core.tensors import broadcasts_to
 from gemuot_torch.costs.clouds.metrics import METRICS
-from gemuot_torch.costs.gradients.blocks import cost_block
-from gemuot_torch.problem.call import broadcasts_to
+from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
+from gemuot_torch.costs.sources.points import PointSource
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.memory import require_room
-from gemuot_torch.solvers.engine import Result
+from gemuot_torch.solution.result import Result
 
 FORMAT = 1
 # Each tensor's name, and the tensor whose shape it has.
@@ -29,14 +30,12 @@ INTEGERS = ("rows", "cols", "status", "iterations")
 def _pack_entropic(plan: EntropicPlan) -> dict[str, Any]:
     """Sinkhorn's plan follows from its cost, so that is saved too: for a callable, as a matrix."""
     packed = {"row_exponent": plan.f, "column_exponent": plan.g, "reg": plan.reg}
-    if plan.y is None:
-        return {**packed, "cost": plan.x}
-    if not callable(plan.metric):
-        return {**packed, "x": plan.x, "y": plan.y, "metric": plan.metric}
-    require_room((*plan.f.shape, plan.g.shape[-1]), plan.x, "only a named metric is saved as its points")
-    plan = plan.tidied()
-    with torch.no_grad():
-        return {**packed, "cost": torch.cat([cost_block(*plan[2:5], *span) for span in plan.spans()], -2)}
+    cost = plan.cost.state()
+    if cost is None:
+        require_room(plan.shape, plan.like, "only a named metric is saved as its points")
+        plan = plan.tidied()
+        cost = {"cost": torch.cat([plan.cost.block(rows) for rows in plan.spans()], -2)}
+    return {**packed, **cost}
 
 
 def pack(result: Result, method: str, entropic: EntropicPlan | None) -> dict[str, Any]:
@@ -57,7 +56,7 @@ def _tensor(packed: Mapping[str, Any], name: str, dtype: torch.dtype | None = No
     return tensor
 
 
-def _unpack_result(packed: Mapping[str, Any]) -> Result:
+def _unpack_result(packed: Mapping[str, Any], method: str) -> Result:
     value = _tensor(packed, "value")
     _require(value.is_floating_point(), f"'value' is {value.dtype}")
     found = {
@@ -68,14 +67,11 @@ def _unpack_result(packed: Mapping[str, Any]) -> Result:
         in_batch = model == "value" or (len(shape) > 0 and shape[:-1] == value.shape)
         _require(in_batch and shape == found[model].shape, f"{name!r} has the wrong shape, {tuple(shape)}")
     # Compiled solvers trust a warm start's indices.
-    for name, count in (
-        ("rows", found["u"].shape[-1]),
-        ("cols", found["v"].shape[-1]),
-        ("status", len(Status)),
-    ):
+    counts = {"rows": found["u"].shape[-1], "cols": found["v"].shape[-1], "status": len(Status)}
+    for name, count in counts.items():
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
     _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
-    return Result(**found)
+    return Result(**found, method=found["status"].new_full((), METHODS.index(method)))
 
 
 def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
@@ -91,12 +87,12 @@ def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
     if "metric" not in packed:
         cost = _tensor(packed, "cost", result.value.dtype)
         _require_shape("cost", cost, batch, (n, m))
-        return EntropicPlan(f, g, cost, None, None, packed["reg"])
+        return EntropicPlan(f, g, MatrixSource([cost], PRECOMPUTED), packed["reg"])
     x, y = (_tensor(packed, name, result.value.dtype) for name in "xy")
     _require(packed["metric"] in METRICS, f"its metric is {packed['metric']!r}")
     _require_shape("x", x, batch, (n, *x.shape[-1:]))
     _require_shape("y", y, batch, (m, *x.shape[-1:]))
-    return EntropicPlan(f, g, x, y, packed["metric"], packed["reg"])
+    return EntropicPlan(f, g, PointSource([x, y], packed["metric"]), packed["reg"])
 
 
 def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]:
@@ -111,5 +107,5 @@ def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]
         )
     method = packed.get("method")
     _require(method in METHODS, f"its method is {method!r}")
-    result = _unpack_result(packed)
+    result = _unpack_result(packed, str(method))
     return result, str(method), _unpack_entropic(packed, result) if method == "sinkhorn" else None

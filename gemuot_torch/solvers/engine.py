@@ -1,9 +1,8 @@
 """One solve, without gradients: check the values, choose a solver, run it, restore the batch shape."""
 
 import math
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,50 +10,20 @@ from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import SOLVERS, Settings
+from gemuot_torch.core.settings import METHODS, SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate, warn_unconverged
 from gemuot_torch.costs.base import COLS, ROWS
-from gemuot_torch.problem.call import Inputs
+from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solvers.large.coarse import solve_large
+from gemuot_torch.solution.result import Result, Start
+from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
-
-
-class WarmStart(NamedTuple):
-    """An earlier result. Its batch shape broadcasts to the new one; n and m are the same."""
-
-    u: Tensor
-    v: Tensor
-    rows: Tensor
-    cols: Tensor
-    mass: Tensor
-
-
-class Result(NamedTuple):
-    """A solve's tensors, with the call's batch shape. The plan is `mass` at (`rows`, `cols`), each (..., K).
-
-    Padding in the plan has mass 0 and valid indices. Sinkhorn has K = 0: its plan follows from u and v.
-    """
-
-    value: Tensor
-    transport_cost: Tensor
-    mass: Tensor
-    marginal_a: Tensor
-    marginal_b: Tensor
-    u: Tensor
-    v: Tensor
-    rows: Tensor
-    cols: Tensor
-    gap: Tensor
-    tolerance: Tensor
-    status: Tensor
-    iterations: Tensor
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:
@@ -68,11 +37,9 @@ def choose_method(problem: Problem, settings: Settings) -> str:
     return "gem-uot" if settings.rtol is not None and settings.rtol < TIGHT_RTOL else "gem-ruot"
 
 
-def _warm_candidate(problem: Problem, init: WarmStart, batch: tuple[int, ...]) -> Candidate:
+def _warm_candidate(problem: Problem, start: Start, batch: tuple[int, ...]) -> Candidate:
     """The earlier result, less whatever the new problem removes or forbids."""
-    u, v, rows, cols, mass = (
-        field.expand(*batch, -1).reshape(len(problem), field.shape[-1]) for field in init
-    )
+    u, v, rows, cols, mass = (own.expand(*batch, -1).reshape(len(problem), own.shape[-1]) for own in start)
     like = problem.weights
     uv = torch.cat([u, v], 1).to(like)
     known = uv.isfinite()
@@ -86,20 +53,18 @@ def _warm_candidate(problem: Problem, init: WarmStart, batch: tuple[int, ...]) -
     return Candidate(plan.with_values(plan.values.where(usable, 0)), uv)
 
 
-def _solve(
-    problem: Problem, method: str, settings: Settings, init: Candidate | None, monitor: Monitor
-) -> Outcome:
-    def run_method(problem: Problem, settings: Settings, init: Candidate | None) -> Outcome:
-        return load(SOLVERS[method]).solve(problem, settings, init, monitor)
+def _run_method(method: str, monitor: Monitor, *arguments: Any) -> Outcome:
+    module, function = SOLVERS[method]
+    return getattr(load(module), function)(*arguments, monitor)
 
+
+def _solve(run_method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     if problem.cost.stored or settings.entropic:  # Only a sparse plan can be shared out among points.
         return run_method(problem, settings, init)
-    return solve_merged(partial(solve_large, run_method, settings), problem, init)
+    return solve_merged(run_method, settings, problem, init)
 
 
-def _solve_some(
-    problem: Problem, method: str, settings: Settings, init: Candidate | None, monitor: Monitor
-) -> Outcome:
+def _solve_some(run_method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """Solve the items that have live points; the others have nothing to move."""
     active = problem.total(problem.weights)[:, 0] > 0
     busy, rest = active.nonzero()[:, 0], (~active).nonzero()[:, 0]
@@ -107,8 +72,8 @@ def _solve_some(
     if len(busy) == 0:
         return idle(problem, reg)
     if len(rest) == 0:
-        return _solve(problem, method, settings, init, monitor)
-    solved = _solve(problem.select(busy), method, settings, init and init.select(busy), monitor)
+        return _solve(run_method, settings, problem, init)
+    solved = _solve(run_method, settings, problem.select(busy), init and init.select(busy))
     return concatenate([(busy, solved), (rest, idle(problem.select(rest), reg))])
 
 
@@ -143,45 +108,45 @@ def _sides(values: Tensor, n: int) -> list[Tensor]:
     return torch.split_with_sizes_copy(values, [n, values.shape[1] - n], 1)  # type: ignore[func-returns-value, return-value]
 
 
-def _publish(outcome: Outcome, n: int, stranded: Tensor | None, batch: tuple[int, ...]) -> Result:
-    (plan, uv), proof = outcome.candidate, outcome.certificate
+def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call) -> Result:
+    (plan, uv), proof, n, batch = outcome.candidate, outcome.certificate, call.a.shape[-1], call.batch
     uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
-    fields = (
-        proof.value, proof.transport_cost, plan.values, *_sides(proof.marginals, n), *_sides(uv, n),
-        plan.rows, plan.cols, proof.gap, proof.tolerance, outcome.status, outcome.iterations,
-    )  # fmt: skip
-    if not batch:  # Half the time of `view`, which tells on a small problem.
-        return Result(*[field.squeeze(0) for field in fields])
-    return Result(*(fields if len(batch) == 1 else (field.view(batch + field.shape[1:]) for field in fields)))
+    fields = [*_sides(uv, n), *plan, *_sides(proof.marginals, n), proof.value, proof.transport_cost]
+    fields += [proof.gap, proof.tolerance, outcome.status, outcome.iterations]
+    if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
+        fields = [field.squeeze(0) for field in fields]
+    elif len(batch) > 1:
+        fields = [field.view(batch + field.shape[1:]) for field in fields]
+    return Result._make([*fields, outcome.status.new_full((), METHODS.index(method))])
 
 
-def _run_without_sources(inputs: Inputs, settings: Settings, init: WarmStart | None) -> tuple[Result, str]:
+def _run_without_sources(call: Call, start: Start) -> Result:
     """A rank with an empty share still takes part in every reduction, so it holds one removed point."""
-    cost = inputs.cost
-    cost = pad(cost, (0, 0, 0, 1)) if isinstance(cost, Tensor) else replace(cost, x=pad(cost.x, (0, 0, 0, 1)))
-    init = init and init._replace(u=pad(init.u, (0, 1)))
-    result, method = run(inputs._replace(cost=cost, a=pad(inputs.a, (0, 1))), settings, init)
+    rows, *others = call.cost.tensors
+    call = call._replace(cost=call.cost.over([pad(rows, (0, 0, 0, 1)), *others]), a=pad(call.a, (0, 1)))
+    result = run(call, start and [pad(start[0], (0, 1)), *start[1:]])
     names = ("mass", "rows", "cols", "marginal_a", "u")
-    return result._replace(**{name: getattr(result, name)[..., :0] for name in names}), method
+    return result._replace(**{name: getattr(result, name)[..., :0] for name in names})
 
 
-def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tuple[Result, str]:
-    """Solve, and name the method that ran. The tensors are detached, and autocast is off."""
-    if settings.group is not None and inputs.a.shape[-1] == 0:
-        return _run_without_sources(inputs, settings, init)
-    batch = inputs.batch_shape()
+def run(call: Call, start: Start = ()) -> Result:
+    """Solve. The tensors are detached, and autocast is off."""
+    settings, batch = call.settings, call.batch
+    if settings.group is not None and call.a.shape[-1] == 0:
+        return _run_without_sources(call, start)
     monitor = Monitor(settings)
     try:
-        problem, known, stranded = screen(inputs, batch, settings)
+        problem, known, stranded = screen(call)
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)
-        start = None if init is None or not problem.weights.numel() else _warm_candidate(problem, init, batch)
+        init = _warm_candidate(problem, start, batch) if start and problem.weights.numel() else None
+        run_method = partial(_run_method, method, monitor)
         if known is None:
-            outcome = _solve(problem, method, settings, start, monitor)
+            outcome = _solve(run_method, settings, problem, init)
         else:
-            outcome = _mark_failures(_solve_some(problem, method, settings, start, monitor), known)
+            outcome = _mark_failures(_solve_some(run_method, settings, problem, init), known)
             if settings.check:
                 _refuse_infeasible(outcome.status, problem, batch)
         if monitor.visible and len(problem):
@@ -192,4 +157,4 @@ def run(inputs: Inputs, settings: Settings, init: WarmStart | None = None) -> tu
     finally:
         monitor.close()
     warn_unconverged(outcome.status, outcome.certificate.gap, outcome.certificate.tolerance, batch)
-    return _publish(outcome, problem.n, stranded, batch), method
+    return _publish(outcome, method, stranded, call)

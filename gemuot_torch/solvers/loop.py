@@ -22,6 +22,7 @@ class Solver(ABC):
     interval = 10  # Steps between certificates.
     max_iter = 20_000  # The default limit.
     patience: float = 3_000  # Steps without progress after which an item has stalled.
+    mixes = True  # Whether the plan of one proposal may be certified with the potentials of another.
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -48,10 +49,6 @@ class Solver(ABC):
     def adapt(self, certificate: Certificate) -> None:  # noqa: B027
         """React to the certificate of the last proposal, for the items that go on."""
 
-    def mixes(self) -> bool:
-        """Whether the plan of one proposal may be certified with the potentials of another."""
-        return True
-
     def select(self, items: Tensor) -> "Solver":
         """Drop all but these items, in place, from every attribute that has a batch."""
         for name, value in vars(self).items():
@@ -72,15 +69,14 @@ def _improve(
     """The better plan and the better potentials of the best so far and a new proposal."""
     old = best.certificate
     new_plan = new_uv = proof.improves_on(old)
-    if solver.mixes():
+    if solver.mixes:
         new_plan = proof.converged | (proof.value <= old.value) | old.value.isnan()
         new_uv = proof.converged | (proof.value - proof.gap >= old.value - old.gap) | old.gap.isinf()
     all_new, unmixed = torch.stack([(new_plan & new_uv).all(), (new_plan == new_uv).all()]).tolist()
     if all_new:
         return new, proof
-    mixed = Candidate(
-        new.plan.where(new_plan[:, None], best.candidate.plan), _where(new_uv, new.uv, best.candidate.uv)
-    )
+    plan = new.plan.where(new_plan[:, None], best.candidate.plan)
+    mixed = Candidate(plan, _where(new_uv, new.uv, best.candidate.uv))
     if unmixed:
         return mixed, Certificate(*(_where(new_plan, *pair) for pair in zip(proof, old, strict=True)))
     return mixed, solver.certify(mixed)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from typing import Any
 
 from gemuot_torch.core.settings import Settings
 
@@ -13,26 +12,21 @@ class Monitor:
     def __init__(self, settings: Settings) -> None:
         limit = math.inf if settings.time_limit is None else settings.time_limit
         self.deadline = time.monotonic() + limit
-        self.bar: Any = None
-        if settings.progress:
+        self.visible = settings.progress  # If not, the arguments of `report` are not worth computing.
+        if self.visible:
             from tqdm.auto import tqdm
 
             self.bar = tqdm(desc="solving", unit=" steps", miniters=0)
-
-    @property
-    def visible(self) -> bool:
-        """Whether `report` shows anything, so that its arguments are worth computing."""
-        return self.bar is not None
 
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
     def report(self, iterations: int, gap: float, remaining: int) -> None:
         """Show the iterations so far, the largest gap, and how many items are still running."""
-        if self.bar is not None:
+        if self.visible:
             self.bar.set_postfix_str(f"gap {gap:.2e}, {remaining} running", refresh=False)
             self.bar.update(max(iterations - self.bar.n, 0))
 
     def close(self) -> None:
-        if self.bar is not None:
+        if self.visible:
             self.bar.close()

@@ -56,9 +56,8 @@ def fit_marginal(problem: Problem, plan: Pairs, uv: Tensor) -> Pairs:
     scale = (target / sums).nan_to_num_(0, 0)
     plan = plan.with_values((mass * scale.gather(1, owners)).to(uv.dtype))
     empty = (sums == 0) & (target > 0) & fitted
-    return (
-        _adopt_empty(problem, plan, uv, fitted, empty) if problem.ranks.any(bool(empty.any()), uv) else plan
-    )
+    some_empty = problem.ranks.any(bool(empty.any()), uv)
+    return _adopt_empty(problem, plan, uv, fitted, empty) if some_empty else plan
 
 
 def north_west_corner(supply: Tensor, demand: Tensor) -> Pairs:

@@ -49,6 +49,7 @@ class Sinkhorn(Solver):
     """The plain iteration: fit the rows, then the columns."""
 
     max_iter = 100_000
+    mixes = False  # The plan follows from the potentials.
 
     def __init__(self, problem: Problem, init: Candidate | None, reg: float, reference: str) -> None:
         super().__init__(problem)
@@ -77,9 +78,6 @@ class Sinkhorn(Solver):
         uv = self._fit(self.uv, self.final, COLS)
         uv = self._fit(uv, self.final, ROWS).where(torch.gt(*p.side_penalty.scale.split(1, 1)), uv)
         return Candidate(Pairs.empty(uv), uv + p.origin)
-
-    def mixes(self) -> bool:
-        return False
 
     def certify(self, candidate: Candidate) -> Certificate:
         """Score the implicit plan in float64. Its pairs add nothing to the gap, whatever the potentials."""

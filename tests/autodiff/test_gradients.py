@@ -7,8 +7,9 @@ import torch
 from torch.testing import assert_close
 
 from gemuot_torch import PointCloud, gem_ot, gem_ruot, gem_uot, sinkhorn, solve, uot_loss
-from gemuot_torch.autodiff import callables, entropic
+from gemuot_torch.autodiff import entropic
 from gemuot_torch.costs.clouds.metrics import METRICS
+from gemuot_torch.costs.sources import called
 from gemuot_torch.solution import entropic_plan
 from tests.training_cases import (
     OUTPUTS,
@@ -132,7 +133,7 @@ def test_a_rough_float32_solve_gets_the_derivatives_of_the_regularised_optimum(
     def matching(x, y, **options):
         return probe(solve(PointCloud(x, y, metric), tau=1.0, eta=eta, **options).plan)
 
-    monkeypatch.setattr(callables, "STORED_PAIRS", 0)
+    monkeypatch.setattr(called, "STORED_PAIRS", 0)
     x, y, move = draw(device, (2, 20, 8), (20, 8), (2, 20, 8), dtype=torch.float32)
     with torch.no_grad():
         ends = [matching(x.double() + h * move.double(), y.double(), rtol=1e-13) for h in (1e-6, -1e-6)]
@@ -198,7 +199,7 @@ class Mahalanobis(torch.nn.Module):
 
 
 @each_solver
-@pytest.mark.parametrize("stored_pairs", [callables.STORED_PAIRS, 0], ids=["stored", "streamed"])
+@pytest.mark.parametrize("stored_pairs", [called.STORED_PAIRS, 0], ids=["stored", "streamed"])
 def test_a_callable_metric_and_its_parameters_get_gradients(solver, stored_pairs, device, monkeypatch):
     def two_orders(cost, weights):
         solution = solver(cost, weights, None, 1.0)
@@ -210,7 +211,7 @@ def test_a_callable_metric_and_its_parameters_get_gradients(solver, stored_pairs
             gradients(sum(map(probe, (*first, solution.plan, solution.transport_cost))), inputs),
         )
 
-    monkeypatch.setattr(callables, "STORED_PAIRS", stored_pairs)
+    monkeypatch.setattr(called, "STORED_PAIRS", stored_pairs)
     x, y, a, matrix = draw(device, (2, 5, 3), (2, 4, 3), (2, 5), (3, 3), low=0.1)
     metric = Mahalanobis(matrix)
     inputs = (x, y, a, metric.matrix)
@@ -221,9 +222,9 @@ def test_a_callable_metric_and_its_parameters_get_gradients(solver, stored_pairs
     assert_close(found, two_orders(metric(x, y), a), atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("stored_pairs", [callables.STORED_PAIRS, 0], ids=["stored", "streamed"])
+@pytest.mark.parametrize("stored_pairs", [called.STORED_PAIRS, 0], ids=["stored", "streamed"])
 def test_a_metric_learns_when_nothing_else_needs_a_gradient(stored_pairs, device, monkeypatch):
-    monkeypatch.setattr(callables, "STORED_PAIRS", stored_pairs)
+    monkeypatch.setattr(called, "STORED_PAIRS", stored_pairs)
     x, y, matrix = (tensor.detach() for tensor in draw(device, (5, 3), (4, 3), (3, 3)))
     metric = Mahalanobis(matrix)
     losses = uot_loss(x, y, tau=1.0, metric=metric), uot_loss(metric(x, y), tau=1.0, metric="precomputed")

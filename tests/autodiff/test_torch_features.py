@@ -102,8 +102,21 @@ def test_compiled_code_still_checks_its_input(device):
 
 def test_the_solve_operator_is_registered_correctly(device):
     x, y, a, b, tau = (tensor.detach() for tensor in draw(device, (2, 4, 3), (2, 5, 3), (2, 4), (2, 5), (2,)))
-    options = ("sqeuclidean", 1e-16, "auto", "adaptive", *[None] * 4, True, False, None, "product", True)
-    arguments = (x, y, a, b, tau, tau, 0 * tau, *[None] * 5, *options)
+    options = (
+        "sqeuclidean",
+        "KL",
+        "KL",
+        1e-16,
+        "auto",
+        "adaptive",
+        *[None] * 4,
+        True,
+        False,
+        None,
+        "product",
+        True,
+    )
+    arguments = ([], [x, y, a, b, 0 * tau, tau, tau], *options)
     checks = torch.library.opcheck(
         torch.ops.gemuot.solve, arguments, test_utils=("test_schema", "test_faketensor")
     )

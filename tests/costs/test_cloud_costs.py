@@ -8,13 +8,22 @@ import torch
 from scipy.spatial.distance import cdist
 
 from gemuot_torch import PointCloud
+from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.costs.clouds.metrics import METRICS, pairwise
 from gemuot_torch.costs.dense.cost import DenseCost
-from gemuot_torch.costs.sources.build import build_cost, flatten_shared, stream
+from gemuot_torch.costs.sources import as_source
 
 DTYPES = [torch.float32, torch.float64]
+
+
+def build_cost(cloud, batch):
+    return as_source(cloud).build(batch)
+
+
+def stream(cloud, batch):
+    return as_source(cloud).stream(batch)
 
 
 def gated(x, y):

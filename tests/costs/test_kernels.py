@@ -9,7 +9,7 @@ from gemuot_torch import gem_ruot
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.dense import backend, cpu, reference
 from gemuot_torch.costs.dense import cost as dense
-from gemuot_torch.problem.call import gather_inputs
+from gemuot_torch.problem.call import make_call
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate
 from gemuot_torch.problem.screening import screen
@@ -105,7 +105,7 @@ def test_certificates_agree(dtype, tau, monkeypatch):
     cost, a, b = (torch.rand(shape, dtype=dtype, generator=generator) for shape in [(4, 9, 7), (4, 9), (7,)])
     a[0, 3] = 0
     eta = torch.tensor([0.0, 0.1, 0.0, 2.0])
-    problem = screen(gather_inputs(cost, a, b, tau, eta), (4,), Settings()).problem
+    problem = screen(make_call(cost, a, b, tau, eta, Settings())).problem
     problem.tolerances = (0.0, 1e-2, 1e-9)
     rough = gem_ruot(cost, a, b, tau=tau, eta=eta, atol=1e30)
     every = problem.cost.above(problem.origin + 9)
@@ -129,7 +129,7 @@ def test_fused_steps_and_shifts_follow_the_pytorch_ones(entries, dtype, monkeypa
     states = []
     for kernels in ("fused", "torch"):
         monkeypatch.setenv("GEMUOT_KERNELS", kernels)
-        solver = GemRuot(screen(gather_inputs(cost, a, None, tau, 0.0), (3,), Settings()).problem)
+        solver = GemRuot(screen(make_call(cost, a, None, tau, 0.0, Settings())).problem)
         solver.cost = solver.problem.cost.near(solver.x_bar + 0.2, solver.centre)
         solver.advance(30, Monitor(Settings()))
         states.append([solver.offset, solver.x, solver.x_bar, solver.y, solver.y_prev, solver.d, solver.t])

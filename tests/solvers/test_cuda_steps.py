@@ -12,16 +12,14 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from benchmarks.graphs import capture, in_place_step
 from gemuot_torch import PointCloud
-from gemuot_torch.autodiff.call import Recipe, entropic_plan, moving_points, split
-from gemuot_torch.autodiff.entropic import potential_gradients
+from gemuot_torch.autodiff.entropic import plan_at, potential_gradients
 from gemuot_torch.autodiff.sparse import plan_gradients
 from gemuot_torch.autodiff.support import find_support
 from gemuot_torch.autodiff.value import value_gradients
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.dense.cost import DenseCost
-from gemuot_torch.problem.call import gather_inputs
+from gemuot_torch.problem.call import make_call
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solution import plain_fields
 from gemuot_torch.solvers.engine import run
 from gemuot_torch.solvers.gem import paper
 from gemuot_torch.solvers.gem.ruot import GemRuot
@@ -60,7 +58,7 @@ def _started(name, move=lambda tensor: tensor):
     """A solver that is ready to step, on a small batch whose tensors went through `move`."""
     make, tau, eta = SOLVERS[name]
     cost = torch.rand(2, 5, 7, generator=torch.Generator().manual_seed(0))
-    problem = screen(gather_inputs(cost, None, None, tau, eta), (2,), Settings()).problem
+    problem = screen(make_call(cost, None, None, tau, eta, Settings())).problem
     fields = {
         key: move(value) for key in problem.__dataclass_fields__ if _tensor(value := vars(problem)[key])
     }
@@ -125,24 +123,24 @@ def test_a_solver_starts_on_fake_cuda_tensors_and_steps_without_reading_them(nam
 def test_backward_passes_run_on_fake_cuda_tensors(method, metric):
     x, y = torch.rand(2, 2, 4, 4, generator=torch.Generator().manual_seed(0))
     settings = Settings(method, rtol=0.1, reg=0.1 if method == "sinkhorn" else None)
-    inputs = gather_inputs(
-        PointCloud(x, y, metric) if metric else x, None, None, 1.0, 0.1 * ("gem" in method)
-    )
-    (operands, _), (result, _) = split(inputs), run(inputs, settings)
-    recipe = Recipe(metric, inputs.weight_eps, settings, method)
-    support = None if settings.reg else find_support(operands, recipe, result)
+    cost = PointCloud(x, y, metric) if metric else x
+    call = make_call(cost, None, None, 1.0, 0.1 * ("gem" in method), settings)
+    result = run(call)
+    support = None if settings.reg else find_support(call, result)
     mode = FakeTensorMode()
-    operands, result, support = tree_map_only(Tensor, partial(_fake, mode), (operands, result, support))
+    tensors, result, support = tree_map_only(Tensor, partial(_fake, mode), (call.tensors(), result, support))
+    call = call.over(tensors)
     with mode, torch.no_grad():
-        plan = entropic_plan(operands, recipe, result.u, result.v) if settings.reg else None
-        fields = plain_fields(result, plan)
-        of_value = value_gradients(operands, recipe, fields, result.status, result.value, [True] * 7)
-        weights, inverse_tau = moving_points(operands, result)
+        plan = plan_at(call, result.u, result.v) if settings.reg else None
+        needs = [True] * len(tensors)
+        of_value = value_gradients(call, result.fields(plan), result.status, result.value, needs)
+        weights, penalty = result.moving_points(call)
         if settings.reg:
-            of_plan = potential_gradients(plan, "product", weights, inverse_tau, weights, weights)
+            of_plan = potential_gradients(plan, "product", weights, penalty, weights, weights)
         else:
-            parameters = weights, inverse_tau, weights[:, :1]
-            of_plan = plan_gradients(parameters, support, 4, support.mass.double(), weights)
+            of_plan = plan_gradients(
+                weights, weights[:, :1], penalty, support, 4, support.mass.double(), weights
+            )
     assert of_value[0].shape == x.shape
     assert {gradient.device for gradient in (*of_value, *of_plan) if gradient is not None} == {CUDA}
 

@@ -179,7 +179,4 @@ def subroutine(**options: Any) -> Decorator:
     It compiles sooner without a Python entry point, and runs faster without reference counts.
     """
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    decorator: Decorator = numba.njit(
-        error_model="numpy", pipeline_class=_DeferringCompiler, **bare, **options
-    )
-    return decorator
+    return numba.njit(error_model="numpy", pipeline_class=_DeferringCompiler, **bare, **options)

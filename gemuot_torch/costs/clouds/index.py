@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.lanes import LANE_BYTES, aligned_zeros
+from gemuot_torch.core.compiled.lanes import LANE_BYTES
+from gemuot_torch.core.compiled.memory import aligned_zeros
 from gemuot_torch.core.compiled.threads import parallel, thread_count
 from gemuot_torch.costs.clouds import search, sieve, tree
 from gemuot_torch.costs.clouds.cells import cell_order

@@ -58,26 +58,32 @@ def _plain(x: Tensor, y: Tensor, metric: str) -> Tensor:
     return out
 
 
-def _called(x: Tensor, y: Tensor, metric: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    with torch.no_grad():
-        cost = metric(x, y)
+class _NotATensor(TypeError, ValueError):
+    """Programs may catch this fault as either."""
+
+
+def call_metric(metric: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
+    """A user's metric on these points, checked, and in their dtype."""
+    cost = metric(x, y)
     if not isinstance(cost, Tensor) or cost.is_complex() or cost.layout != torch.strided:
-        raise TypeError(f"metric must return a real, dense tensor, got {getattr(cost, 'dtype', type(cost))}")
+        raise _NotATensor(
+            f"metric must return a real, dense tensor, got {getattr(cost, 'dtype', type(cost))}"
+        )
     shape = (*torch.broadcast_shapes(x.shape[:-2], y.shape[:-2]), x.shape[-2], y.shape[-2])
     if cost.shape != shape or cost.device != x.device:
         raise ValueError(
             f"metric must map points {tuple(x.shape)} and {tuple(y.shape)} to costs {shape} on {x.device}, "
             f"got {tuple(cost.shape)} on {cost.device}"
         )
-    return cost.detach().to(x.dtype)
+    return cost.to(x.dtype)
 
 
 def pairwise(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
     """The cost of every pair: (..., n, d) and (..., m, d) give (..., n, m). The points are detached."""
     if callable(metric):
-        return _called(x, y, metric)
+        with torch.no_grad():
+            return call_metric(metric, x, y).detach()
     if metric == "cosine":
         x, y, metric = on_sphere(x), on_sphere(y), "sqeuclidean"
-    return (
-        load("costs.clouds.metrics_cpu").pairwise(x, y, metric) if on_fused_cpu(x) else _plain(x, y, metric)
-    )
+    form = load("costs.clouds.metrics_cpu").pairwise if on_fused_cpu(x) else _plain
+    return form(x, y, metric)

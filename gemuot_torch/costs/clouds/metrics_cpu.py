@@ -12,19 +12,10 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
+from gemuot_torch.core.backend import flat_host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.lanes import (
-    LANE_BYTES,
-    aligned_zeros,
-    lesser,
-    load,
-    magnitude,
-    plus_square,
-    root,
-    store_first,
-    width_of,
-    zeros,
-)
+from gemuot_torch.core.compiled.lanes import LANE_BYTES, lesser, magnitude, plus_product, root
+from gemuot_torch.core.compiled.memory import aligned_zeros, load, store_first, width_of, zeros
 from gemuot_torch.core.compiled.threads import parallel, thread_count
 from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1
 
@@ -56,8 +47,9 @@ def tile_costs(x: Array, rows: tuple[int, ...], panels: Array, panel: int, metri
         return c0, c1, c2, c3
     for k in range(d):
         y = load(panels, (panel * d + k) * width)
-        c0, c1 = plus_square(c0, y - x[i0, k]), plus_square(c1, y - x[i1, k])
-        c2, c3 = plus_square(c2, y - x[i2, k]), plus_square(c3, y - x[i3, k])
+        d0, d1, d2, d3 = y - x[i0, k], y - x[i1, k], y - x[i2, k], y - x[i3, k]
+        c0, c1 = plus_product(c0, d0, d0), plus_product(c1, d1, d1)
+        c2, c3 = plus_product(c2, d2, d2), plus_product(c3, d3, d3)
     if metric == EUCLIDEAN:
         return root(c0), root(c1), root(c2), root(c3)
     return c0, c1, c2, c3
@@ -103,8 +95,8 @@ def _at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array, s
             raise IndexError("a pair lies outside the cost")
         total = x.dtype.type(0)
         for k in range(x.shape[1]):
-            difference = y[j, k] - x[i, k]
-            total = total + magnitude(difference) if metric == L1 else plus_square(total, difference)
+            step = y[j, k] - x[i, k]
+            total = total + magnitude(step) if metric == L1 else plus_product(total, step, step)
         out[slot] = root(total) if metric == EUCLIDEAN else total
 
 
@@ -125,10 +117,6 @@ def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int
     return sets[0].shape, np.stack(sets).reshape(2, sets[0].size).copy()
 
 
-def _flat(points: Array) -> Array:
-    return np.ascontiguousarray(points).reshape(math.prod(points.shape[:-2]), *points.shape[-2:])
-
-
 def _fill(
     x: Array, y: Array, sets: Array, metric: int, out: Array, parts: int, start: int, stop: int
 ) -> None:
@@ -139,19 +127,19 @@ def _fill(
 
 
 def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
-    source, target = x.numpy(), y.numpy()
+    source, target = flat_host(x, 2), flat_host(y, 2)
     (n, d), m = source.shape[-2:], target.shape[-2]
-    batch, sets = _broadcast(source.shape[:-2], target.shape[:-2])
+    batch, sets = _broadcast(x.shape[:-2], y.shape[:-2])
     items = sets.shape[1]
     out = np.empty((items, n, m), source.dtype)
     work = out.size * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
     threads = thread_count(work)
     parts = threads // math.gcd(threads, items) if items < 4 * threads else 1
-    parallel(_fill, items * parts, work, _flat(source), _flat(target), sets, CODES[metric], out, parts)
+    parallel(_fill, items * parts, work, source, target, sets, CODES[metric], out, parts)
     return from_numpy(out.reshape(*batch, n, m))
 
 
 def at(x: Array, y: Array, rows: Array, cols: Array, metric: int, out: Array) -> None:
     """The costs of listed pairs of one item."""
     work = len(rows) * (COORDINATES_PER_ENTRY + x.shape[1])
-    parallel(_at, len(rows), work, x, y, *map(np.ascontiguousarray, (rows, cols)), metric, out)
+    parallel(_at, len(rows), work, x, y, rows, cols, metric, out)

@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
+from gemuot_torch.core.backend import host
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.core.precision import round_down
 from gemuot_torch.costs.base import COLS, ROWS, Side
@@ -41,9 +42,7 @@ class SearchedCost(StreamedCost):
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
         out = self.sides[ROWS].sets.new_empty(rows.shape)
         for item, (x, y) in enumerate(zip(self._indexes(ROWS), self._indexes(COLS), strict=True)):
-            metrics_cpu.at(
-                x.points, y.points, rows[item].numpy(), cols[item].numpy(), self.code, out.numpy()[item]
-            )
+            metrics_cpu.at(x.points, y.points, host(rows[item]), host(cols[item]), self.code, host(out)[item])
         return out
 
     def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,16 +11,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.lanes import (
-    exceeding,
-    greater,
-    lesser,
-    load,
-    magnitude,
-    plus_product,
-    root,
-    width_of,
-)
+from gemuot_torch.core.compiled.lanes import exceeding, greater, lesser, magnitude, plus_product, root
+from gemuot_torch.core.compiled.memory import load, width_of
 from gemuot_torch.costs.clouds.metrics import EUCLIDEAN
 from gemuot_torch.costs.clouds.metrics_cpu import TILE, as_panels, tile_rows
 from gemuot_torch.costs.clouds.search import GROUP, Findings, Scene, visit

@@ -80,10 +80,8 @@ class StreamedCost(Cost):
         if worth_streaming(1, self.n, self.m):
             return None
         which = self.sides[ROWS].which
-        size = (
-            STREAM_ABOVE // (self.n * self.m) * (torch.get_num_threads() if which.is_cpu else BATCH_ALLOWANCE)
-        )
-        parts = torch.arange(len(which), device=which.device).split(size)
+        width = torch.get_num_threads() if which.is_cpu else BATCH_ALLOWANCE
+        parts = torch.arange(len(which), device=which.device).split(STREAM_ABOVE // (self.n * self.m) * width)
         return ((items, DenseCost(self.select(items).block(0, self.n))) for items in parts)
 
     def block(self, start: int, stop: int) -> Tensor:

@@ -16,16 +16,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
-from gemuot_torch.core.compiled.lanes import (
-    exceeding,
-    greater,
-    lesser,
-    load,
-    magnitude,
-    root,
-    width_of,
-    zeros,
-)
+from gemuot_torch.core.compiled.lanes import exceeding, greater, lesser, magnitude, root
+from gemuot_torch.core.compiled.memory import load, width_of, zeros
 from gemuot_torch.costs.clouds.metrics import EUCLIDEAN, L1, SQUARED
 
 # Relative to the box's variance: keeps the slope tame along directions in which its points do not spread.
@@ -115,10 +107,8 @@ def ceilings(x: Array, i: int, u: float, boxes: Array, panel: int, metric: int, 
     distance = floor = size = zero
     if metric == EUCLIDEAN:
         for k in range(d):
-            low, high = (
-                load(boxes, start + k * width) - x[i, k],
-                load(boxes, start + (d + k) * width) - x[i, k],
-            )
+            low = load(boxes, start + k * width) - x[i, k]
+            high = load(boxes, start + (d + k) * width) - x[i, k]
             step = greater(low, lesser(high, zero))
             distance = distance + step * step
         distance = 1 / (root(distance) + margins[1])

@@ -1,21 +1,20 @@
 """Numba kernels over a stored cost. `cpu` prepares their arrays.
 
-The unit of work is a task: one of the `parts` bands of rows of one item. Every kernel ends with the range
+The unit of work is a task: one band of rows of one item. Every kernel ends with the range
 of tasks to do, and no two tasks write to the same place.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.exponentials import power_of_two
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.scalars import count_bits
+from gemuot_torch.core.compiled.lanes import minimum
+from gemuot_torch.core.compiled.scalars import count_bits, power_of_two
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, SIZE
 
@@ -23,25 +22,19 @@ from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, 
 _GATHER_BITS = np.uint64(0x0102040810204080)
 
 
-@intrinsic
-def _minimum(context: Any, left: Any, right: Any) -> Any:
-    """The lesser of two floats. Unlike `min` it vectorises, on the promise of no NaN, which `Cost` makes."""
+class Bands(NamedTuple):
+    """Item b has the matrix `data[which[b]]`, whose rows are cut into `parts` bands."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real = arguments[0].type
-        function = builder.module.declare_intrinsic(
-            "llvm.minnum", [real], ir.FunctionType(real, [real, real])
-        )
-        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
-
-    return left(left, left), generate
+    data: Array
+    which: Array
+    parts: int
 
 
 @subroutine()
-def band(task: int, parts: int, n: int) -> tuple[int, int, int, int]:
+def _band(bands: Bands, task: int) -> tuple[int, int, int, int]:
     """A task's item and part, and the range of its rows."""
-    item, part = divmod(task, parts)
-    return item, part, n * part // parts, n * (part + 1) // parts
+    (item, part), n = divmod(task, bands.parts), bands.data.shape[1]
+    return item, part, n * part // bands.parts, n * (part + 1) // bands.parts
 
 
 @subroutine()
@@ -111,18 +104,18 @@ def _excess(u: float, v: float, cost: float, zero: float) -> float:
 
 
 @kernel(fastmath=REORDER)
-def sweep(data: Array, index: Array, uv: Array, parts: int, out: Array, start: int, stop: int) -> None:
+def sweep(bands: Bands, uv: Array, out: Array, start: int, stop: int) -> None:
     """`out` is (2, B, n + parts · m), zeroed: sums and counts, with the columns' kept apart for each part."""
-    _, n, m = data.shape
-    zero, one = data.dtype.type(0), data.dtype.type(1)
+    _, n, m = bands.data.shape
+    zero, one = bands.data.dtype.type(0), bands.data.dtype.type(1)
     for task in range(start, stop):
-        item, part, first, last = band(task, parts, n)
-        cost, u, v = data[index[item]], uv[item, :n], uv[item, n:]
+        item, part, first, last = _band(bands, task)
+        cost, u, v = bands.data[bands.which[item]], uv[item, :n], uv[item, n:]
         sums, counts = out[0, item, n + part * m :], out[1, item, n + part * m :]
         for i in range(first, last, 2):
             # Two rows at once halve the traffic to the column totals. An odd last row gets a removed twin.
             twin = min(i + 1, last - 1)
-            u0, u1 = u[i], u[twin] if twin > i else data.dtype.type(-math.inf)
+            u0, u1 = u[i], u[twin] if twin > i else bands.data.dtype.type(-math.inf)
             sum0 = sum1 = count0 = count1 = zero
             for j in range(m):
                 z0, z1 = _excess(u0, v[j], cost[i, j], zero), _excess(u1, v[j], cost[twin, j], zero)
@@ -158,7 +151,7 @@ def sweep_item(cost: Any, uv: Array, n: int, out: Array, item: int) -> None:
 @overload(sweep_item)
 def _compile_sweep_item(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
     def stored(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
-        sweep(cost.data, cost.which, uv, 1, out, item, item + 1)
+        sweep(Bands(cost.data, cost.which, 1), uv, out, item, item + 1)
 
     def listed(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
         sparse_sweep(cost.rows, cost.cols, cost.values, uv, n, out, item, item + 1)
@@ -173,50 +166,44 @@ def _below(value: float, eps: float) -> float:
 
 
 @kernel()
-def row_minima(
-    data: Array, index: Array, uv: Array, eps: float, parts: int, out: Array, start: int, stop: int
-) -> None:
-    _, n, m = data.shape
+def row_minima(bands: Bands, uv: Array, eps: float, out: Array, start: int, stop: int) -> None:
+    _, n, m = bands.data.shape
     for task in range(start, stop):
-        item, _, first, last = band(task, parts, n)
-        cost, v = data[index[item]], uv[item, n:]
+        item, _, first, last = _band(bands, task)
+        cost, v = bands.data[bands.which[item]], uv[item, n:]
         for i in range(first, last):
-            least = data.dtype.type(math.inf)
+            least = bands.data.dtype.type(math.inf)
             for j in range(m):
-                least = _minimum(least, cost[i, j] - v[j])
-            out[item, i] = _below(least, data.dtype.type(eps))
+                least = minimum(least, cost[i, j] - v[j])
+            out[item, i] = _below(least, bands.data.dtype.type(eps))
 
 
 @kernel()
-def column_minima(
-    data: Array, index: Array, uv: Array, eps: float, parts: int, out: Array, start: int, stop: int
-) -> None:
+def column_minima(bands: Bands, uv: Array, eps: float, out: Array, start: int, stop: int) -> None:
     """`out` is (B, parts · m)."""
-    _, n, m = data.shape
+    m = bands.data.shape[2]
     for task in range(start, stop):
-        item, part, first, last = band(task, parts, n)
-        cost, least = data[index[item]], out[item, part * m :]
+        item, part, first, last = _band(bands, task)
+        cost, least = bands.data[bands.which[item]], out[item, part * m :]
         for j in range(m):
             least[j] = math.inf
         for i in range(first, last):
             u = uv[item, i]
             for j in range(m):
-                least[j] = _minimum(least[j], cost[i, j] - u)
+                least[j] = minimum(least[j], cost[i, j] - u)
         for j in range(m):
-            least[j] = _below(least[j], data.dtype.type(eps))
+            least[j] = _below(least[j], bands.data.dtype.type(eps))
 
 
 @kernel()
-def mark_above(
-    data: Array, index: Array, uv: Array, parts: int, marks: Array, found: Array, start: int, stop: int
-) -> None:
+def mark_above(bands: Bands, uv: Array, marks: Array, found: Array, start: int, stop: int) -> None:
     """Set one bit of `marks`, (B, n, ⌈m/64⌉), for each pair with S > 0, and count each task's in `found`."""
-    _, n, m = data.shape
+    _, n, m = bands.data.shape
     flags = np.zeros(64 * marks.shape[2], np.uint8)
     octets = flags.view(np.uint64)
     for task in range(start, stop):
-        item, _, first, last = band(task, parts, n)
-        cost, v = data[index[item]], uv[item, n:]
+        item, _, first, last = _band(bands, task)
+        cost, v = bands.data[bands.which[item]], uv[item, n:]
         count = 0
         for i in range(first, last):
             u = uv[item, i]
@@ -233,20 +220,13 @@ def mark_above(
 
 @kernel()
 def list_marked(
-    data: Array,
-    index: Array,
-    parts: int,
-    marks: Array,
-    found: Array,
-    pairs: tuple[Array, Array, Array],
-    start: int,
-    stop: int,
+    bands: Bands, marks: Array, found: Array, pairs: tuple[Array, ...], start: int, stop: int
 ) -> None:
     """Write the marked pairs in order; an item's last part adds the padding."""
-    _, n, m = data.shape
+    _, n, m = bands.data.shape
     rows, cols, costs = pairs
     for task in range(start, stop):
-        item, part, first, last = band(task, parts, n)
+        item, part, first, last = _band(bands, task)
         slot = 0
         for earlier in range(task - part, task):
             slot += found[earlier]
@@ -255,10 +235,14 @@ def list_marked(
                 bits = marks[item, i, word]
                 while bits:
                     j = 64 * word + np.intp(trailing_zeros(bits))
-                    rows[item, slot], cols[item, slot], costs[item, slot] = i, j, data[index[item], i, j]
+                    rows[item, slot], cols[item, slot], costs[item, slot] = (
+                        i,
+                        j,
+                        bands.data[bands.which[item], i, j],
+                    )
                     bits &= bits - np.uint64(1)
                     slot += 1
-        if part == parts - 1:
+        if part == bands.parts - 1:
             for k in range(slot, rows.shape[1]):
                 rows[item, k], cols[item, k], costs[item, k] = n - 1, m - 1, math.inf
 
@@ -301,23 +285,15 @@ def _term(cost: float, potential: float, least: float, rate: float) -> float:
 
 @kernel(fastmath=REORDER)
 def row_exponentials(
-    data: Array,
-    index: Array,
-    uv: Array,
-    least: Array,
-    rates: Array,
-    parts: int,
-    out: Array,
-    start: int,
-    stop: int,
+    bands: Bands, uv: Array, least: Array, rates: Array, out: Array, start: int, stop: int
 ) -> None:
     """For the soft minimum: Σ_j 2^(rate · (least_i − C_ij + v_j))."""
-    _, n, m = data.shape
+    _, n, m = bands.data.shape
     for task in range(start, stop):
-        item, _, first, last = band(task, parts, n)
-        cost, v, rate = data[index[item]], uv[item, n:], rates[item]
+        item, _, first, last = _band(bands, task)
+        cost, v, rate = bands.data[bands.which[item]], uv[item, n:], rates[item]
         for i in range(first, last):
-            total, lowest = data.dtype.type(0), least[item, i]
+            total, lowest = bands.data.dtype.type(0), least[item, i]
             for j in range(m):
                 total += _term(cost[i, j], v[j], lowest, rate)
             out[item, i] = total
@@ -325,21 +301,18 @@ def row_exponentials(
 
 @kernel()
 def column_exponentials(
-    data: Array,
-    index: Array,
-    uv: Array,
-    least: Array,
-    rates: Array,
-    parts: int,
-    out: Array,
-    start: int,
-    stop: int,
+    bands: Bands, uv: Array, least: Array, rates: Array, out: Array, start: int, stop: int
 ) -> None:
     """The same down the columns. `out` is (B, parts · m), zeroed."""
-    _, n, m = data.shape
+    m = bands.data.shape[2]
     for task in range(start, stop):
-        item, part, first, last = band(task, parts, n)
-        cost, totals, lowest, rate = data[index[item]], out[item, part * m :], least[item], rates[item]
+        item, part, first, last = _band(bands, task)
+        cost, totals, lowest, rate = (
+            bands.data[bands.which[item]],
+            out[item, part * m :],
+            least[item],
+            rates[item],
+        )
         for i in range(first, last):
             u = uv[item, i]
             for j in range(m):

@@ -7,14 +7,15 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import load
 from gemuot_torch.costs.dense import reference
 
+KERNELS = ("sweep", "c_transform", "softmin")
 # The trial problem spans several tiles each way, and ends in the middle of one.
 TRIAL_SIZE = (71, 133)
 # Sums may be added in another order, and a GPU's exponential is approximate: allow this many epsilons.
@@ -41,7 +42,7 @@ def _trials(name: str, like: Tensor) -> list[tuple[Any, ...]]:
 
 def _verified(name: str, like: Tensor) -> Callable[..., Any]:
     """The kernel, or an exception if it cannot be built or disagrees with its PyTorch form."""
-    fused = getattr(load("costs.dense.triton_kernels"), name)
+    fused = getattr(import_module("gemuot_torch.costs.dense.triton_kernels"), name)
     # A c-transform proves feasibility, so it must be the same to the last bit.
     slack = 0 if name == "c_transform" else TRIAL_ROUNDING * torch.finfo(like.dtype).eps
     for arguments in _trials(name, like):
@@ -85,19 +86,9 @@ def _kernel(name: str, like: Tensor) -> Callable[..., Any]:
     return _chosen[key]
 
 
-def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
-    return _kernel("sweep", data)(data, index, uv)
-
-
-def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
-    return _kernel("c_transform", data)(data, index, uv, side)
-
-
-def softmin(data: Tensor, index: Tensor, uv: Tensor, reg: Tensor, side: int) -> Tensor:
-    return _kernel("softmin", data)(data, index, uv, reg, side)
-
-
 def __getattr__(name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(name)
-    return getattr(reference, name)
+    if name not in KERNELS:
+        return getattr(reference, name)
+    return lambda data, *arguments: _kernel(name, data)(data, *arguments)

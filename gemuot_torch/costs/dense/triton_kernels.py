@@ -123,9 +123,8 @@ def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
 
 def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
     out = uv.new_empty((len(index), data.shape[1 + side]))
-    _launch(
-        c_transform_kernel, [out.shape[1]], data, index, uv, out, side=side, eps=torch.finfo(uv.dtype).eps
-    )
+    eps = torch.finfo(uv.dtype).eps
+    _launch(c_transform_kernel, [out.shape[1]], data, index, uv, out, side=side, eps=eps)
     return out
 
 

@@ -8,14 +8,10 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import require_supported
 from gemuot_torch.problem.penalty import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.base import CompositeGem, Gem
-from gemuot_torch.solvers.loop import iterate
-from gemuot_torch.solvers.monitor import Monitor
-from gemuot_torch.solvers.outcome import Outcome
 from gemuot_torch.solvers.recovery import round_to_marginals
 
 # Algorithm 1 has a variable for every pair. A cost that is not stored may have this many in the batch.
@@ -68,9 +64,8 @@ class Constants(NamedTuple):
 
     def first(self, init: Candidate | None) -> Tensor:
         """x⁰: zero or the warm start, moved into the box."""
-        return (torch.zeros_like(self.lower) if init is None else init.uv.double()).clamp(
-            self.lower, self.upper
-        )
+        x = torch.zeros_like(self.lower) if init is None else init.uv.double()
+        return x.clamp(self.lower, self.upper)
 
 
 def _candidate(problem: Problem, plan: Pairs, x: Tensor) -> Candidate:
@@ -174,19 +169,10 @@ class PaperGemOt(PaperGemUot):
         points = problem.side_sums(problem.live.double()).amax(1, keepdim=True)
         tau = 16 * size * points * (size + 2 * eta) / epsilon
         unit = (weights / problem.spread(masses)).to(problem.weights.dtype)
-        super().__init__(
-            replace(problem, weights=unit, side_penalty=KL(tau.expand(-1, 2)), eta=eta[:, 0]), init
-        )
+        soft = replace(problem, weights=unit, side_penalty=KL(tau.expand(-1, 2)), eta=eta[:, 0])
+        super().__init__(soft, init)
         self.problem, self.mass = problem, masses[:, :1]
 
     def propose(self) -> Candidate:
         plan = self.costs.with_values(self.mass * self.t_mean / self.two_eta)
         return _candidate(self.problem, round_to_marginals(self.problem, plan), self.x_mean)
-
-
-def solve_gem_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
-
-
-def solve_gem_uot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.backend import on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.solvers.linear import laplacian
 
@@ -55,12 +56,10 @@ def _step_length(prox: Prox, surplus: Tensor, gradient: Tensor, move: Tensor) ->
     for trial in (3.0**-k for k in range(TRIALS)):
         # What the objective adds to its tangent, as a sum of terms ≥ 0: no digits cancel near the solution.
         moved = surplus.add(change, alpha=trial)
-        excess = (moved.clamp(min=0).sub_(z).square_() - 2 * z * moved.nan_to_num_().clamp_(max=0)).sum(
-            1, keepdim=True
-        )
-        enough = excess + trial**2 * bend <= 2 * (ARMIJO - 1) * trial * descent
+        terms = moved.clamp(min=0).sub_(z).square_() - 2 * z * moved.nan_to_num_().clamp_(max=0)
+        enough = terms.sum(1, keepdim=True) + trial**2 * bend <= 2 * (ARMIJO - 1) * trial * descent
         length = length.masked_fill(enough & (length == 0), trial)
-        if length.is_cpu and length.all():
+        if on_fused_cpu(length) and length.all():
             break
     return length
 
@@ -78,9 +77,8 @@ def _newton_point(
     weight = (reach / (reach - surplus.clamp(max=0))).where(reach > 0, 0)
     width = (prox.upper - prox.lower).amax(1, keepdim=True)
     diagonal = prox.curvature + DIAGONAL_SHARE * damping * size.amax(1, keepdim=True) / width
-    step = laplacian.solve(
-        prox.costs.with_values(weight), diagonal.masked_fill(pinned, PINNED), gradient, prox.n
-    )
+    diagonal = diagonal.masked_fill(pinned, PINNED)
+    step = laplacian.solve(prox.costs.with_values(weight), diagonal, gradient, prox.n)
     return (x - step.nan_to_num(0, 0, 0)).clamp_(prox.lower, prox.upper)
 
 
@@ -95,7 +93,7 @@ def minimise(prox: Prox, x: Tensor, damping: Tensor, rtol: float, steps: int) ->
     goal = noise.maximum(rtol * gradient.norm(dim=1, keepdim=True))
     for _ in range(steps):
         going = gradient.norm(dim=1, keepdim=True) > goal
-        if x.is_cpu and not going.any():
+        if on_fused_cpu(x) and not going.any():
             break
         point = _newton_point(prox, x, surplus, gradient * going, pinned, damping)
         length = _step_length(prox, surplus, gradient, point - x)

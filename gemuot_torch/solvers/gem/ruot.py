@@ -16,7 +16,7 @@ from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.listed import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.gem.paper import solve_gem_ruot
+from gemuot_torch.solvers.gem.paper import PaperGemRuot
 from gemuot_torch.solvers.gem.ruot_start import start
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -192,6 +192,5 @@ class GemRuot(Solver):
 
 
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    if settings.schedule == "paper":
-        return solve_gem_ruot(problem, settings, init, monitor)
-    return iterate(GemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
+    kind = PaperGemRuot if settings.schedule == "paper" else GemRuot
+    return iterate(kind(problem, init), settings.max_iter, monitor, warm=init is not None)

@@ -42,22 +42,15 @@ def _move(
 
 @kernel()
 def _measure(
-    sums: Array,
-    counts: Array,
-    target: Array,
-    penalty: Array,
-    two_eta: float,
-    memory: float,
-    y: Array,
-    d: Array,
+    sums: Array, counts: Array, target: Array, packed: Array, two_eta: float, fade: float, y: Array, d: Array
 ) -> None:
     """Leaves `sums` and `counts` zeroed for the next sweep."""
-    one, two, memory = y.dtype.type(1), y.dtype.type(2), y.dtype.type(memory)
+    one, two, memory = y.dtype.type(1), y.dtype.type(2), y.dtype.type(fade)
     for k in range(len(y)):
         y[k] = sums[k] / two_eta - target[k]
         sums[k] = 0
     for k in range(len(y)):
-        bound = curvature(penalty[k], target[k]) + two * (counts[k] if counts[k] > one else one) / two_eta
+        bound = curvature(packed[k], target[k]) + two * (counts[k] if counts[k] > one else one) / two_eta
         d[k] = d[k] * memory if d[k] * memory > bound else bound
         counts[k] = 0
 

@@ -25,7 +25,7 @@ LARGEST_EXPONENT = 20.0
 SAMPLE = 2048
 
 
-class Start(NamedTuple):
+class Beginning(NamedTuple):
     """The potentials are uv + offset · direction. A separate offset saves the digits of uv at large τ."""
 
     uv: Tensor  # (B, n + m)
@@ -87,7 +87,7 @@ def _dual_value(problem: Problem, uv: Tensor) -> Tensor:
     return problem.total(problem.penalty.dual(problem.weights, uv.where(problem.live, 0)))
 
 
-def start(problem: Problem, init: Candidate | None) -> Start:
+def start(problem: Problem, init: Candidate | None) -> Beginning:
     uv = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
     level = _cold_level(problem, uv)
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
@@ -108,4 +108,4 @@ def start(problem: Problem, init: Candidate | None) -> Start:
     mass = problem.total(problem.log_target(uv + shift).exp()) / 2
     limits = torch.finfo(uv.dtype)
     highest = (level * problem.larger_side / mass).clamp(limits.tiny, limits.max)
-    return Start(uv, offset, share * highest, highest, warm)
+    return Beginning(uv, offset, share * highest, highest, warm)

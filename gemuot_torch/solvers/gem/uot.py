@@ -12,12 +12,13 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
-from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.core.status import require_supported
+from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem import box
 from gemuot_torch.solvers.gem.base import CompositeGem
-from gemuot_torch.solvers.gem.paper import solve_gem_uot
+from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemUot
 from gemuot_torch.solvers.gem.ruot import GemRuot
 from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -67,9 +68,8 @@ class GemUot(CompositeGem):
         scale = problem.cost_size[:, None] + self.wanted * entry
         scale = scale.where(scale > 0, problem.side_penalty.scale.amin(1, keepdim=True).nan_to_num(posinf=1))
         # Where forbidden pairs keep mass from its partners, potentials are of the order of τ.
-        self.widest = FIRST_RADIUS * scale + problem.side_penalty.scale.nan_to_num(posinf=0).amax(
-            1, keepdim=True
-        )
+        tau = problem.side_penalty.scale.nan_to_num(posinf=0).amax(1, keepdim=True)
+        self.widest = FIRST_RADIUS * scale + tau
         self.narrowest, self.least = RESOLUTION * scale, RESOLUTION * scale / entry
         radius = (FIRST_RADIUS * start.certificate.gap[:, None] / mass).clamp(self.narrowest, self.widest)
         self.radius = box.affordable_radius(problem, self.x0, radius)
@@ -146,7 +146,7 @@ class GemUot(CompositeGem):
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
     if settings.schedule == "paper":
-        return solve_gem_uot(problem, settings, init, monitor)
+        return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
     limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
     atol, rtol, regularised_rtol = problem.tolerances
     tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))
@@ -154,3 +154,15 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     start = iterate(rough, min(limit // 2, HANDOVER_STEPS), monitor, warm=init is not None)
     outcome = iterate(GemUot(problem, start), limit - int(start.iterations.max()), monitor, warm=True)
     return outcome._replace(iterations=start.iterations + outcome.iterations)
+
+
+def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    """GEM-OT: both sides are exact, which the adaptive schedule takes as it is. `recover` rounds the plan."""
+    require_supported(
+        problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
+        "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
+        "use solve(..., tau=math.inf, method='simplex')",
+    )
+    if settings.schedule == "paper":
+        return iterate(PaperGemOt(problem, init), settings.max_iter, monitor, warm=init is not None)
+    return solve(problem, settings, init, monitor)

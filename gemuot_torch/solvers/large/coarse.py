@@ -46,10 +46,8 @@ def _is_stale(problem: Problem, init: Candidate) -> bool:
     order = problem.cost.order(ROWS).to(init.uv.device)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
     mass = init.plan.values * problem.live.gather(1, neighbours)
-    own, swapped = (
-        _slack(problem, Candidate(Pairs(rows, init.plan.cols, mass), init.uv))
-        for rows in (init.plan.rows, neighbours)
-    )
+    own = _slack(problem, Candidate(init.plan.with_values(mass), init.uv))
+    swapped = _slack(problem, Candidate(Pairs(neighbours, init.plan.cols, mass), init.uv))
     return not ((own < STALE_SLACK * swapped) & (misses.sum(1) < STALE_MASS * targets.sum(1))).any()
 
 
@@ -97,20 +95,18 @@ def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candi
     return _refined(problem, clusters, found.candidate) if found.certificate.gap.isfinite().all() else None
 
 
-def _solve_part(
-    method: Method, settings: Settings, problem: Problem, init: Candidate | None, items: Tensor, cost: Cost
-) -> Outcome:
-    try:
-        return method(replace(problem.select(items), cost=cost), settings, init and init.select(items))
-    except Unsupported as error:
-        error.item = int(items[error.item])
-        raise
-
-
 def solve_large(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """`method(problem, settings, init)`: a few stored items at a time, or else from a coarse start."""
+
+    def solve_part(items: Tensor, cost: Cost) -> Outcome:
+        try:
+            return method(replace(problem.select(items), cost=cost), settings, init and init.select(items))
+        except Unsupported as error:
+            error.item = int(items[error.item])
+            raise
+
     if parts := problem.cost.stored_parts():
-        return concatenate([(part[0], _solve_part(method, settings, problem, init, *part)) for part in parts])
+        return concatenate([(items, solve_part(items, cost)) for items, cost in parts])
     if problem.cost.points() and settings.schedule != "paper" and (init is None or _is_stale(problem, init)):
         init = _coarse_start(method, settings, problem) or init
     return method(problem, settings, init)

@@ -33,9 +33,8 @@ def _group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     labels, leaders = torch.zeros(weights.shape, dtype=torch.int64), []
     for item, (which, own) in enumerate(zip(side.which.tolist(), weights.cpu(), strict=True)):
         live = own.nonzero()[:, 0]
-        labels[item, live], first = map(
-            from_numpy, rule(side.sets[which].cpu()[live].numpy(), own[live].numpy())
-        )
+        found = rule(host(side.sets[which].cpu()[live]), host(own[live]))
+        labels[item, live], first = map(from_numpy, found)
         leaders.append(live[first])
     labels, padded = labels.to(weights.device), pad_sequence(leaders, batch_first=True).to(weights.device)
     totals = torch.zeros_like(padded, dtype=torch.float64).scatter_add_(1, labels, weights.double())
@@ -45,9 +44,7 @@ def _group(side: Side, weights: Tensor, rule: Rule) -> Groups:
 def group_sides(problem: Problem, rule: Rule) -> list[Groups] | None:
     """The sources' groups and the targets', if the cost has points to group."""
     sides, weights = problem.cost.points(), problem.weights.split([problem.n, problem.m], 1)
-    return (
-        None if sides is None else [_group(side, own, rule) for side, own in zip(sides, weights, strict=True)]
-    )
+    return sides and [_group(side, own, rule) for side, own in zip(sides, weights, strict=True)]
 
 
 def live_in_order(problem: Problem) -> list[Groups]:
@@ -57,20 +54,18 @@ def live_in_order(problem: Problem) -> list[Groups]:
         order = problem.cost.order(side).to(weights.device)
         leaders = order[weights.gather(1, order) > 0][None]
         places = torch.arange(leaders.shape[1], device=weights.device)[None]
-        sides.append(
-            Groups(torch.zeros_like(order).scatter_(1, leaders, places), leaders, weights.gather(1, leaders))
-        )
+        labels = torch.zeros_like(order).scatter_(1, leaders, places)
+        sides.append(Groups(labels, leaders, weights.gather(1, leaders)))
     return sides
 
 
 def _split_item(plan: list[np.ndarray], labels: np.ndarray, weights: np.ndarray, n: int) -> list[np.ndarray]:
     """One item's rows, columns and masses, from those between groups."""
+    split = load("solvers.large.groups_cpu").split
     *ends, mass = (field[plan[2] > 0] for field in plan)
     for side, span in ((ROWS, slice(n)), (COLS, slice(n, None))):
         live = np.flatnonzero(weights[span])
-        entries, points, mass = load("solvers.large.groups_cpu").split(
-            ends[side], mass, labels[span][live], weights[span][live]
-        )
+        entries, points, mass = split(ends[side], mass, labels[span][live], weights[span][live])
         ends[side], ends[1 - side] = live[points], ends[1 - side][entries]
     return [*ends, mass]
 
@@ -108,9 +103,8 @@ class Restriction:
     def lift(self, found: Candidate) -> Candidate:
         """The candidate for all points, each with its group's potential."""
         labels = torch.cat([self.source.labels, self.target.labels + self.source.leaders.shape[1]], 1)
-        return Candidate(
-            self._split(found.plan), found.uv.gather(1, labels).where(self.whole.live, -math.inf)
-        )
+        uv = found.uv.gather(1, labels).where(self.whole.live, -math.inf)
+        return Candidate(self._split(found.plan), uv)
 
     def lift_outcome(self, found: Outcome) -> Outcome:
         """The outcome for all points. It is certified again, unless they were only renumbered."""

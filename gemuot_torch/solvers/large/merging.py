@@ -4,16 +4,15 @@ Copies of a point have the same costs, so some optimum gives them the same poten
 to their weights. That has the value of one point with their total weight. A regulariser tells them apart.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.large.coarse import Method, solve_large
 from gemuot_torch.solvers.large.groups import Restriction, group_sides
 from gemuot_torch.solvers.outcome import Outcome
-
-Solve = Callable[[Problem, Candidate | None], Outcome]
 
 
 def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,12 +22,12 @@ def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.nda
     return inverse, first
 
 
-def solve_merged(solve: Solve, problem: Problem, init: Candidate | None) -> Outcome:
-    """`solve(problem, init)`, through a smaller problem if it has duplicates. Certified on `problem`."""
+def solve_merged(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
+    """`solve_large`, through a smaller problem if it has duplicates. Certified on `problem`."""
     sides = None if problem.regularised else group_sides(problem, _equal_points)
     groups = sides and Restriction(problem, sides)
     if not groups or not groups.merges or groups.weights.isinf().any():
-        return solve(problem, init)
+        return solve_large(method, settings, problem, init)
     merged = groups.problem()
     merged = replace(merged, cost=merged.cost.stored_if_small())
-    return groups.lift_outcome(solve(merged, init and groups.restrict(init)))
+    return groups.lift_outcome(solve_large(method, settings, merged, init and groups.restrict(init)))

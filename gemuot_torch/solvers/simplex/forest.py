@@ -155,14 +155,7 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
         _push(tree, tree[top].parent, row.last, -_push(tree, moved.first, top, -flow, 0), -size)
         _push(tree, kept.first, row.last, -flow, size)
     violation, node = pot[i] - pot[j] - cost, tree[moved.first]
-    regraft(
-        tree,
-        pot,
-        order,
-        np.int64(top),
-        moved.first,
-        kept.first,
-        -violation if moved.first == i else violation,
-    )
+    shift = -violation if moved.first == i else violation
+    regraft(tree, pot, order, np.int64(top), moved.first, kept.first, shift)
     node.cost, node.flow, node.fresh = cost, flow, 1
     return steps + np.int64(node.size)

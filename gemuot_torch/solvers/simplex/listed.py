@@ -14,7 +14,7 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import ROUNDING, round_down
 from gemuot_torch.core.status import Status
-from gemuot_torch.costs.base import COLS
+from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.certificate import Certificate, certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.large.groups import Restriction, live_in_order
@@ -143,7 +143,7 @@ class Attempt:
         bar, tolerance = math.inf, 0.0
         for _ in annealing.stages(self.budget.limit):
             if self.budget.early or self.budget.monitor.visible:
-                self.gap, tolerance = annealing.estimate()
+                self.gap, tolerance, _ = annealing.estimate()
             self._report(annealing.sweeps)
             if self._out_of_budget():
                 self._offer(self._mended(annealing.candidate()))
@@ -156,14 +156,11 @@ class Attempt:
 
     def _reaches_optimum(self, pivoting: Pivoting, sweeps: int) -> bool:
         """Run the kernel to the optimum over the listed pairs, unless a limit comes first."""
-        for pivots, _ in slices(
-            pivoting.job, [pivoting.space], self.budget.limit - sweeps, self.budget.monitor
-        ):
+        limit, _, monitor = self.budget
+        for pivots, _ in slices(pivoting.job, [pivoting.space], limit - sweeps, monitor):
             self._report(sweeps + pivots)
-        self.iterations, self.reason = (
-            sweeps + int(pivoting.state["iterations"]),
-            int(pivoting.state["reason"]),
-        )
+        self.iterations = sweeps + int(pivoting.state["iterations"])
+        self.reason = int(pivoting.state["reason"])
         return self.reason not in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 
     def _pivot(self, pivoting: Pivoting, start: Candidate) -> None:
@@ -193,7 +190,9 @@ class Attempt:
             self._offer(self._mended(start))
         elif not self._anneal(annealing := Annealing(problem, start)):
             start = annealing.candidate()
-            pivoting = Pivoting(problem, _forest(problem, annealing.plan), start.uv, annealing.arcs)
+            pivoting = Pivoting(
+                problem, _forest(problem, annealing.plan), start.uv, annealing.fans[ROWS].arcs
+            )
             del annealing
             self._pivot(pivoting, start)
         assert self.best is not None
@@ -203,9 +202,8 @@ class Attempt:
 def _solve_item(problem: Problem, init: Candidate | None, budget: Budget, waiting: int) -> Outcome:
     live = Restriction(problem, live_in_order(problem))
     inner = live.problem()
-    start = (
-        live.restrict(init) if init else Candidate(Pairs.empty(inner.weights), inner.feasible(inner.origin))
-    )
+    start = init and live.restrict(init)
+    start = start or Candidate(Pairs.empty(inner.weights), inner.feasible(inner.origin))
     return live.lift_outcome(Attempt(inner, budget, waiting).run(start))
 
 

@@ -9,29 +9,12 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
-from gemuot_torch.solvers.simplex import plant, transfer
+from gemuot_torch.solvers.simplex import plant, transfer, workspace
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune, tighten
 from gemuot_torch.solvers.simplex.settle import settle
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
-from gemuot_torch.solvers.simplex.workspace import (
-    BEGIN,
-    FINISH,
-    IDLE,
-    ITERATION_LIMIT,
-    NEAR,
-    PIVOT,
-    PLANT,
-    SMOOTH,
-    STIFFEN,
-    TIGHT,
-    TIME_LIMIT,
-    WEIGH,
-    Array,
-    Job,
-    Record,
-    Workspace,
-)  # fmt: skip
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Job, Record, Workspace
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
@@ -80,9 +63,9 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
     state.work += len(tree) + cost.size // 4
     if not state.stored or lesser(cost.shape[0], cost.shape[1]) < 2:  # A lone row or column has one forest.
-        return PLANT
+        return workspace.PLANT
     stored.set_weights(tree, space.duals)
-    return WEIGH
+    return workspace.WEIGH
 
 
 @subroutine()
@@ -111,14 +94,14 @@ def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     last = _sharp_enough(state, tight, limit)
     state.tight, state.sweeps = tight, DENSE_SWEEPS if state.dense else SPARSE_SWEEPS
     stored.set_targets(state, pot, space.duals)
-    return PLANT if last else SMOOTH
+    return workspace.PLANT if last else workspace.SWEEP
 
 
 @subroutine()
-def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: int) -> int:
+def _run_stage(state: Record, space: Workspace, cost: Array, limit: int, budget: int) -> int:
     while state.sweeps > 0 and state.iterations < limit:
         if state.work >= budget:
-            return SMOOTH
+            return workspace.SWEEP
         state.iterations += 1
         state.change = stored.iterate(state, space.gibbs, space.links, space.duals, cost.shape[1])
         state.sweeps = state.sweeps - 1 if state.change > CALM else 0
@@ -126,7 +109,7 @@ def _smooth(state: Record, space: Workspace, cost: Array, limit: int, budget: in
     stored.end_stage(state, space.pot, space.duals, again)
     if again:  # The same count of tight pairs will then be no sign of ties.
         state.stage, state.repeats, state.tight = state.stage - 1, state.repeats + 1, 4 * cost.size
-    return WEIGH
+    return workspace.WEIGH
 
 
 @subroutine()
@@ -148,7 +131,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     state.planted = True
     if state.stage:
         prune(state, pot, arcs, PROMISING * state.blur)
-    return PIVOT
+    return workspace.PIVOT
 
 
 @subroutine()
@@ -157,8 +140,8 @@ def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     tree, pot, order, before = space.tree, space.pot, space.order, state.work
     settle(state, tree, pot, order, space.slots, space.ranking)
     if state.iterations >= limit:
-        state.reason = ITERATION_LIMIT if limit >= 0 else TIME_LIMIT
-        return FINISH
+        state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
+        return workspace.FINISH
     notice_repeats(state, tree)
     by_rows = state.stored != 0 and cost.size < FEW_CANDIDATES * state.arcs
     pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
@@ -166,7 +149,7 @@ def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
     if state.stored and not by_rows and (pivots == 0 or state.since_rows > cost.size // 2):
         pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
         state.since_rows = 0
-    return PIVOT if pivots else STIFFEN if state.stored else FINISH
+    return workspace.PIVOT if pivots else workspace.STIFFEN if state.stored else workspace.FINISH
 
 
 @subroutine()
@@ -176,7 +159,7 @@ def _finish(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     transfer.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
     state.work += len(space.tree) + cost.size // 8
-    return IDLE
+    return workspace.IDLE
 
 
 @kernel(_nrt=False)
@@ -189,22 +172,22 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
     state.work = 0
     while state.work < budget:
         phase = state.phase
-        if phase == IDLE:
-            state.item, phase = take_ticket(job.tickets), BEGIN
+        if phase == workspace.IDLE:
+            state.item, phase = take_ticket(job.tickets), workspace.BEGIN
             if state.item >= len(job.matrix):
                 return True
         cost = job.costs[job.matrix[state.item]]
-        if phase == BEGIN:
+        if phase == workspace.BEGIN:
             state.phase = _begin(state, job, space, cost)
-        elif phase == WEIGH:
+        elif phase == workspace.WEIGH:
             state.phase = _weigh(state, space, cost, limit)
-        elif phase == SMOOTH:
-            state.phase = _smooth(state, space, cost, limit, budget)
-        elif phase == PLANT:
+        elif phase == workspace.SWEEP:
+            state.phase = _run_stage(state, space, cost, limit, budget)
+        elif phase == workspace.PLANT:
             state.phase = _plant(state, job, space, cost)
-        elif phase == PIVOT:
+        elif phase == workspace.PIVOT:
             state.phase = _round(state, space, cost, limit)
-        elif phase == STIFFEN:
+        elif phase == workspace.STIFFEN:
             state.phase = stiffen(state, space.tree, space.pot)
         else:
             state.phase = _finish(state, job, space, cost)

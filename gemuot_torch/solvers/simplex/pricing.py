@@ -6,17 +6,8 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import (
-    DOUBLES,
-    exceeding,
-    greater,
-    lane_least,
-    lesser,
-    load,
-    load_doubles,
-    store,
-    zeros,
-)
+from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lesser
+from gemuot_torch.core.compiled.memory import DOUBLES, load, load_doubles, store, zeros
 from gemuot_torch.core.compiled.scalars import scramble
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.workspace import Array, Record

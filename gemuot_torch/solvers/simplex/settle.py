@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from gemuot_torch.core.compiled.exponentials import decay
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import decay
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of

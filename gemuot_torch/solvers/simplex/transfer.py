@@ -33,10 +33,8 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
     """
     n = state.n
     alpha, beta = _load_side(tree, weights, np.int64(0), n), _load_side(tree, weights, n, len(tree))
-    state.wanted_a, state.wanted_b = (
-        lesser(1 / scale(penalty[0]), SOFTEST),
-        lesser(1 / scale(penalty[1]), SOFTEST),
-    )
+    state.wanted_a = lesser(1 / scale(penalty[0]), SOFTEST)
+    state.wanted_b = lesser(1 / scale(penalty[1]), SOFTEST)
     state.offset, state.total = unit_masses(state.wanted_a, state.wanted_b, alpha, beta)
     state.live = 0
     for k in range(len(tree)):

@@ -8,18 +8,17 @@ column, so that a tree's potentials move by one common number, and the pair of n
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gemuot_torch.core.compiled.lanes import SINGLES, aligned_zeros
+from gemuot_torch.core.compiled.memory import SINGLES, aligned_zeros
 from gemuot_torch.core.status import Status
 
-Array = NDArray[Any]
+Array = np.ndarray
 Record = Any  # one element of a structured array
 
 EPS = float(np.finfo(np.float64).eps)
 
 # What a workspace does next.
-IDLE, BEGIN, WEIGH, SMOOTH, PLANT, PIVOT, STIFFEN, FINISH = range(8)
+IDLE, BEGIN, WEIGH, SWEEP, PLANT, PIVOT, STIFFEN, FINISH = range(8)
 ITERATION_LIMIT, TIME_LIMIT = int(Status.ITERATION_LIMIT), int(Status.TIME_LIMIT)
 INFEASIBLE = int(Status.INFEASIBLE)
 

@@ -7,24 +7,11 @@ entry, to within 1 %. Rows are padded to whole vectors, and an odd last row is i
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from gemuot_torch.core.compiled.exponentials import RANGE, F
+from gemuot_torch.core.compiled import lanes
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import (
-    SINGLES,
-    exceeding,
-    greater,
-    lane_least,
-    lane_sum,
-    lesser,
-    load,
-    load_singles,
-    lower_half,
-    pack_halves,
-    plus_product,
-    store,
-    zeros,
-)
-from gemuot_torch.core.compiled.scalars import count_bits, scramble
+from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lane_sum, lesser, plus_product
+from gemuot_torch.core.compiled.memory import SINGLES, load, load_singles, store, zeros
+from gemuot_torch.core.compiled.scalars import RANGE, F, count_bits, scramble
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Record
 
 # Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
@@ -65,7 +52,7 @@ def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) ->
         for j in range(0, m, SINGLES):
             upper = greater(first - load(lines, width + j), -RANGE)
             lower = greater(second - load(lines, 2 * width + j), -RANGE)
-            store(gibbs, i // 2 * width + j, pack_halves(upper + TO_HALF, lower + TO_HALF))
+            store(gibbs, i // 2 * width + j, lanes.pack_halves(upper + TO_HALF, lower + TO_HALF))
             # Half of the pairs give a good enough count.
             counted = upper if (i + j // SINGLES * 2) & 2 else lower
             tight += count_bits(exceeding(counted, -TIGHT))
@@ -80,7 +67,7 @@ def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
     marks, width = 0, gibbs.shape[1]
     for j in range(first, lesser(first + MARKS, width), SINGLES):
         words = load(gibbs, i // 2 * width + j)
-        marks |= exceeding(lower_half(words) if i & 1 else words, bound) << (j - first)
+        marks |= exceeding(lanes.lower_half(words) if i & 1 else words, bound) << (j - first)
     return marks
 
 
@@ -113,10 +100,8 @@ def row_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: int, stop
         upper = lower = zeros(gibbs)
         for j in range(0, width, SINGLES):
             words, factors = load(gibbs, i // 2 * width + j), load(scaling, n + j)
-            upper, lower = (
-                plus_product(upper, words, factors),
-                plus_product(lower, lower_half(words), factors),
-            )
+            upper = plus_product(upper, words, factors)
+            lower = plus_product(lower, lanes.lower_half(words), factors)
         sums[lesser(i + 1, n - 1)] = lane_sum(lower)
         sums[i] = lane_sum(upper)
 
@@ -130,7 +115,7 @@ def add_column_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: in
         for pair in range(first // 2, stop // 2):
             words = load(gibbs, pair * width + j)
             upper = plus_product(upper, words, scaling[np.uint32(2 * pair)])
-            lower = plus_product(lower, lower_half(words), scaling[np.uint32(2 * pair + 1)])
+            lower = plus_product(lower, lanes.lower_half(words), scaling[np.uint32(2 * pair + 1)])
         if stop & 1:
             upper = plus_product(upper, load(gibbs, stop // 2 * width + j), scaling[stop - 1])
         store(sums, n + j, upper + lower)

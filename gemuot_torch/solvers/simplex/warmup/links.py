@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemuot_torch.core.compiled.exponentials import F, exp2
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import F, exp2
 from gemuot_torch.solvers.simplex.warmup.stored import correction
 from gemuot_torch.solvers.simplex.workspace import ARC, NEAR, Array
 

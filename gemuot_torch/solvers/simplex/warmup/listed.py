@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.exponentials import F
+from gemuot_torch.core.compiled.scalars import F
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import COLS, ROWS
@@ -114,10 +114,6 @@ class Annealing:
         if self.softness.any():
             self.blur = min(self.blur, BLUR_PER_TAU / self.softness.sum())
 
-    @property
-    def arcs(self) -> Array:
-        return self.fans[ROWS].arcs
-
     def _tensor(self, uv: Array) -> Tensor:
         return torch.as_tensor(uv[None]).to(self.problem.weights)
 
@@ -171,12 +167,8 @@ class Annealing:
     def candidate(self) -> Candidate:
         return Candidate(self.plan.as_pairs(self.problem), self._tensor(self._sharpened()))
 
-    def estimate(self) -> tuple[float, float]:
-        """The gap of `candidate` if no pair outside the list is violated, and its tolerance."""
-        return self._score()[:2]
-
-    def _score(self) -> tuple[float, float, float]:
-        """The two numbers of `estimate`, and the mass that the potentials ask to move."""
+    def estimate(self) -> tuple[float, float, float]:
+        """The gap of `candidate` were no unlisted pair violated, its tolerance, and the targets' mass."""
         (arcs, flows), uv = self.plan, self._sharpened()
         marginals = np.zeros(self.nodes)
         for end in ("row", "column"):
@@ -195,9 +187,8 @@ class Annealing:
     def _run_stage(self, limit: int) -> float:
         """Returns what the error of the marginals costs for a unit of mass."""
         uv, blur, n = self.uv, self.blur, self.problem.n
-        pace = (
-            THIN_PACE if self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes else THICK_PACE
-        )
+        thin = self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes
+        pace = THIN_PACE if thin else THICK_PACE
         total = min(WEIGHINGS * pace.sweeps, limit - self.sweeps)
         linked, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
         damping = (1 / (1 + blur * self.softness / math.log(2))).astype(F)
@@ -216,9 +207,8 @@ class Annealing:
                     self._on_side(links.fit_side, side, linked[side], duals, damping[side], overshoot)
             uv += blur * duals[links.STEP].astype(np.float64)
         self.sweeps += total
-        self.plan = HostPlan(
-            *links.carried(self.fans[ROWS], linked[ROWS], _masses(logs[:n]), duals[links.SCALING])
-        )
+        targets = _masses(logs[:n])
+        self.plan = HostPlan(*links.carried(self.fans[ROWS], linked[ROWS], targets, duals[links.SCALING]))
         price = 1 / max(self.softness[COLS], 1 / max(float(self.problem.cost_size), blur))
         squares = np.square(math.log(2) * duals[links.MISS, n:])
         return price / 2 * float(np.average(squares, weights=np.exp(logs[n:] - logs[n:].max())))
@@ -231,7 +221,7 @@ class Annealing:
         """Pauses after each stage. The caller stops once there have been `limit` sweeps."""
         if not self.blur > 0:
             return
-        gap, _, mass = self._score()
+        gap, _, mass = self.estimate()
         if gap <= GOOD_START * self.blur * mass:
             return
         if gap < self.blur * mass:

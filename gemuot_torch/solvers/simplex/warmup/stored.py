@@ -9,10 +9,9 @@ import math
 
 import numpy as np
 
-from gemuot_torch.core.compiled.exponentials import RANGE, F, exp2, log2
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.scalars import float_of
+from gemuot_torch.core.compiled.scalars import RANGE, F, exp2, float_of, log2
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Record
 

@@ -81,10 +81,8 @@ def _push(knots: Array, k: int, apex: int, flow: float) -> None:
 def _cancel(knots: Array, i: int, j: int, cost: float, flow: float, mark: int) -> None:
     apex = _apex(knots, i, j, mark)
     grows = cost < _alternating_cost(knots, i, apex) + _alternating_cost(knots, j, apex)
-    (room, top), (other_room, other_top) = (
-        _bottleneck(knots, i, apex, grows),
-        _bottleneck(knots, j, apex, grows),
-    )
+    room, top = _bottleneck(knots, i, apex, grows)
+    other_room, other_top = _bottleneck(knots, j, apex, grows)
     if other_room < room:
         i, j, room, top = j, i, other_room, other_top
     change = room if grows else -lesser(room, flow)

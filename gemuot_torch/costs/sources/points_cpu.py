@@ -1,13 +1,14 @@
-"""The Numba twin of `pairs.pull_points`: one pass over a plan's entries, with no temporary per entry."""
+"""The Numba twin of `PointSource.pull_pairs`: one pass over a plan's entries, with no temporary per entry."""
 
 import math
 
 import numpy as np
 from torch import Tensor, from_numpy
 
-from gemuot_torch.core.backend import host
+from gemuot_torch.core.backend import flat_host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.threads import parallel
+from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.clouds.metrics import CODES, L1, SQUARED
 
 # In simple operations: finding an entry's two points, and reading and writing one coordinate of both.
@@ -44,22 +45,12 @@ def _pull(
                 on_q[k] -= force
 
 
-def _flat(tensor: Tensor, tail: int) -> np.ndarray:
-    array = host(tensor)
-    return array if array.ndim == tail + 1 else array.reshape(-1, *array.shape[array.ndim - tail :])
-
-
-def pull_points(
-    x: Tensor, y: Tensor, metric: str, rows: Tensor, cols: Tensor, mass: Tensor, scale: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weights are each item's `scale` times its `mass`.
-
-    Nothing is empty, and each point set's batch shape is a trailing part of that of the entries.
-    """
-    sources, targets = _flat(x, 2), _flat(y, 2)
+def pull_points(x: Tensor, y: Tensor, metric: str, pairs: Pairs, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Nothing is empty, and each point set's batch shape is a trailing part of that of the entries."""
+    sources, targets = flat_host(x, 2), flat_host(y, 2)
     on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
-    lists = _flat(rows, 1), _flat(cols, 1), _flat(mass, 1)
+    lists = [flat_host(field, 1) for field in pairs]
     items, shared = len(lists[0]), min(len(sources), len(targets)) < len(lists[0])
     work = 0 if shared else lists[0].size * (ENTRY_WORK + COORDINATE_WORK * sources.shape[2])
-    parallel(_pull, items, work, sources, targets, CODES[metric], *lists, _flat(scale, 0), on_x, on_y)
+    parallel(_pull, items, work, sources, targets, CODES[metric], *lists, flat_host(scale, 0), on_x, on_y)
     return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))

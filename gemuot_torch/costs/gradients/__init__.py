@@ -1,1 +1,0 @@
-"""The way back from weights on pairs to the points."""

@@ -1,0 +1,91 @@
+"""What the rest of the package may ask of a cost as the user gave it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+from torch import Tensor
+
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.status import Faults
+from gemuot_torch.core.tensors import unexpanded
+from gemuot_torch.costs.base import Cost
+
+# Bands of rows with a weight on each of their pairs.
+Blocks = Iterable[tuple[slice, Tensor]]
+
+
+class CostSource(ABC):
+    """Differentiable tensors of one float type, whose batch dimensions broadcast and are not yet flat.
+
+    The first has a row for each source point, and any others a row for each target. Lists of pairs are
+    (..., K), with the whole batch shape. Entries that are not `used` are never read, so they may hold NaN.
+    """
+
+    labels: tuple[str, ...]  # The tensors' names, in errors and in a stored `Solution`.
+    tail = 2  # The number of each one's dimensions that follow its batch shape.
+    is_distance = False  # Whether a Sinkhorn divergence with this cost is sure to be ≥ 0.
+
+    def __init__(self, tensors: Sequence[Tensor], metric: Any) -> None:
+        self.tensors, self.metric = tuple(tensors), metric
+        self.name = "a callable" if callable(metric) else metric  # `FORMS` finds the class by it.
+
+    def over(self, tensors: Sequence[Tensor]) -> Self:
+        """The same form of cost on other tensors."""
+        return type(self)(tensors, self.metric)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return self.over([change(tensor) for tensor in self.tensors])
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """n and m."""
+
+    @abstractmethod
+    def build(self, batch: tuple[int, ...]) -> Cost:
+        """The flat batch of costs that solvers work on. The tensors are detached."""
+
+    @abstractmethod
+    def check(self, live_a: Tensor, live_b: Tensor, survey: Tensor, faults: Faults) -> None:
+        """Report the bad values that the survey of the built cost found, in the user's terms."""
+
+    @abstractmethod
+    def pair_costs(self, rows: Tensor, cols: Tensor, used: Tensor) -> Tensor:
+        """The costs of the listed pairs, and 0 where not `used`. Differentiable to any order."""
+
+    @abstractmethod
+    def pull_pairs(self, pairs: Pairs, used: Tensor, scale: Tensor) -> Sequence[Tensor]:
+        """The gradients in the tensors of Σ scale · values · pair_costs, where `scale` is (...)."""
+
+    @abstractmethod
+    def block(self, rows: slice) -> Tensor:
+        """These rows of the cost, with the solver's own bits. Call `without_padding` first."""
+
+    @abstractmethod
+    def pull_blocks(self, blocks: Blocks) -> Sequence[Tensor]:
+        """The gradients in the tensors of Σ weights · block, over bands that cover the rows in order."""
+
+    def depth(self) -> int:
+        """How many numbers `pull_blocks` holds for each pair."""
+        return 1
+
+    def without_padding(self, live_a: Tensor, live_b: Tensor) -> Self:
+        """The same costs between live points, from tensors in which the other points can do no harm."""
+        return self
+
+    def state(self) -> dict[str, Any] | None:
+        """The entries of a stored `Solution`, or None if only the matrix of costs can be stored."""
+        return dict(zip(self.labels, self.tensors, strict=True))
+
+    def in_float64(self) -> Self:
+        return self.map(lambda tensor: unexpanded(tensor).double())
+
+    def prepared(self, a: Tensor, b: Tensor, items: int, settings: Settings, tracked: bool) -> "CostSource":
+        """The form in which to solve and differentiate. `tracked` says if any input needs a gradient."""
+        return self
+
+    def needs_autograd(self, tracked: bool) -> bool:
+        """Whether there is a gradient that only autograd can find, by watching `pair_costs` run."""
+        return False

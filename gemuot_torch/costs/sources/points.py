@@ -1,0 +1,131 @@
+"""A cost given as two point sets and the name of a metric."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.backend import load, on_fused_cpu
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.status import Faults
+from gemuot_torch.core.tensors import as_real_tensor, cast, flatten_shared, unexpanded, widen, working_dtype
+from gemuot_torch.core.tracing import transformed
+from gemuot_torch.costs.base import FORBIDDEN, INVALID, Cost, Side
+from gemuot_torch.costs.clouds.metrics import CODES, on_sphere, pairwise
+from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
+from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.costs.sources import slopes
+from gemuot_torch.costs.sources.base import Blocks, CostSource
+from gemuot_torch.costs.sources.slopes import add_up, filled, take
+
+
+class PointSource(CostSource):
+    """Points x (..., n, d) and y (..., m, d)."""
+
+    labels = ("x", "y")
+    is_distance = True
+    same_width = True  # Whether x and y must have the same d.
+
+    @classmethod
+    def of(cls, cloud: PointCloud) -> Self:
+        x, y = cloud.x, cloud.y
+        x = as_real_tensor("x", x, y.device if isinstance(y, Tensor) and not isinstance(x, Tensor) else None)
+        y = as_real_tensor("y", y, None if isinstance(y, Tensor) else x.device)
+        if y.device != x.device:
+            raise ValueError(f"y is on {y.device}, but x is on {x.device}")
+        if x.ndim < 2 or y.ndim < 2 or (cls.same_width and x.shape[-1] != y.shape[-1]):
+            shapes = f"{tuple(x.shape)} and {tuple(y.shape)}"
+            raise ValueError(f"x and y must have shapes (..., n, d) and (..., m, d), got {shapes}")
+        dtype = working_dtype(x, y)
+        return cls((cast(x, dtype), cast(y, dtype)), cloud.metric)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tensors[0].shape[-2], self.tensors[1].shape[-2]
+
+    def build(self, batch: tuple[int, ...]) -> Cost:
+        x, y = map(unexpanded, self.tensors)
+        left, right = x.shape[:-2], y.shape[:-2]
+        items = math.prod(left if left == right else torch.broadcast_shapes(left, right))
+        if worth_streaming(items, *self.shape) and 0 not in batch:
+            return self.stream(batch)
+        return DenseCost(*flatten_shared(self._matrices(x, y), batch))
+
+    def _matrices(self, x: Tensor, y: Tensor) -> Tensor:
+        """All the costs, given the distinct sets of points."""
+        return pairwise(x, y, self.metric)
+
+    def stream(self, batch: tuple[int, ...]) -> StreamedCost:
+        """The flat batch of costs, streamed whatever its size."""
+        (x, y), metric = [Side(*flatten_shared(points, batch)) for points in self.tensors], self.metric
+        if metric == "cosine":
+            x, y, metric = Side(on_sphere(x.sets), x.which), Side(on_sphere(y.sets), y.which), "sqeuclidean"
+        kind = load("costs.clouds.searched").SearchedCost if on_fused_cpu(x.sets) else StreamedCost
+        return kind(x, y, metric)
+
+    def check(self, live_a: Tensor, live_b: Tensor, survey: Tensor, faults: Faults) -> None:
+        for name, points, live in zip(self.labels, self.tensors, (live_a, live_b), strict=True):
+            points = widen(points, faults.batch, 2).reshape(*live.shape, points.shape[-1])
+            faults.require_all(name, points, points.isfinite() | ~live[:, :, None], "finite")
+        if self.is_distance:
+            overflow = f"x and y are so far apart that their cost overflows {points.dtype}"
+            faults.require(survey[:, FORBIDDEN] == 0, overflow)
+        faults.require(survey[:, INVALID] == 0, "metric must give no NaN or -inf, but it does")
+
+    def pair_costs(self, rows: Tensor, cols: Tensor, used: Tensor) -> Tensor:
+        p, q = take(self.tensors[0], rows, used), take(self.tensors[1], cols, used)
+        if self.metric == "cosine":
+            lone_zero = (p == 0).all(-1) != (q == 0).all(-1)
+            return (0.5 * (slopes.direction(p) - slopes.direction(q)).square().sum(-1)).where(~lone_zero, 1)
+        if self.metric == "euclidean":
+            return slopes.lengths(p - q)
+        return (p - q).abs().sum(-1) if self.metric == "l1" else (p - q).square().sum(-1)
+
+    def _can_fuse(self, mass: Tensor, scale: Tensor) -> bool:
+        if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
+            return False
+        return (
+            torch._C._has_storage(scale)  # Not so with is_grads_batched=True.
+            and self.metric in CODES
+            and mass.numel() * self.tensors[0].shape[-1] > 0
+            and all(own.shape[:-2] == scale.shape[scale.ndim + 2 - own.ndim :] for own in self.tensors)
+        )
+
+    def pull_pairs(self, pairs: Pairs, used: Tensor, scale: Tensor) -> list[Tensor]:
+        (x, y), (rows, cols, mass) = self.tensors, pairs
+        if self._can_fuse(mass, scale):
+            return load("costs.sources.points_cpu").pull_points(x, y, self.metric, pairs, scale)
+        weights = (mass * scale.unsqueeze(-1)).where(used, 0).unsqueeze(-1)
+        p, q = take(x, rows, used), take(y, cols, used)
+        if self.metric == "cosine":
+            force = weights * (slopes.direction(p) - slopes.direction(q))
+            on_p, on_q = slopes.pull_direction(p, force), slopes.pull_direction(q, -force)
+        else:
+            on_p = weights * slopes.slope(p - q, self.metric)
+            on_q = -on_p
+        on_x, on_y = add_up(on_p, rows, x.shape[-2]), add_up(on_q, cols, y.shape[-2])
+        return [on_x.sum_to_size(x.shape), on_y.sum_to_size(y.shape)]
+
+    def block(self, rows: slice) -> Tensor:
+        return slopes.cost_block(self.tensors[0][..., rows, :], self.tensors[1], self.metric)
+
+    def pull_blocks(self, blocks: Blocks) -> list[Tensor]:
+        x, y = self.tensors
+        parts, on_y = [], y.new_zeros(())
+        for rows, weights in blocks:
+            on_rows, on_columns = slopes.pull_block(x[..., rows, :], y, self.metric, weights)
+            parts.append(on_rows)
+            on_y = on_y + on_columns
+        return [torch.cat(parts, -2), on_y]
+
+    def depth(self) -> int:
+        """The slopes of these two metrics are not linear, so they need each coordinate of each difference."""
+        return self.tensors[0].shape[-1] if self.metric in ("euclidean", "l1") else 1
+
+    def without_padding(self, live_a: Tensor, live_b: Tensor) -> Self:
+        return self.over([filled(self.tensors[0], live_a), filled(self.tensors[1], live_b)])
+
+    def state(self) -> dict[str, Any] | None:
+        return {"x": self.tensors[0], "y": self.tensors[1], "metric": self.metric}

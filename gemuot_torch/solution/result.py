@@ -1,0 +1,71 @@
+"""The tensors that a solve returns, and the view of them that can carry gradients."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.status import has_failed
+from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.solution.entropic_plan import EntropicPlan
+from gemuot_torch.solution.sparse_plan import SparsePlan
+
+# What a warm start needs of a `Result`: `Result.start`, or nothing for a cold one.
+Start = Sequence[Tensor]
+
+
+class Result(NamedTuple):
+    """A solve's tensors, with the call's batch shape. The plan is `mass` at (`rows`, `cols`), each (..., K).
+
+    Padding in the plan has mass 0 and valid indices. Sinkhorn has K = 0: its plan follows from u and v.
+    """
+
+    u: Tensor
+    v: Tensor
+    rows: Tensor
+    cols: Tensor
+    mass: Tensor
+    marginal_a: Tensor
+    marginal_b: Tensor
+    value: Tensor
+    transport_cost: Tensor
+    gap: Tensor
+    tolerance: Tensor
+    status: Tensor
+    iterations: Tensor
+    method: Tensor  # The place in METHODS of the solver that ran: one number, or the same for each item.
+
+    @property
+    def start(self) -> Start:
+        return self[:5]
+
+    def joined(self, sources: Tensor, targets: Tensor) -> Tensor:
+        """One vector over all points, (..., n + m), from those of the two sides, which may broadcast."""
+        return torch.cat([sources.expand(self.u.shape), targets.expand(self.v.shape)], -1)
+
+    def moving_points(self, call: Call) -> tuple[Tensor, Penalty]:
+        """Each point's float64 weight and penalty: 0 and exact if it is removed, has no partner or failed."""
+        weights, paired = self.joined(call.a, call.b).double(), self.joined(self.u, self.v).isfinite()
+        live = ~has_failed(self.status).unsqueeze(-1) & (weights > 0) & paired
+        penalty = call.penalty(lambda left, right: self.joined(left.unsqueeze(-1), right.unsqueeze(-1)))
+        return weights.where(live, 0), penalty.only_at(live)
+
+    def fields(self, entropic: EntropicPlan | None) -> "Fields":
+        """The outputs without gradients."""
+        n, m = self.u.shape[-1], self.v.shape[-1]
+        sparse = SparsePlan(self.rows, self.cols, self.mass, self.mass.bool(), n, m)
+        plan = sparse if entropic is None else entropic
+        return Fields(plan, self.marginal_a, self.marginal_b, self.u, self.v, self.transport_cost)
+
+
+class Fields(NamedTuple):
+    """The outputs whose gradients come from the optimality conditions."""
+
+    plan: SparsePlan | EntropicPlan
+    marginal_a: Tensor
+    marginal_b: Tensor
+    u: Tensor
+    v: Tensor
+    transport_cost: Tensor | None  # None while it would take a pass over a dense plan.
