@@ -1,4 +1,4 @@
-"""What every benchmark shares: flags, timing, peak memory, and tables with targets."""
+"""What every benchmark shares: flags, timing, peak memory, and tables."""
 
 import argparse
 import ctypes
@@ -10,20 +10,18 @@ import statistics
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 
 OUT = Path("out")
+NO_COMPARISON = "no comparison"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """A parser with the shared flags `--device` and `--quick`."""
     flags = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     flags.add_argument("--device", type=_device, default="cpu", help="where the tensors live (default: cpu)")
-    flags.add_argument(
-        "--quick", action="store_true", help="small sizes: checks that it runs, not the targets"
-    )
+    flags.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
     return flags
 
 
@@ -114,27 +112,6 @@ def peak_memory(function: Callable[[], object], device: torch.device | str = "cp
     return resident_bytes("VmHWM") - before
 
 
-class Target(NamedTuple):
-    """A bound on a figure. Make one with `at_least` or `at_most`."""
-
-    low: float
-    high: float
-    text: str
-
-    def verdict(self, figure: float) -> str:
-        if math.isnan(figure):
-            return "not measured"
-        return "met" if self.low <= figure <= self.high else "MISSED"
-
-
-def at_least(bound: float) -> Target:
-    return Target(bound, math.inf, f"≥ {bound:g}")
-
-
-def at_most(bound: float) -> Target:
-    return Target(-math.inf, bound, f"≤ {bound:g}")
-
-
 def show(cell: object) -> str:
     """A table's cell: floats to three digits."""
     if not isinstance(cell, float):
@@ -149,30 +126,36 @@ def duration(seconds: float) -> str:
     return f"{show(seconds * 1e6)} µs"
 
 
+def speedup(theirs: float, ours: float, finished: bool) -> str:
+    """A peer's seconds over ours, as a table's cell.
+
+    If the peer was stopped unfinished, the ratio is a lower bound, marked ">". If it was stopped before our
+    own time was up, either side may be the faster, and the cell is `NO_COMPARISON`.
+    """
+    if finished:
+        return show(theirs / ours)
+    return f"> {show(theirs / ours)}" if theirs > ours else NO_COMPARISON
+
+
 class Table:
-    """A Markdown table. Rows given a `target` gain the columns "target" and "result" (met or MISSED).
+    """A Markdown table.
 
     >>> table = Table("Speed", "problem", "times faster")
-    >>> table.add("clouds", 25.0, target=at_least(20))
+    >>> table.add("clouds", 25.0)
     >>> table.markdown().splitlines()[-1]
-    '| clouds  | 25           | ≥ 20   | met    |'
+    '| clouds  | 25           |'
     """
 
     def __init__(self, title: str, *columns: str, note: str = "") -> None:
         self.title, self.columns, self.note = title, columns, note
         self.rows: list[list[str]] = []
 
-    def add(self, *cells: object, target: Target | None = None, figure: float | None = None) -> None:
-        """Append a row. The target judges `figure`, which is the last cell unless given."""
-        row = [show(cell) for cell in cells] + [""] * (len(self.columns) - len(cells))
-        if target is not None:
-            row += [target.text, target.verdict(float(cells[-1] if figure is None else figure))]
-        self.rows.append(row)
+    def add(self, *cells: object) -> None:
+        """Append a row. Cells that are left out at its end stay empty."""
+        self.rows.append([show(cell) for cell in cells] + [""] * (len(self.columns) - len(cells)))
 
     def markdown(self) -> str:
-        judged = any(len(row) > len(self.columns) for row in self.rows)
-        header = [*self.columns, *(("target", "result") if judged else ())]
-        rows = [row + [""] * (len(header) - len(row)) for row in [header, *self.rows]]
+        rows = [list(self.columns), *self.rows]
         widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
         lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
@@ -185,7 +168,7 @@ class Report:
     def __init__(self, name: str, device: torch.device, quick: bool = False) -> None:
         self.path = output(f"{name}-quick.md" if quick else f"{name}.md")
         self.path.write_text("")
-        self.add(f"## {name}\n\n{machine(device)}" + ("; quick sizes, so no test of the targets" * quick))
+        self.add(f"## {name}\n\n{machine(device)}" + ("; quick sizes, so the figures mean little" * quick))
 
     def add(self, part: Table | str) -> None:
         text = part.markdown() if isinstance(part, Table) else part

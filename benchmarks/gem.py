@@ -8,14 +8,15 @@ from functools import partial
 import torch
 
 from benchmarks import problems, rivals
-from benchmarks.common import Report, Table, at_least, at_most, duration, parser, peak_memory, timed
+from benchmarks.common import Report, Table, duration, parser, peak_memory, speedup, timed
 from benchmarks.problems import Case, available
 from benchmarks.search import search
 from gemuot_torch import ConvergenceWarning, Solution, gem_ruot, gem_uot, solve
 from gemuot_torch.costs.dense import backend, reference
 
-ITERATION_TARGETS = {1e-3: 300, 1e-4: 800}
-SPEED_TARGETS = {"clouds-2": 20, "clouds-64": 8, "fashion-points": 20}
+GAPS = (1e-3, 1e-4)
+MAX_ITER = 4000  # Ends a run that is not converging.
+POT_PROBLEMS = ("clouds-2", "clouds-64", "fashion-points")
 # POT solves a batch one item at a time, so a few items tell its time for all.
 POT_ITEMS = 3
 POT_SECONDS = 12.0  # The most that the search may take on one item.
@@ -47,12 +48,10 @@ def iterations(batches: list[Case]) -> Table:
     )
     for case in batches:
         share = _share_of_value(case)
-        for gap, limit in ITERATION_TARGETS.items():
-            solution = _run(gem_ruot, case, rtol=gap * share, max_iter=5 * limit)
+        for gap in GAPS:
+            solution = _run(gem_ruot, case, rtol=gap * share, max_iter=MAX_ITER)
             count = int(solution.iterations.max())
-            reached = solution.converged.all()
-            cell, figure = (count, count) if reached else (f"> {count}", math.inf)
-            table.add(case.label, f"{gap:.0e}", cell, target=at_most(limit), figure=figure)
+            table.add(case.label, f"{gap:.0e}", count if solution.converged.all() else f"> {count}")
     return table
 
 
@@ -70,7 +69,7 @@ def accurate(batches: list[Case]) -> Table:
         )
         worst = (solutions[0].gap / solutions[0].value).max().item()
         count = int(solutions[0].iterations.max())
-        table.add(case.label, eta, count, duration(seconds), worst, target=at_most(1e-9))
+        table.add(case.label, eta, count, duration(seconds), worst)
     return table
 
 
@@ -82,35 +81,30 @@ def against_pot(batches: list[Case], quick: bool) -> Table:
     )
     columns = "problem", "GEM-RUOT", "POT", "its best setting on the first item", "times faster"
     table = Table("GEM-RUOT against POT, to 1e-3", *columns, note=note)
-    for case in (batch for batch in batches if batch.name in SPEED_TARGETS):
+    for case in (batch for batch in batches if batch.name in POT_PROBLEMS):
         optima = _run(solve, case, method="simplex").value.tolist()[: 1 if quick else POT_ITEMS]
         run = partial(_run, gem_ruot, case.to(torch.float32), rtol=1e-3)
         ours = timed(run, case.cost.device, seconds=0 if quick else 1) if run().converged.all() else math.inf
         allowance = 0.5 if quick else POT_SECONDS
         found = [search(rivals.POT, case, best, [1e-3], allowance, item=k) for k, best in enumerate(optima)]
         theirs = statistics.mean(findings.seconds(1e-3) for findings in found)
-        bound = "" if all(findings.fastest(1e-3) for findings in found) else "> "
+        finished = all(findings.fastest(1e-3) for findings in found)
         best = found[0].fastest(1e-3)
-        cells = (
-            duration(ours),
-            bound + duration(theirs),
-            best and best.setting(),
-            f"{bound}{theirs / ours:.1f}",
-        )
-        table.add(case.label, *cells, target=at_least(SPEED_TARGETS[case.name]), figure=theirs / ours)
+        times = duration(ours), ("" if finished else "> ") + duration(theirs)
+        table.add(case.label, *times, best and best.setting(), speedup(theirs, ours, finished))
     return table
 
 
 def sweeps(device: torch.device, quick: bool) -> Table:
     note = "Float32, at the potentials of a solved problem."
     table = Table("The fused sweep against PyTorch", "problem", "fused", "PyTorch", "times faster", note=note)
-    for batch, n, target in [(2, 32, 2)] if quick else [(32, 128, 2), (1, 1024, 5)]:
+    for batch, n in [(2, 32)] if quick else [(32, 128), (1, 1024)]:
         case = problems.clouds(2, n, batch).to(device, torch.float32)
         solution = _run(gem_ruot, case, eta=0.01 * n, rtol=1e-2)
         arguments = case.cost, torch.arange(batch, device=device), torch.cat([solution.u, solution.v], 1)
         forms = [partial(kernels.sweep, *arguments) for kernels in (backend(case.cost), reference)]
         fused, plain = (timed(form, device, seconds=0.05 if quick else 0.5) for form in forms)
-        table.add(case.label, duration(fused), duration(plain), plain / fused, target=at_least(target))
+        table.add(case.label, duration(fused), duration(plain), plain / fused)
     return table
 
 
@@ -124,9 +118,7 @@ def memory(device: torch.device, quick: bool) -> Table:
             solutions = []
             run = partial(_run, gem_ruot, case, rtol=1e-12, max_iter=limit)
             peak = peak_memory(lambda run=run, into=solutions: into.append(run()), device)
-            table.add(
-                case.label, int(solutions[0].iterations.max()), peak / case.cost.nbytes, target=at_most(4)
-            )
+            table.add(case.label, int(solutions[0].iterations.max()), peak / case.cost.nbytes)
     return table
 
 

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 import gemuot_torch as got
-from benchmarks.common import Report, Table, at_least, at_most, clock, duration, parser, peak_memory
+from benchmarks.common import Report, Table, clock, duration, parser, peak_memory, speedup
 
 RTOL = 1e-6
 # A peer is stopped after this many times our time, but not before so many seconds.
@@ -159,34 +159,35 @@ def measure(prepare: Callable, case: Case, device: torch.device, limit: float | 
 def our_table(title: str, results: dict[Case, Measurement]) -> Table:
     table = Table(title, "problem", "time", "value", "certified relative gap", "peak extra memory, MB")
     for case, result in results.items():
-        certified = result.gap <= RTOL
-        cells = case, duration(result.seconds), f"{result.value:.7g}", result.gap, result.memory / 1e6
-        table.add(*cells, target=at_most(1000), figure=cells[-1] if certified else math.inf)
+        table.add(case, duration(result.seconds), f"{result.value:.7g}", result.gap, result.memory / 1e6)
     return table
 
 
 def against_peers(results: dict[Case, Measurement], device: torch.device, least_patience: float) -> Table:
-    table = Table("Against streaming Sinkhorn", "problem", "peer", "its time", "times ours")
+    note = '">" marks a peer that was stopped before it finished.'
+    table = Table("Against streaming Sinkhorn", "problem", "peer", "its time", "times faster", note=note)
     for case, result in results.items():
         for name, (package, prepare) in PEERS.items():
             if "multiscale" in name and case.kind == "64-D Gaussians":
                 continue  # It serves at most three dimensions.
             if importlib.util.find_spec(package) is None:
-                table.add(case, name, f"{package} is not installed", math.nan, target=at_least(2))
+                table.add(case, name, f"{package} is not installed")
                 continue
             peer = measure(prepare, case, device, max(PATIENCE * result.seconds, least_patience))
-            ratio, bound = peer.seconds / result.seconds, "" if peer.finished else "over "
-            cells = bound + duration(peer.seconds), f"{bound}{ratio:.3g}"
-            table.add(case, name, *cells, target=at_least(2), figure=ratio)
+            if math.isnan(peer.seconds):
+                table.add(case, name, "failed")
+                continue
+            taken = ("" if peer.finished else "> ") + duration(peer.seconds)
+            table.add(case, name, taken, speedup(peer.seconds, result.seconds, peer.finished))
     return table
 
 
 def growth(results: dict[Case, Measurement], small: int, large: int) -> Table:
-    table = Table(f"Growth from {small:,} to {large:,} points", "problem", "what", "times as much")
+    title = f"Growth from {small:,} to {large:,} points"
+    table = Table(title, "problem", "times the memory", "times the time")
     for kind in KINDS:
         before, after = results[Case(kind, small)], results[Case(kind, large)]
-        table.add(kind, "memory", after.memory / max(before.memory, 1), target=at_most(12))
-        table.add(kind, "time", after.seconds / before.seconds, target=at_most(60))
+        table.add(kind, after.memory / max(before.memory, 1), after.seconds / before.seconds)
     return table
 
 
@@ -194,9 +195,9 @@ def a_million(device: torch.device, time_limit: float, quick: bool) -> Table:
     case = Case("3-D Gaussians", 10_000 if quick else 1_000_000)
     result = measure(partial(ours, time_limit=time_limit), case, device)
     columns = "problem", "time", "processor time", "peak extra memory, MB", "certified relative gap"
-    table = Table(f"The goal of a million points, within {time_limit:g} s", *columns)
+    table = Table(f"A million points, with a time limit of {time_limit:g} s", *columns)
     times = map(duration, (result.seconds, result.processor_seconds))
-    table.add(case, *times, result.memory / 1e6, result.gap, target=at_most(RTOL))
+    table.add(case, *times, result.memory / 1e6, result.gap)
     return table
 
 

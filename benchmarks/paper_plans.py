@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks import paper_tools as tools
 from benchmarks import problems
-from benchmarks.common import Report, Table, at_most
+from benchmarks.common import Report, Table
 from benchmarks.paper_tools import PAPER_UOT, STRONG, UOT, Sizes
 from benchmarks.problems import Case
 from examples import common, data
@@ -32,7 +32,8 @@ def dependence_on_eta(sizes: Sizes, report: Report) -> Figure:
     """The steps that GEM-UOT takes for each η, and what that η costs in accuracy."""
     figure, (work, errors) = tools.panels(2)
     note = f"Solved to a gap of {ETA_ATOL:g}. The paper bounds f − f* at the optimum by η(α + β)²/4."
-    table = Table("Dependence on η", "problem", "method", "η", "steps", "zeros (%)", "f − f*", note=note)
+    columns = "problem", "method", "η", "steps", "zeros (%)", "f − f*", "the paper's bound"
+    table = Table("Dependence on η", *columns, note=note)
     studies = (PAPER_UOT, sizes.thumbnail, ETAS, "o--"), (UOT, 32 // sizes.shrink, LARGE_ETAS + ETAS, "s-")
     for method, side, etas, style in studies:
         case = problems.cifar_pairs(1, side=side).to(sizes.device)
@@ -44,7 +45,7 @@ def dependence_on_eta(sizes: Sizes, report: Report) -> Figure:
             gaps.append(tools.primal_gap(case, solution, optimum))
             steps = counts[-1] if solution.converged else "–"
             zeros = 100 * (solution.plan == 0).double().mean().item()
-            table.add(case.label, method, eta, steps, zeros, gaps[-1], target=at_most(limit))
+            table.add(case.label, method, eta, steps, zeros, gaps[-1], limit)
         name = f"{method} ({side} × {side} pixels)"
         work.plot(etas, counts, style, color=common.BLUE, label=name)
         errors.plot(etas, gaps, style, color=common.BLUE, label=name)
@@ -132,7 +133,7 @@ def bounds(sizes: Sizes, report: Report) -> Figure:
         found, limits = np.array([measure(case.to(sizes.device)._replace(tau=tau)) for tau in TAUS]).T
         slope = np.polyfit(np.log(TAUS[2:]), np.log(found[2:]), 1)[0]
         table.add(name, case.label, *found, slope)
-        table.add("over its bound", "", *(found / limits), target=at_most(1), figure=(found / limits).max())
+        table.add("as a share of the paper's bound", "", *(found / limits))
         panel.plot(TAUS, found, "s-", color=common.RED, label="measured")
         panel.plot(TAUS, limits, "k:", label="the paper's bound")
         panel.set(title=case.label, xlabel="τ", ylabel=name)

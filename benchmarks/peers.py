@@ -16,7 +16,7 @@ import torch
 from tqdm.auto import tqdm
 
 from benchmarks import peers_report, problems, rivals, training
-from benchmarks.common import Report, Table, at_most, clock, duration, output, parser, peak_memory, timed
+from benchmarks.common import Report, Table, clock, duration, output, parser, peak_memory, timed
 from benchmarks.peers_report import ERRORS, Contest
 from benchmarks.problems import Case, available
 from benchmarks.search import search
@@ -131,10 +131,10 @@ def growth(device: torch.device, quick: bool) -> Table:
         )
         times = [ours(case, method="simplex").seconds for case in (small, large)]
         label = f"{small.label} to {large.cost.shape[1]}²"
-        table.add(label, "time", *map(duration, times), times[1] / times[0], target=at_most(120))
+        table.add(label, "time", *map(duration, times), times[1] / times[0])
         peak = peak_memory(partial(solve, large.cost, tau=large.tau, method="simplex"), device)
         cells = "extra memory / cost matrix", None, f"{peak / 1e6:.1f} MB", peak / large.cost.nbytes
-        table.add(label, *cells, target=at_most(1))
+        table.add(label, *cells)
     return table
 
 

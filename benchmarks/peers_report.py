@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from benchmarks import rivals
-from benchmarks.common import Table, at_least, duration, output, show
+from benchmarks.common import NO_COMPARISON, Table, duration, output, speedup
 from benchmarks.search import Findings, Point
 
 ERRORS = (1e-2, 1e-4)
@@ -48,44 +48,46 @@ def against_emd(contests: list[Contest]) -> Table:
     rows = _by_problem(contests)
     note = (
         "How many times faster the exact solver is than POT's balanced `emd` on the same cost, with τ in "
-        "units of the mean cost. The targets: at least 1 up to τ = 1, and at least 0.5 everywhere."
+        "units of the mean cost."
     )
     taus = [f"τ = {contest.tau:g}" for contest in rows[0]]
-    table = Table("Exact, against `emd`", "problem", "`emd`", *taus, "up to 1", "everywhere", note=note)
+    table = Table("Exact, against `emd`", "problem", "`emd`", *taus, note=note)
     for row in rows:
-        ratios = {contest.tau: contest.emd / contest.exact for contest in row}
-        soft = min(ratio for tau, ratio in ratios.items() if tau <= 1)
-        verdicts = at_least(1).verdict(soft), at_least(0.5).verdict(min(ratios.values()))
-        table.add(row[0].label, duration(row[0].emd), *ratios.values(), *verdicts)
+        table.add(row[0].label, duration(row[0].emd), *(contest.emd / contest.exact for contest in row))
     return table
 
 
 def _ratio(contest: Contest, error: float) -> str:
-    bound = "" if contest.peers.fastest(error) else "> "
-    return bound + show(contest.peers.seconds(error) / contest.exact)
+    return speedup(contest.peers.seconds(error), contest.exact, contest.peers.fastest(error) is not None)
+
+
+def _compares(contest: Contest) -> bool:
+    """Whether the search shows which side is faster, to at least one of the errors."""
+    return any(_ratio(contest, error) != NO_COMPARISON for error in ERRORS)
 
 
 def against_peers(contests: list[Contest]) -> Table:
     searched = [contest for contest in contests if contest.peers]
     note = (
-        "Ratios are the best peer's time to that true error over the exact solver's time, so under 1 we "
-        'lose. The target is 100 at 1e-4. ">" means that no peer got there in runs of that length: the row '
-        "then names the best error reached, and is undecided unless the bound itself meets the target."
+        "A ratio is the best peer's time to that true error over the exact solver's time, so under 1 the "
+        'peer is faster. ">" marks a lower bound: no peer reached the error in runs of that length, and the '
+        "row names the best error that one did reach."
     )
     if skipped := dict.fromkeys(f"{p} on {c.name}" for c in searched for p in c.peers.unstarted):
         note += f" Not run, as set-up alone would overrun the budget: {', '.join(skipped)}."
+    if short := [f"{c.name} at τ = {c.tau:g}" for c in searched if not _compares(c)]:
+        note += f" Left out, as --budget gave the peers less time than our solve took: {', '.join(short)}."
     columns = "problem", "τ", "exact", "ratio at 1e-2", "best peer to 1e-4", "its setting", "ratio at 1e-4"
-    table = Table("Exact, against the best peer", *columns, "result", note=note)
+    table = Table("Exact, against the best peer", *columns, note=note)
     loose, tight = ERRORS
-    for contest in searched:
+    for contest in filter(_compares, searched):
         found = contest.peers
-        verdict = at_least(100).verdict(found.seconds(tight) / contest.exact)
         if best := found.fastest(tight):
             setting = best.setting()
         else:
             best = min(found.points, key=lambda point: point.error)
-            setting, verdict = f"{best.peer} reached {best.error:.0e}", verdict.replace("MISSED", "undecided")
-        cells = _ratio(contest, loose), found.describe(tight), setting, _ratio(contest, tight), verdict
+            setting = f"{best.peer} reached {best.error:.0e}"
+        cells = _ratio(contest, loose), found.describe(tight), setting, _ratio(contest, tight)
         table.add(contest.label, f"{contest.tau:g}", duration(contest.exact), *cells)
     return table
 

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import gemuot_torch
-from benchmarks.common import Report, Table, at_most, parser
+from benchmarks.common import Report, Table, parser
 
 PROGRAM = """
 import json, sys, time
@@ -67,11 +67,12 @@ def main(arguments: list[str] | None = None) -> None:
         install = Install(Path(folder))
         first, later = install.run(PROGRAM, *task), install.run(PROGRAM, *task)
         read_only = install.run(PROGRAM, *task, read_only=True)
-    table = Table("Start-up", "", "seconds", note="The call is the default loss, forward and backward.")
-    table.add("`import gemuot_torch`, after `import torch`", later["import"], target=at_most(0.2))
-    table.add("first call ever", first["call"], target=at_most(20))
-    table.add("first call of a later process", later["call"], target=at_most(1.5))
-    table.add("the same, from a read-only install", read_only["call"], target=at_most(1.5))
+    call = "one small kernel" if options.quick else "the default loss, forward and backward"
+    table = Table("Start-up", "", "seconds", note=f"The call is {call}.")
+    table.add("`import gemuot_torch`, after `import torch`", later["import"])
+    table.add("first call ever", first["call"])
+    table.add("first call of a later process", later["call"])
+    table.add("the same, from a read-only install", read_only["call"])
     Report("startup", options.device, options.quick).add(table)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import ot
 import torch
 
-from benchmarks.common import Report, Table, at_most, parser
+from benchmarks.common import Report, Table, parser
 from tests.simplex_cases import Case, draw_case, faults, solve_cases
 
 BATCH = 100
@@ -62,14 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
     table = Table(
         "Awkward problems", "dtype", "problems", "also against ot.emd2", "most iterations", "failures"
     )
-    table.add(
-        options.dtype,
-        batches * BATCH,
-        tally["emd"],
-        tally["iterations"],
-        tally["failures"],
-        target=at_most(0),
-    )
+    table.add(options.dtype, batches * BATCH, tally["emd"], tally["iterations"], tally["failures"])
     Report("stress", options.device, options.quick).add(table)
     return tally["failures"]
 

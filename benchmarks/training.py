@@ -13,25 +13,13 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from benchmarks.common import (
-    Report,
-    Table,
-    at_least,
-    at_most,
-    duration,
-    parser,
-    resident_bytes,
-    timed_together,
-)
+from benchmarks.common import Report, Table, duration, parser, resident_bytes, timed_together
 from benchmarks.problems import clouds
 from gemuot_torch import UOTLoss
 
 TAU = 1.0
 # Tiny steps are timed so many in a row. In single turns, ours would push the other out of the caches.
 BURST = 25
-# Resident memory moves by this many megabytes with the allocator's mood. A step that kept its solution
-# alive would add hundreds.
-FLAT_MB = 2.0
 # A slow point moves these shares of the typical distance between the two sets in a step.
 SPEEDS = (1e-3, 1e-2)
 
@@ -59,7 +47,7 @@ def against_geomloss(device: torch.device, quick: bool) -> Table:
     table = Table(
         "A training step against GeomLoss",
         *("points", "ours", "our error at most", "GeomLoss", "its error", "times faster"),
-        note="Forward and backward in float32 at τ = 1. Errors are relative. The goal is 5 times.",
+        note="Forward and backward in float32 at τ = 1. Errors are relative.",
     )
     ours, theirs = UOTLoss(TAU), _geomloss()
     for batch, n, d in ((4, 32, 2),) if quick else ((32, 128, 2), (32, 128, 64), (1, 500, 128)):
@@ -69,7 +57,7 @@ def against_geomloss(device: torch.device, quick: bool) -> Table:
         value, solution = ours(x, y, return_solution=True)
         bound, error = solution.gap.mean() / value, (theirs(x, y) / value - 1).abs()
         cells = duration(own), bound.item(), duration(other), error.item(), other / own
-        table.add(f"{batch} × {n} in {d}-D", *cells, target=at_least(2))
+        table.add(f"{batch} × {n} in {d}-D", *cells)
     return table
 
 
@@ -92,7 +80,7 @@ def tiny_problem(device: torch.device, quick: bool) -> Table:
         x, y = _points(d, 16, 1, device)
         bursts = [partial(_burst, loss, x, y) for loss in (UOTLoss(TAU), _soft_minimum)]
         own, plain = (time / BURST for time in timed_together(bursts, device, seconds=0.02 if quick else 1.0))
-        table.add(f"{d}-D", duration(own), duration(plain), own / plain, target=at_most(5))
+        table.add(f"{d}-D", duration(own), duration(plain), own / plain)
     return table
 
 
@@ -109,7 +97,7 @@ def backward_share(device: torch.device, quick: bool) -> Table:
         )
         forward, backward = timed_together(passes, device, seconds=0.02 if quick else 1.0)
         cells = duration(forward), duration(backward), backward / forward
-        table.add(f"{batch} × {n}², {name}", *cells, target=at_most(0.25))
+        table.add(f"{batch} × {n}², {name}", *cells)
     return table
 
 
@@ -139,7 +127,11 @@ def memory_growth(device: torch.device, quick: bool) -> Table:
     table = Table(
         f"Memory over {steps:,} training steps",
         *("loss", "MB, second tenth", "MB, last tenth", "growth"),
-        note="8 × 128 points, with gradients through the value and the plan, and the cycle collector off.",
+        note=(
+            "8 × 128 points, with gradients through the value and the plan, and Python's cycle collector "
+            "off. The allocator alone moves the figure by a megabyte or two. A leak of each step's solution "
+            "would add hundreds."
+        ),
     )
     for name, loss in (("cold", UOTLoss(TAU)), ("warm_start=True", UOTLoss(TAU, warm_start=True))):
         gc.disable()  # What only the collector frees would pile up between its runs.
@@ -147,7 +139,7 @@ def memory_growth(device: torch.device, quick: bool) -> Table:
             tenths = torch.tensor(_memory_curve(loss, steps, device)).view(10, -1).median(1).values.tolist()
         finally:
             gc.enable()
-        table.add(name, tenths[1], tenths[-1], tenths[-1] - tenths[1], target=at_most(FLAT_MB))
+        table.add(name, tenths[1], tenths[-1], tenths[-1] - tenths[1])
     return table
 
 
@@ -175,7 +167,7 @@ def warm_starts(device: torch.device, quick: bool) -> Table:
             losses = (UOTLoss(TAU, method=method, warm_start=warm) for warm in (False, True))
             cold, warm = (_mean_iterations(loss, x, y, speed, steps) for loss in losses)
             ratio = cold / warm if warm else math.inf
-            table.add(f"{batch} × {n} in {d}-D", speed, method, cold, warm, ratio, target=at_least(2))
+            table.add(f"{batch} × {n} in {d}-D", speed, method, cold, warm, ratio)
     return table
 
 

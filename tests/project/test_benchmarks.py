@@ -11,18 +11,14 @@ import torch
 
 from benchmarks import __main__ as runner
 from benchmarks import common, peers_report, problems, rivals, search
-from benchmarks.common import Table, at_least, at_most
 from benchmarks.peers_report import Contest
 from benchmarks.search import Findings, Point
 from gemuot_torch import sinkhorn, solve
 
 
-def test_a_table_says_which_targets_are_met_missed_or_not_measured():
-    table = Table("Title", "figure")
-    for figure, target in ((2.0, at_least(2)), (2.1, at_most(2)), (math.nan, at_most(2))):
-        table.add(figure, target=target)
-    verdicts = [line.split("|")[-2].strip() for line in table.markdown().splitlines()[-3:]]
-    assert verdicts == ["met", "MISSED", "not measured"]
+def test_an_unfinished_peer_gives_a_lower_bound_only_if_it_ran_longer_than_we_did():
+    cells = [common.speedup(theirs, 2.0, finished) for finished in (True, False) for theirs in (1.0, 6.0)]
+    assert cells == ["0.5", "3", common.NO_COMPARISON, "> 3"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -100,7 +96,7 @@ def test_a_search_out_of_time_gives_a_true_lower_bound(model):
     assert 0.02 < found.seconds(1e-3) < 4e6 * 1e-6
 
 
-def test_a_bound_below_the_target_is_undecided_and_results_can_be_redrawn(monkeypatch, tmp_path):
+def test_ratios_mark_their_lower_bounds_and_results_can_be_redrawn(monkeypatch, tmp_path):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(common, "OUT", tmp_path)
     contests = []
@@ -109,14 +105,19 @@ def test_a_bound_below_the_target_is_undecided_and_results_can_be_redrawn(monkey
         contests.append(Contest("paper", "paper, 9²", 1.0, 0.01, 0.02, [(0.1, 1e-3)], found))
     loaded = [Contest.load(fields) for fields in json.loads(json.dumps(contests))]
     rows = peers_report.against_peers(loaded).rows
-    assert [row[-2:] for row in rows] == [
-        ["200", "met"],
-        ["50", "MISSED"],
-        ["> 200", "met"],
-        ["> 50", "undecided"],
-    ]
+    assert [row[-1] for row in rows] == ["200", "50", "> 200", "> 50"]
     peers_report.draw(loaded[:1], "plot")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_row_is_left_out_if_the_peers_had_too_little_time_but_never_if_one_won():
+    contests = []
+    for name, error in (("short", 0.5), ("lost", 1e-3)):
+        found = Findings([Point("GeomLoss", 0.5, error, 0, 0.1, 10)], 0.5, [])
+        contests.append(Contest(name, name, 1.0, 1.0, 1.0, [], found))
+    table = peers_report.against_peers(contests)
+    assert [(row[0], row[3], row[-1]) for row in table.rows] == [("lost", "0.5", common.NO_COMPARISON)]
+    assert "short at τ = 1" in table.note
 
 
 def test_the_runner_finds_the_benchmarks_and_not_their_helpers():

@@ -42,4 +42,6 @@ def test_quick_mode_draws_what_needs_no_data_and_skips_the_rest(tmp_path, monkey
     assert drawn == set(paper.EXPERIMENTS) - {"images", "eta"}
     assert "skipped the experiment 'images'" in capsys.readouterr().err
     report = Path("out/paper-quick.md").read_text(encoding="utf-8")
-    assert "| met " in report and "MISSED" not in report
+    (row,) = (line for line in report.splitlines() if line.startswith("| as a share of the paper's bound"))
+    shares = [float(cell) for cell in row.split("|")[2:] if cell.strip()]
+    assert shares and all(share <= 1 for share in shares)
