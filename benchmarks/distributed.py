@@ -19,7 +19,7 @@ SHORT, LONG = 40, 140  # Iterations. The difference of two runs leaves out what 
 
 
 def exchanged(cloud: PointCloud, iterations: int) -> torch.Tensor:
-    """The bytes and the number of the all-reduce calls of one solve."""
+    """The bytes that one solve hands to all-reduce, and the number of those calls."""
     sizes, all_reduce = [], dist.all_reduce
 
     def counted(tensor: torch.Tensor, *arguments: object) -> None:

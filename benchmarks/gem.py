@@ -35,7 +35,7 @@ def _run(solver: object, case: Case, **options: object) -> Solution:
 
 
 def _share_of_value(case: Case) -> float:
-    """The factor that makes `rtol`, which is relative to value − base, relative to the value."""
+    """Converts a gap relative to the value into an `rtol`, which is relative to value − base."""
     value = _run(solve, case, method="simplex").value
     base = case.tau * (case.a.sum(1).sqrt() - case.b.sum(1).sqrt()) ** 2
     return (value / (value - base)).min().item()
@@ -56,7 +56,10 @@ def iterations(batches: list[Case]) -> Table:
 
 
 def accurate(batches: list[Case]) -> Table:
-    note = "The worst of up to four items. η makes the penalty of a plan of n equal entries 1 % of the value."
+    note = (
+        "The worst of up to four items. η is set so that η‖X‖² would be 1 % of the value for a plan of n "
+        "equal entries."
+    )
     columns = "problem", "η", "iterations", "time", "gap / value"
     table = Table("GEM-UOT: a certified 1e-9 for η > 0", *columns, note=note)
     for case in (batch.first(1 if batch.cost[0].numel() > 500**2 else 4) for batch in batches):
@@ -76,7 +79,7 @@ def accurate(batches: list[Case]) -> Table:
 def against_pot(batches: list[Case], quick: bool) -> Table:
     note = (
         "GEM-RUOT certifies 1e-3 on the whole batch, in float32. POT only has to reach that true error, "
-        f"with its best solver, ε and iteration count for each of {POT_ITEMS} items. Their mean time is "
+        f"with its best solver, reg and iteration count for each of {POT_ITEMS} items. Their mean time is "
         "scaled to the batch."
     )
     columns = "problem", "GEM-RUOT", "POT", "its best setting on the first item", "times faster"
@@ -96,7 +99,7 @@ def against_pot(batches: list[Case], quick: bool) -> Table:
 
 
 def sweeps(device: torch.device, quick: bool) -> Table:
-    note = "Float32, at the potentials of a solved problem."
+    note = "One pass over the cost, as in each GEM step. Float32, at the potentials of a solved problem."
     table = Table("The fused sweep against PyTorch", "problem", "fused", "PyTorch", "times faster", note=note)
     for batch, n in [(2, 32)] if quick else [(32, 128), (1, 1024)]:
         case = problems.clouds(2, n, batch).to(device, torch.float32)
@@ -110,7 +113,7 @@ def sweeps(device: torch.device, quick: bool) -> Table:
 
 def memory(device: torch.device, quick: bool) -> Table:
     note = "Float32, with a tolerance that is never met, so that every iteration runs."
-    table = Table("GEM-RUOT: peak extra memory", "problem", "iterations", "cost tensors", note=note)
+    table = Table("GEM-RUOT: peak extra memory", "problem", "iterations", "memory / cost", note=note)
     for batch, n in [(2, 32)] if quick else [(32, 128), (1, 2048)]:
         case = problems.clouds(2, n, batch).to(device, torch.float32)
         _run(gem_ruot, case, rtol=1e-3)

@@ -1,9 +1,9 @@
 """Large point clouds: a certified solve in linear memory, against streaming Sinkhorn.
 
 Every figure comes from a process of its own, after a small solve that compiles the kernels. We solve in
-float64 to a certified relative gap of 1e-6. The peers run in float32 at their default smoothing and
-tolerance, with no debiasing and no gradients. A peer that has taken several times our time is stopped, and
-its time is then a lower bound.
+float64 to a certified relative gap of 1e-6. The peers run in float32 at their default entropic weight
+and tolerance, with no debiasing and no gradients. A peer that has taken several times our time is stopped,
+and its time is then a lower bound.
 """
 
 import importlib.util
@@ -24,9 +24,9 @@ import gemuot_torch as got
 from benchmarks.common import Report, Table, clock, duration, parser, peak_memory, speedup
 
 RTOL = 1e-6
-# A peer is stopped after this many times our time, but not before so many seconds.
+# A peer is stopped after this many times our time, or after this many seconds if that is longer.
 PATIENCE, LEAST_PATIENCE = 5, 30.0
-# The points a side of the solve that compiles the kernels: enough to be streamed.
+# Points per side in the untimed solve that compiles the kernels: enough for the cost to be streamed.
 WARM_UP = 4000
 # The rows of the cost that OTT-JAX builds at once: the fastest of 64, 256 and 1,024 here.
 OTT_ROWS = 256
@@ -169,7 +169,7 @@ def against_peers(results: dict[Case, Measurement], device: torch.device, least_
     for case, result in results.items():
         for name, (package, prepare) in PEERS.items():
             if "multiscale" in name and case.kind == "64-D Gaussians":
-                continue  # It serves at most three dimensions.
+                continue  # That backend supports at most three dimensions.
             if importlib.util.find_spec(package) is None:
                 table.add(case, name, f"{package} is not installed")
                 continue

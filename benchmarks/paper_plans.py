@@ -19,7 +19,7 @@ from examples.colour_transfer import VISIBLE, palette_of, shades
 from examples.images import read_picture
 
 ETAS = (5.0, 0.5, 5e-2, 5e-3, 5e-4)
-LARGE_ETAS = (5e3, 5e2, 5e1)  # a plan on all pixels has small entries, which only these can spread
+LARGE_ETAS = (5e3, 5e2, 5e1)  # a full image's plan has small entries, so only a large η spreads it
 ETA_ATOL = 1e-6
 SPARSE_EPSILON = 1e-2
 THRESHOLD = 1e-2  # the paper's, which we take as a share of the largest entry
@@ -64,7 +64,7 @@ def _colours(size: int) -> Case:
 
 
 def _plans(case: Case, sizes: Sizes) -> Iterator[tuple[str, Tensor]]:
-    """Three plans between the points that have weight: the others' zeros are no credit to any method."""
+    """Three plans, without the points of weight 0, whose empty rows would inflate the share of zeros."""
     eta, reg = tools.paper_eta(case, SPARSE_EPSILON), REG_PER_MEAN_COST * case.mean_cost
     for name, solution in (
         (f"GEM-UOT, η = {eta:.2g}", tools.run(UOT, case, eta=eta)),

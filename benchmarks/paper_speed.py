@@ -18,16 +18,16 @@ from gemuot_torch import Solution, gem_ot
 EPSILONS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)
 TAUS = (1.0, 2.0, 4.0, 10.0, 100.0, 1000.0)
 TAU_EPSILON = 1e-2
-# The strong Sinkhorn gets the largest of these multiples of the safe smoothing whose plan is good enough.
+# The strong Sinkhorn's `reg` is the largest of these multiples of `safe_reg` whose plan is within ε.
 REG_FACTORS = (64, 16, 4, 1)
 BALANCED_REGS = (1e-1, 1e-2, 1e-3, 1e-4)
 IMAGE_REGS = (0.3, 0.03)  # in pixels
 IMAGE_EPSILON = 1e-2
 TIMED_STEPS, TIMED_NEWTON_STEPS = 400, 8
-LEAST_GAP = 1e-12  # rounding, which the plots show in place of anything smaller
+LEAST_GAP = 1e-12  # smaller errors are only rounding, and are shown as this
 UNFINISHED = (
     "A dash is a run that did not finish in {0.steps:,} steps ({0.newton_steps:,} with Newton's method),\n"
-    "or that was not tried because the one before it was the first to fail."
+    "or that was not tried because the solver had already stopped finishing earlier in the row."
 )
 
 
@@ -173,7 +173,7 @@ def balanced(sizes: Sizes, report: Report) -> Figure:
         }
         curves |= {method: _sinkhorn_times(method, case, sizes) for method in (PLAIN, STRONG)}
         note = (
-            "Sinkhorn has its best smoothing and stops as soon as its rounded plan is good enough, unproved. "
+            "Sinkhorn gets its best reg, and only has to reach ε with its rounded plan, not to prove it. "
             f"The simplex takes {duration(timed(partial(tools.exact, case), sizes.device, seconds=0.1))}."
         )
         heads = [f"ε = {epsilon:g}" for epsilon in EPSILONS]

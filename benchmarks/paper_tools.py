@@ -22,7 +22,7 @@ COLOURS = {"GEM-UOT": common.BLUE, "GEM-OT": common.BLUE, "GEM-RUOT": common.GRE
 
 
 class Sizes(NamedTuple):
-    """`few` points and `thumbnail` pixels a side are what the paper's GEM-UOT can finish on."""
+    """The sizes of a run. The paper's GEM-UOT finishes only on `few` points or `thumbnail`² pixels."""
 
     points: int = 200
     few: int = 5
@@ -59,7 +59,7 @@ def paper_eta(case: Case, epsilon: float) -> float:
 
 
 def safe_reg(case: Case, epsilon: float) -> float:
-    """The smoothing of Sinkhorn's guarantee: ε over the range of a plan's entropy, (α + β) log n."""
+    """The `reg` that guarantees Sinkhorn an error of ε: ε over the entropy's range, (α + β) log n."""
     return epsilon / (total_mass(case) * math.log(case.cost.shape[1]))
 
 
@@ -68,7 +68,7 @@ def exact(case: Case) -> Solution:
 
 
 def primal_gap(case: Case, solution: Solution, optimum: Tensor) -> float:
-    """The largest f(X) − f* in the batch, where f is the objective without smoothing."""
+    """The largest f(X) − f* in the batch, where f is the unregularised objective."""
     return float((rivals.objective(case, solution.plan) - optimum.cpu().numpy()).max())
 
 

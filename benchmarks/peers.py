@@ -22,13 +22,13 @@ from benchmarks.problems import Case, available
 from benchmarks.search import search
 from gemuot_torch import ConvergenceWarning, Solution, solve
 
-# τ, as multiples of the mean cost. Peers are searched at every other one, which is what ten minutes allow.
+# τ, as multiples of the mean cost. To fit in ten minutes, the peers are tuned at every other value only.
 TAUS = (0.01, 0.1, 1.0, 10.0, 100.0)
 SEARCHED_TAUS = TAUS[::2]
 # A search ends once the peers have been given this many times our time.
 ENOUGH = 1000
 GEM_GAPS = (1e-2, 1e-3, 1e-4)
-GEM_SHARE = 0.1  # Of a contest's allowance.
+GEM_SHARE = 0.1  # GEM-RUOT's share of the time allowed for one problem at one τ.
 
 
 class Timed(NamedTuple):
@@ -50,7 +50,7 @@ def cases(quick: bool) -> list[Case]:
 
 
 def seconds_of(function: object, device: torch.device) -> float:
-    """`timed`, except that a call of half a second or more is its own average."""
+    """`timed`, except that a call of over half a second is timed only once."""
     first = clock(function, device)
     return first if first > 0.5 else timed(function, device, seconds=0.1, least=1 if first > 0.1 else 3)
 
@@ -98,7 +98,7 @@ def weight(case: Case) -> float:
 
 
 def contests(batches: list[Case], budget: float) -> list[Contest]:
-    """Every problem at every τ. What one search leaves over, or overruns, is shared by the later ones."""
+    """Every problem at every τ. Time that one search saves or overruns is spread over the later ones."""
     deadline = time.perf_counter() + budget
     shares = len(SEARCHED_TAUS) * sum(map(weight, batches))
     results = []

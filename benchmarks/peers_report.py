@@ -93,7 +93,7 @@ def against_peers(contests: list[Contest]) -> Table:
 
 
 def frontier(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """The (seconds, error) pairs that no faster one matches, with errors clipped to the plot's floor."""
+    """The (seconds, error) pairs with less error than every faster one, clipped to the plot's floor."""
     kept, least = [], math.inf
     for seconds, error in sorted(points):
         if (error := max(error, ERROR_RANGE[0])) < least:

@@ -14,9 +14,10 @@ from scipy.special import kl_div
 
 from benchmarks.problems import Case
 
-# Float32 is faster, and its rounding stays well under the errors measured while ε is this share of τ or more.
-FLOAT32_SMOOTHING = 1e-4
-# POT stops once its scalings change this little, which is far past any change in the error.
+# Peers run in float32, which is faster, while `reg` (the entropic weight) is at least this share of τ.
+# There its rounding stays well under the errors that we measure.
+FLOAT32_REG = 1e-4
+# POT stops once its scalings change this little. By then its error has long stopped changing.
 POT_SETTLED = 1e-9
 
 Run = Callable[[int], Any]  # From an iteration count to the plans, (B, n, m), in any library's array type.
@@ -24,10 +25,10 @@ Run = Callable[[int], Any]  # From an iteration count to the plans, (B, n, m), i
 
 class Peer(NamedTuple):
     name: str
-    prepare: Callable[[Case, float], Run]  # Takes the problems and ε.
-    smoothed: bool = True  # Whether ε matters.
+    prepare: Callable[[Case, float], Run]  # Takes the problems and `reg`.
+    smoothed: bool = True  # Whether the solver is entropic, and so uses `reg`.
     batched: bool = False  # Whether a batch is solved in one call.
-    setup_seconds: float = 0.0  # Per entry of the cost, where that alone can exceed a time budget.
+    setup_seconds: float = 0.0  # Set-up time per entry of the cost, given where it can exceed the budget.
 
 
 def objective(case: Case, plans: Any) -> np.ndarray:
@@ -52,13 +53,13 @@ def _array(values: Any) -> np.ndarray:
     return values.cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def _pot(solver: str, case: Case, eps: float, **options: float) -> Run:
+def _pot(solver: str, case: Case, reg: float, **options: float) -> Run:
     import ot
 
     items = list(zip(case.a, case.b, case.cost, strict=True))
     if case.cost.is_cpu:  # POT is faster on arrays than on tensors.
         items = [tuple(map(_array, item)) for item in items]
-    solve = partial(getattr(ot.unbalanced, solver), reg=eps, reg_m=case.tau, **options)
+    solve = partial(getattr(ot.unbalanced, solver), reg=reg, reg_m=case.tau, **options)
     return lambda iterations: [solve(*item, numItermax=iterations) for item in items]
 
 
@@ -66,16 +67,16 @@ def _pot_sinkhorn(name: str, solver: str) -> Peer:
     return Peer(name, partial(_pot, solver, stopThr=POT_SETTLED))
 
 
-def _log_domain_dtype(case: Case, eps: float) -> torch.dtype:
-    return torch.float32 if eps >= FLOAT32_SMOOTHING * case.tau else torch.float64
+def _log_domain_dtype(case: Case, reg: float) -> torch.dtype:
+    return torch.float32 if reg >= FLOAT32_REG * case.tau else torch.float64
 
 
-def _geomloss(case: Case, eps: float) -> Run:
-    """GeomLoss lowers its smoothing to ε over the iterations that it is given."""
+def _geomloss(case: Case, reg: float) -> Run:
+    """GeomLoss lowers its entropic weight to `reg` over the iterations that it is given."""
     from geomloss.ot import solve_batch
 
-    case = case.to(_log_domain_dtype(case, eps))
-    solve = partial(solve_batch, case.cost, reg=eps, a=case.a, b=case.b, unbalanced=case.tau)
+    case = case.to(_log_domain_dtype(case, reg))
+    solve = partial(solve_batch, case.cost, reg=reg, a=case.a, b=case.b, unbalanced=case.tau)
     return lambda iterations: solve(max_iter=iterations).plan
 
 
@@ -83,7 +84,7 @@ def _geomloss(case: Case, eps: float) -> Run:
 def _ott_program() -> Any:
     """OTT's log-domain step and its recentring, jitted in a loop that leaves out the convergence checks.
 
-    Its own driver would compile again for each ε and iteration count. Its kernel mode is slower.
+    Its own driver would compile again for each `reg` and iteration count. Its kernel mode is slower.
     """
     import jax
     from ott.geometry.geometry import Geometry
@@ -92,9 +93,10 @@ def _ott_program() -> Any:
 
     solver = Sinkhorn()
 
-    def plan(cost: Any, a: Any, b: Any, eps: Any, damping: Any, tau: Any, iterations: Any) -> Any:
-        problem = LinearProblem(Geometry(cost, epsilon=eps), a, b, tau_a=damping, tau_b=damping)
-        # Recentring depends on τ alone but needs a constant damping: ½ at ε = τ stands for the same τ.
+    def plan(cost: Any, a: Any, b: Any, reg: Any, damping: Any, tau: Any, iterations: Any) -> Any:
+        problem = LinearProblem(Geometry(cost, epsilon=reg), a, b, tau_a=damping, tau_b=damping)
+        # Recentring depends only on τ, but OTT wants its damping τ/(τ + reg) as a compile-time constant.
+        # So it gets a second problem with reg = τ, whose damping is always ½.
         same_tau = LinearProblem(Geometry(cost, epsilon=tau), a, b, tau_a=0.5, tau_b=0.5)
 
         def step(count: Any, state: Any) -> Any:
@@ -109,18 +111,18 @@ def _ott_program() -> Any:
     return jax.jit(jax.vmap(plan, (0, 0, 0, None, None, None, None)))
 
 
-def _ott(case: Case, eps: float) -> Run:
+def _ott(case: Case, reg: float) -> Run:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Leave a GPU's memory for the others.
     import jax
 
-    case = case.to(_log_domain_dtype(case, eps))
+    case = case.to(_log_domain_dtype(case, reg))
     precision = partial(jax.enable_x64, case.cost.dtype == torch.float64)
     with precision():
         arrays = [jax.numpy.asarray(_array(tensor)) for tensor in (case.cost, case.a, case.b)]
 
     def run(iterations: int) -> Any:
         with precision():
-            plans = _ott_program()(*arrays, eps, case.tau / (case.tau + eps), case.tau, iterations)
+            plans = _ott_program()(*arrays, reg, case.tau / (case.tau + reg), case.tau, iterations)
             return plans.block_until_ready()
 
     run(0)  # Compiles, the first time that it meets this shape and dtype.

@@ -1,6 +1,8 @@
-"""Finds each peer's best ε and iteration count on one problem, within a time allowance.
+"""Finds each peer's best `reg` and iteration count on one problem, within a time allowance.
 
-Every figure is that of a real call from a cold start. docs/benchmarks.md describes the search.
+`reg` is the entropic weight. The search steps through it in *levels*: each level halves it. A *round* gives
+one peer more iterations and then looks for its best level. Every figure is that of a real call from a cold
+start. docs/benchmarks.md describes the search.
 """
 
 import math
@@ -17,16 +19,16 @@ from benchmarks.problems import Case
 from benchmarks.rivals import Peer, objective, without_empty_points
 
 FIRST_ITERATIONS = 4
-GROWTH = 2.5  # Of the iteration count, from one round to the next.
-FIRST_EPS = 0.25  # As a share of the optimum per unit of mass. Each level below halves it.
+GROWTH = 2.5  # Each round multiplies the iteration count by this.
+FIRST_REG = 0.25  # `reg` at level 0, as a share of the optimal value per unit of mass.
 LEVELS = range(-4, 16)
-# A peer has stalled when this many rounds (15 times the iterations) leave this share of its error.
+# A peer has stalled if it still has this share of its error after this many rounds (15 times the iterations).
 STALL_ROUNDS, STALL_SHARE = 3, 0.9
-# A peer whose error is this many times another's, in the same time, gets that much less of the allowance.
+# A peer whose error is this many times another's, after the same time, gets this many times less time.
 FAR_BEHIND = 10
 # The last stage tries this share of the best iteration count, at these offsets from the best level.
 POLISH_SHARE, POLISH_OFFSETS = 0.85, (0, -0.25, 0.25, -0.5, 0.5, -1)
-# Calls shorter than this many seconds are noisy, so they count as the best of three.
+# A call shorter than this many seconds is noisy, so it is run three times and the fastest counts.
 NOISY = 0.005
 
 
@@ -37,16 +39,17 @@ class Point(NamedTuple):
     seconds: float
     error: float
     level: float
-    eps: float
+    reg: float
     iterations: int
 
     def setting(self) -> str:
-        return ", ".join([self.peer, *[f"ε = {self.eps:.2g}"] * (self.eps > 0), f"{self.iterations:,} steps"])
+        steps = f"{self.iterations:,} step{'s' * (self.iterations != 1)}"
+        return ", ".join([self.peer, *[f"reg = {self.reg:.2g}"] * (self.reg > 0), steps])
 
 
 class Findings(NamedTuple):
     points: list[Point]
-    horizon: float  # How long every peer still in contention was run; inf if all of them had stalled.
+    horizon: float  # Seconds that each peer was run, unless stalled or far behind; inf if all stalled.
     unstarted: list[str]  # Peers whose set-up alone would not fit the allowance.
 
     def fastest(self, error: float) -> Point | None:
@@ -64,19 +67,19 @@ class Findings(NamedTuple):
 
 
 class _Climber:
-    """One peer's search: each round runs more iterations, and lowers ε for as long as that helps."""
+    """One peer's search: each round runs more iterations, and lowers `reg` for as long as that helps."""
 
     def __init__(self, peer: Peer, case: Case, item: int, optimum: float) -> None:
         self.peer, self.optimum, self.sample = peer, optimum, without_empty_points(case, item)
-        self.unit = peer.smoothed * FIRST_EPS * optimum / self.sample.a.sum().item()
-        self.prepared = lru_cache(1)(lambda eps: peer.prepare(self.sample, eps))
+        self.unit = peer.smoothed * FIRST_REG * optimum / self.sample.a.sum().item()
+        self.prepared = lru_cache(1)(lambda reg: peer.prepare(self.sample, reg))
         self.prepared(self.unit)  # Imports and compiles, before the allowance starts to run.
         self.scale = self._batch_factor(case)
         self.points: list[Point] = []
         self.rounds: list[Point] = []
 
     def _batch_factor(self, case: Case) -> float:
-        """What the whole batch costs, in calls on one item. Batched peers get credit for their economy."""
+        """The whole batch's time over one item's. It is under the batch size for a peer that batches."""
         items = len(case.cost)
         if items == 1 or not self.peer.batched:
             return items
@@ -87,13 +90,13 @@ class _Climber:
         return min(items, max(1, whole / one))
 
     def call(self, level: float, iterations: int) -> Point:
-        eps, plans = self.unit * 2.0**-level, []
-        run, device = self.prepared(eps), self.sample.cost.device
+        reg, plans = self.unit * 2.0**-level, []
+        run, device = self.prepared(reg), self.sample.cost.device
         seconds = clock(lambda: plans.append(run(iterations)), device)
         if seconds < NOISY:
             seconds = min(seconds, *(clock(lambda: run(iterations), device) for _ in range(2)))
         error = float(objective(self.sample, plans[0])[0]) / self.optimum - 1
-        self.points.append(Point(self.peer.name, self.scale * seconds, error, level, eps, iterations))
+        self.points.append(Point(self.peer.name, self.scale * seconds, error, level, reg, iterations))
         return self.points[-1]
 
     def advance(self, growth: float, deadline: float) -> None:
@@ -102,7 +105,7 @@ class _Climber:
             self.call(last.level, int(growth * last.iterations)) if last else self.call(0, FIRST_ITERATIONS)
         )
         start = best.level
-        # More iterations favour a smaller ε, so a larger one is tried only at first, or after a breakdown.
+        # More iterations favour a smaller `reg`, so a larger one is tried only at first or if the error rose.
         for step in (1,) if last and best.error <= last.error else (1, -1):
             while self.peer.smoothed and best.level + step in LEVELS and time.perf_counter() < deadline:
                 other = self.call(best.level + step, best.iterations)
@@ -114,7 +117,7 @@ class _Climber:
         self.rounds.append(best)
 
     def polish(self, best: Point, error: float) -> None:
-        """Look for fewer iterations that still reach the error, at finer steps of ε."""
+        """Look for fewer iterations that still reach the error, at finer steps of `reg`."""
         while best and (fewer := int(POLISH_SHARE * best.iterations)):
             offsets = POLISH_OFFSETS if self.peer.smoothed else (0,)
             calls = (self.call(level + offset, fewer) for level in [best.level] for offset in offsets)
@@ -138,7 +141,7 @@ class _Climber:
 
 
 def _race(climbers: list[_Climber], error: float, enough: float, deadline: float) -> float:
-    """Always advance the peer whose runs are shortest. Returns the horizon."""
+    """Give the next round to the peer whose runs are shortest, until done. Returns `Findings.horizon`."""
     while running := [climber for climber in climbers if not climber.stalled()]:
         points = [point for climber in climbers for point in climber.points]
         goal = min([enough, *(point.seconds for point in points if point.error <= error)])
@@ -165,7 +168,7 @@ def search(
     """Race the peers to the least of `errors` on one item of the case, whose exact value is `optimum`.
 
     The race takes about `allowance` seconds at most, and ends early once runs have lasted `enough`.
-    Refining the winners comes on top: to cut it short would overstate their time.
+    Tuning the winners takes further time, without a limit: cutting it short would overstate their times.
     """
     entries = int((case.a[item] > 0).sum() * (case.b[item] > 0).sum())
     starters = [peer for peer in peers if peer.setup_seconds * entries < allowance / len(peers)]

@@ -18,9 +18,10 @@ from benchmarks.problems import clouds
 from gemuot_torch import UOTLoss
 
 TAU = 1.0
-# Tiny steps are timed so many in a row. In single turns, ours would push the other out of the caches.
+# Tiny steps are timed this many in a row. If the two losses alternated, ours would evict the other's data
+# from the processor's caches and so slow it down.
 BURST = 25
-# A slow point moves these shares of the typical distance between the two sets in a step.
+# How far a drifting point moves in one step, as a share of the typical distance between the two sets.
 SPEEDS = (1e-3, 1e-2)
 
 
@@ -144,7 +145,7 @@ def memory_growth(device: torch.device, quick: bool) -> Table:
 
 
 def _mean_iterations(loss: UOTLoss, x: Tensor, y: Tensor, speed: float, steps: int) -> float:
-    """Over steps in which every source point drifts its own way. The first, cold for all, is left out."""
+    """The mean iterations while each source point drifts. The first step is always cold, so is left out."""
     velocity = torch.randn(x.shape, generator=torch.Generator().manual_seed(1)).to(x)
     velocity *= speed / math.sqrt(x.shape[-1])
     with torch.no_grad():

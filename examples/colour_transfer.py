@@ -110,7 +110,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[Picture, Solution
     add("--colours", type=common.positive_int, help="size of the palettes (default: 512; 32 with --quick)")
     add("--tau", type=positive, default=0.5, help="larger follows the reference's proportions more closely")
     add("--eta", type=positive, help="spread each colour over several matches, by GEM (default: exact)")
-    add("--reg", type=positive, default=0.01, help="Sinkhorn's smoothing")
+    add("--reg", type=positive, default=0.01, help="Sinkhorn's entropic weight")
     args = parser.parse_args(argv)
     if args.source and not args.reference:
         parser.error("give the reference image too")

@@ -42,7 +42,7 @@ def make_costs(digits: Labelled, batch: int, points: int) -> Tensor:
 
 
 def plan_value(plan: Tensor, cost: Tensor) -> Tensor:
-    """The objective without smoothing, from its definition, for uniform weights."""
+    """The unregularised objective, from its definition, for uniform weights."""
     plan = plan.double()
     value = (plan * cost).sum((-2, -1))
     for marginal in (plan.sum(-1), plan.sum(-2)):
@@ -78,8 +78,8 @@ def compare(cost: Tensor) -> dict[str, Solution]:
         ["solver", "mean value", "largest gap", "converged", "plan's error", "zeros in plan", "time"],
         rows,
     )
-    print("A gap proves how close a value is to its optimum. Sinkhorn's are those of its smoothed problem.")
-    print("A plan's error is the most by which it exceeds the exact optimum, scored without smoothing.\n")
+    print("The gap bounds the error of the value. Sinkhorn's value and gap are for its entropic problem.")
+    print("A plan's error is how far its unregularised objective is above the optimum, in the worst item.\n")
     return solutions
 
 

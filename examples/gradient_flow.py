@@ -16,7 +16,7 @@ from examples import common
 from gemuot_torch import UOTLoss
 
 OUTLIER_CENTRES = ((-3.0, 1.7), (3.0, 1.5), (2.6, -1.9))
-STEP_SIZE = 0.1  # the share of the way to its match that a particle of full mass goes in one step
+STEP_SIZE = 0.1  # one step moves a particle this share of the distance to its match
 NEAR = 0.25  # a particle within this distance of a clean point is on the shape
 
 

@@ -32,7 +32,7 @@ METHODS = {
 TAUS = (0.03, 0.1, 0.3, 1.0)  # the squared distance between unit vectors is about 2
 REG = 0.03
 ETA_PER_POINT = 0.3
-# A source point that kept less than this share of the mean mass has no counterpart, and does not vote.
+# A source point that kept less than this share of the mean mass has no counterpart, so it labels nothing.
 KEPT_SHARE = 0.5
 
 

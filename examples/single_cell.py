@@ -78,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> tuple[Tensor, Tensor]:
     add = parser.add_argument
     add("--course", choices=(*data.TIME_COURSES, "simulated"), default="hematopoiesis", help="the data set")
     add("--times", nargs=2, type=int, default=[1, 2], metavar="T", help="indices of the two time points")
-    add("--tau", type=common.positive_float, default=0.1, help="the price of growth, over the mean cost")
+    add("--tau", type=common.positive_float, default=0.1, help="the price of growth, in mean costs")
     args = parser.parse_args(argv)
 
     course = "simulated" if args.quick else args.course

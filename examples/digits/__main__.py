@@ -78,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> list[Outcome]:
         rows.append([*describe(outcome), f"{1000 * seconds:.0f} ms", f"{100 * share:.0f} %"])
     common.report(
         f"Accuracy (%) on held-out target digits: mean ± standard deviation, seeds: {args.seeds}",
-        ["target", "method", "test", "chosen", "validation, by candidate", "step", "solver's share"],
+        ["target", "method", "test", "chosen", "validation, by candidate", "step", "loss's share"],
         rows,
         args.out / "digits.md",
     )

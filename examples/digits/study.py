@@ -22,7 +22,7 @@ METHODS = {
 # The one setting that is tuned: τ, or for balanced OT, which has none, the weight of its loss.
 CANDIDATES = {"plain": (0.3, 1.0, 3.0), "partial": (0.03, 0.1, 0.3), "outliers": (0.1, 0.3, 1.0)}
 COST_WEIGHTS = {"feature_weight": 0.2, "label_weight": 0.4}
-# The smoothing follows τ. The ratio for Sinkhorn is that of Fatras et al. on digits.
+# `reg` and η are set in proportion to τ. The ratio for `reg` is that of Fatras et al. on digits.
 REG_PER_TAU = 0.1
 ETA_PER_TAU_AND_POINT = 1.0
 
