@@ -38,7 +38,7 @@ def run_rank(rank: int, store: str, device: torch.device, quick: bool) -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     dist.init_process_group("gloo", f"file://{store}", world_size=RANKS, rank=rank)
     note = f"One float32 problem on {RANKS} ranks. Figures are per rank and iteration, certificates included."
-    columns = "sources a rank", "targets", "bytes", "bytes / target", "all-reduce calls"
+    columns = "sources per rank", "target points", "bytes", "bytes per target point", "all-reduce calls"
     table = Table("Exchange between processes", *columns, note=note)
     for n, m in [(20, 50)] if quick else [(500, 1000), (5000, 1000), (5000, 10000)]:
         x = torch.randn(n, 3, generator=torch.Generator().manual_seed(1 + rank))
