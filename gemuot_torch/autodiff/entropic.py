@@ -120,7 +120,7 @@ def potential_gradients(
     """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's."""
     conditionals, damping = _Conditionals(plan), penalty.proximal(torch.ones_like(uv), plan.reg)
     z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)
-    on_cost = plan.pull(
+    blocks = (
         (rows, (z_rows[..., rows, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg)
         for rows, by_row, by_column in conditionals.blocks()
     )
@@ -128,7 +128,7 @@ def potential_gradients(
     # The product reference has the weights in the plan too. The system itself gives −(Q z_cols, Pᵀ z_rows).
     on_logs = z if reference == "ones" else z / damping - plan.reg * gradient
     on_weights = (on_logs / weights.where(weights > 0, 1)).where(weights > 0, 0)
-    return on_weights, *on_cost, *penalty.pull_log_target(uv, z)
+    return on_weights, *plan.pull(conditionals.plan, blocks), *penalty.pull_log_target(uv, z)
 
 
 def plan_at(call: Call, u: Tensor, v: Tensor) -> EntropicPlan:

@@ -40,10 +40,6 @@ class System(NamedTuple):
         """At each point, the sum over its connected part."""
         return torch.zeros_like(values).scatter_add_(1, self.component, values).gather(1, self.component)
 
-    def end_sums(self, on_points: Tensor) -> Tensor:
-        """A q"""
-        return on_points.gather(1, self.heads).add_(on_points.gather(1, self.tails)).where(self.tight, 0)
-
     def point_sums(self, on_entries: Tensor) -> Tensor:
         """Aᵀ p"""
         total = torch.zeros_like(self.curvature).scatter_add_(1, self.heads, on_entries)
@@ -83,7 +79,8 @@ def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tens
 
     right = system.point_sums(on_entries) + 2 * system.eta * on_points
     q = conjugate_gradients(product, lambda residual: residual / diagonal, right, RTOL)
-    return (system.end_sums(q) - on_entries) / (2 * system.eta), q
+    end_sums = q.gather(1, system.heads).add_(q.gather(1, system.tails)).where(system.tight, 0)
+    return (end_sums - on_entries) / (2 * system.eta), q
 
 
 def _solve_flat(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:

@@ -61,7 +61,7 @@ def _run(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     with full_precision(call.a):
         result = run(call, start)
     # The compiler may write into outputs, so each needs storage of its own.
-    result = result._replace(method=result.method.expand(call.batch))
+    result = result._replace(method=torch.full_like(result.status, int(result.method)))
     return tuple(field.clone(memory_format=torch.contiguous_format) for field in result)
 
 
@@ -86,14 +86,14 @@ def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
     settings, tracked = call.settings, differentiating(*call.tensors())
     with full_precision(call.a):
         cost = call.cost.prepared(call.a, call.b, math.prod(call.batch), settings, tracked)
-        call = call._replace(cost=cost)
+        call = call if cost is call.cost else call._replace(cost=cost)
         result, kept = _result(call, start), None
         if settings.entropic:
             frozen = call._replace(cost=cost.map(_snapshot), a=call.a.detach(), b=call.b.detach())
             kept = plan_at(frozen, result.u, result.v)
         if cost.needs_autograd(tracked):
             call, result = on_support(call, result)
-    if not differentiating(*call.tensors()):
+    if not (tracked or differentiating(*call.cost.tensors)):
         return Solution(result.value, result, settings.method, kept)
     outputs = LazyOutputs(call, result, kept)
     value = attach_value(outputs.call, result)

@@ -18,7 +18,7 @@ from gemuot_torch.solution.result import Fields, Result
 
 Gradients = Sequence[Tensor | None]
 Needs = Sequence[bool]
-FIELDS = len(Result._fields)
+FIELDS, VECTORS = len(Result._fields), Result._fields.index("value")
 
 
 def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -> Gradients:
@@ -26,7 +26,7 @@ def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -
     if not isinstance(plan, EntropicPlan):
         return call.cost.pull_pairs(Pairs(plan.rows, plan.cols, plan.mass), plan.used, scale)
     tidy, scale = plan.tidied(), scale.where(~has_failed(status), 0)[..., None, None]
-    return plan.pull((rows, tidy.block(rows)[0].exp() * scale) for rows in tidy.spans())
+    return plan.pull(tidy, ((rows, tidy.block(rows)[0].exp() * scale) for rows in tidy.spans()))
 
 
 def _side_gradients(
@@ -67,9 +67,7 @@ def value_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor, n
     return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b
 
 
-def _backward(ctx: Any, scale: Tensor, needs: Needs) -> Gradients:
-    saved = ctx.saved_tensors
-    result, call = Result(*saved[:FIELDS]), ctx.call.over(saved[FIELDS:])
+def _backward(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
         fields = linearised(call, result)
     else:
@@ -93,7 +91,9 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
-        return *[None] * (1 + FIELDS), *_backward(ctx, scale, ctx.needs_input_grad[1 + FIELDS :])
+        saved, needs = ctx.saved_tensors, ctx.needs_input_grad[1 + FIELDS :]
+        gradients = _backward(ctx.call.over(saved[FIELDS:]), Result(*saved[:FIELDS]), scale, needs)
+        return *[None] * (1 + FIELDS), *gradients
 
 
 class _EagerValue(torch.autograd.Function):
@@ -101,13 +101,15 @@ class _EagerValue(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, call: Call, result: Result, *tensors: Tensor) -> Tensor:
-        ctx.call = call
-        ctx.save_for_backward(*result, *tensors)
+        ctx.call, ctx.numbers = call, result[VECTORS:]  # They are too small to be worth saving.
+        ctx.save_for_backward(*result[:VECTORS], *tensors)
         return result.value.clone()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
-        return None, None, *_backward(ctx, scale, ctx.needs_input_grad[2:])
+        saved = ctx.saved_tensors
+        call, result = ctx.call.over(saved[VECTORS:]), Result(*saved[:VECTORS], *ctx.numbers)
+        return None, None, *_backward(call, result, scale, ctx.needs_input_grad[2:])
 
 
 def attach_value(call: Call, result: Result) -> Tensor:

@@ -34,7 +34,7 @@ def host(tensor: Tensor) -> Array:
     return tensor.contiguous().numpy(force=True)
 
 
-def flat_host(tensor: Tensor, tail: int) -> Array:
-    """The same, with one batch dimension before the last `tail`."""
-    array, rank = host(tensor), tensor.ndim - tail
+def flat(array: Array, tail: int) -> Array:
+    """A view with one batch dimension before the last `tail`."""
+    rank = array.ndim - tail
     return array if rank == 1 else array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])

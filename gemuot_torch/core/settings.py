@@ -35,10 +35,11 @@ def require_range(name: str, value: Any, *, positive: bool = False, infinite: bo
 
 
 def _require_number(name: str, value: object, **bounds: bool) -> None:
-    if isinstance(value, bool) or not isinstance(value, float | int | Real | None):
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
-    if value is not None:
-        require_range(name, value, **bounds)
+    require_range(name, value, **bounds)
 
 
 @dataclass(frozen=True)

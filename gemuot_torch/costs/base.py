@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.listed import Compact, Matrices, Sweepable, WorkingSet, subtract
+from gemuot_torch.costs.listed import Compact, Matrices, WorkingSet, subtract
 
 ROWS, COLS = 0, 1
 
@@ -139,9 +139,12 @@ class Cost(ABC):
         """If only the number of items keeps the cost from being stored: a few at a time, with their costs."""
         return None
 
-    def near(self, uv: Tensor, plan: Pairs, spent: Sweepable | None = None) -> Sweepable:
+    def near(self, uv: Tensor, plan: Pairs, spent: "Sweepable | None" = None) -> "Sweepable":
         """The cost less a plan's values, right at least on the plan's pairs and where S > 0 at uv.
 
         `spent` is an earlier result that is no longer needed, and whose memory may be written over.
         """
         return WorkingSet(subtract(self.above(uv), plan, self.at(plan.rows, plan.cols), self.m), self.n)
+
+
+Sweepable = Cost | WorkingSet

@@ -1,7 +1,7 @@
 """A cost as a list of pairs, which GEM-RUOT's steps sweep between two certificates."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -19,20 +19,8 @@ class Matrices(NamedTuple):
 Compact = Matrices | Pairs
 
 
-class Sweepable(Protocol):
-    """The part of `Cost` that the steps need."""
-
-    def sweep(self, uv: Tensor) -> tuple[Tensor, Tensor]: ...
-
-    def above(self, uv: Tensor) -> Pairs: ...
-
-    def select(self, items: Tensor) -> "Sweepable": ...
-
-    def compact(self) -> Compact | None: ...
-
-
 class WorkingSet:
-    """A cost that allows the listed pairs only."""
+    """A cost that allows the listed pairs only, with the part of `Cost` that GEM-RUOT's steps need."""
 
     def __init__(self, costs: Pairs, n: int) -> None:
         self.costs, self.n = costs, n

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.ranks import Ranks
-from gemuot_torch.costs.base import COLS, Cost, join_surveys
-from gemuot_torch.costs.listed import Sweepable
+from gemuot_torch.costs.base import COLS, Cost, Sweepable, join_surveys
 
 
 class ShardedCost(Cost):

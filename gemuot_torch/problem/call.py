@@ -67,12 +67,15 @@ class Call(NamedTuple):
     def with_batch(self) -> "Call":
         """With `batch` set from the tensors. Raises if their shapes do not broadcast."""
         tensors = zip(self.labels(), self.tensors(), self.tails(), strict=True)
-        shapes = {name: tensor.shape[: tensor.ndim - tail] for name, tensor, tail in tensors}
+        shapes = {name: own.shape[: own.ndim - tail] for name, own, tail in tensors if own.ndim > tail}
         return self._replace(batch=broadcast_batch(shapes))
 
     def hollow(self) -> "Call":
         """Without tensors or sizes, for an autograd function to keep beside the tensors that it saves."""
-        return self.over([_NONE] * len(self.tensors()))._replace(batch=())
+        cost, left, right = self.cost.over(()), self.penalty_a.over(()), self.penalty_b.over(())
+        return Call(
+            cost, _NONE, _NONE, _NONE, left, right, self.settings, self.weight_eps, support=self.support
+        )
 
     def detached(self) -> "Call":
         return self.over([tensor.detach() if tensor.requires_grad else tensor for tensor in self.tensors()])

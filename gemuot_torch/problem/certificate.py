@@ -22,7 +22,7 @@ class Certificate(NamedTuple):
     gap: Tensor
     tolerance: Tensor
     converged: Tensor
-    met: Tensor  # Whether the exact marginals are, to rounding.
+    met: Tensor  # Whether the plan has the exact marginals, up to rounding.
     marginals: Tensor  # (B, n + m)
 
     def select(self, items: Tensor) -> "Certificate":
@@ -98,7 +98,7 @@ def assemble(
 def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
     """‖Z‖²/4η over all pairs, and 0 where η = 0."""
     if not problem.regularised:
-        return torch.zeros_like(problem.eta)
+        return problem.eta  # It is all zeros.
     # The margin catches pairs whose positive surplus would round to zero.
     margin = uv.where(problem.live, 0).abs_().mul_(4 * torch.finfo(uv.dtype).eps)
     z = problem.cost.above(uv + margin).surplus(uv.double(), problem.n).clamp_(min=0)

@@ -34,10 +34,10 @@ class Penalty(ABC):
 
     name: str  # Under which `PENALTIES` finds the class again inside an operator.
     labels: tuple[str, ...]  # The parameters' names.
+    _softness: Tensor | None = None
 
     def __init__(self, *tensors: Tensor) -> None:
         self.tensors = tensors
-        self._softness: Tensor | None = None
 
     def over(self, tensors: Sequence[Tensor]) -> Self:
         """The same kind of penalty with other parameters. The value 1 is valid for any of them."""
@@ -224,14 +224,13 @@ class KL(Penalty):
         return self.tau.reciprocal().sum(1, keepdim=True).reciprocal().nan_to_num(posinf=0)
 
     def best_shift(self, problem: "Problem", uv: Tensor) -> Tensor:
-        scale = self._shift_scale.to(uv.dtype)
         if problem.fused and uv.dtype == problem.weights.dtype:
-            packed = problem.penalty.packed(uv)
+            packed, scale = problem.penalty.packed(uv), self._shift_scale
             return load("problem.penalty_cpu").best_shift(uv, problem.log_weights, packed, scale, problem.n)
         logs = problem.log_target(uv)
         top = problem.ranks.max(torch.stack([logs[:, : problem.n].amax(1), logs[:, problem.n :].amax(1)], 1))
         log_mass = top + problem.side_sums((logs - problem.spread(top)).exp_()).log_()
-        return scale * (log_mass[:, :1] - log_mass[:, 1:])
+        return self._shift_scale.to(uv.dtype) * (log_mass[:, :1] - log_mass[:, 1:])
 
     def log_largest_mass(self, problem: "Problem", reg: float) -> Tensor:
         """A pair on its own carries the mass exp((τ_a log a + τ_b log b − C)/(τ_a + τ_b + reg))."""

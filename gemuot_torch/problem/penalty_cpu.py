@@ -6,7 +6,6 @@ For KL that is τ in float64, and its inverse, the softness, in the steps of a s
 import math
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
@@ -93,11 +92,11 @@ def _best_shift(uv: Array, log_w: Array, softness: Array, factor: Array, out: Ar
         for k in range(len(logs)):
             log_weight = log_w[item, k]
             logs[k] = log_weight - uv[item, k] * softness[item, k] if log_weight > -math.inf else log_weight
-        out[item, 0] = factor[item, 0] * (_log_sum_exp(logs[:n]) - _log_sum_exp(logs[n:]))
+        out[item, 0] = out.dtype.type(factor[item, 0]) * (_log_sum_exp(logs[:n]) - _log_sum_exp(logs[n:]))
 
 
 def best_shift(uv: Tensor, log_w: Tensor, softness: Tensor, factor: Tensor, n: int) -> Tensor:
-    out = torch.empty_like(factor)
+    out = uv.new_empty(factor.shape)
     _best_shift(*map(host, (uv, log_w, softness, factor, out)), n)
     return out
 

@@ -145,9 +145,8 @@ class Problem:
         means = self.side_sums(self.weights * uv.where(self.live, 0)) / self.side_sums(self.weights)
         return (means[:, 1:] - means[:, :1]) / 2
 
-    def with_equal_masses(self, dtype: torch.dtype) -> "Problem":
-        """The problem with weights of this dtype, and with b scaled to the mass of a where both are exact."""
-        masses = self.side_sums(self.weights.double())
+    def with_equal_masses(self, masses: Tensor, dtype: torch.dtype) -> "Problem":
+        """Given the sides' masses: weights of this dtype, b scaled to the mass of a where both are exact."""
         factor = (masses[:, :1] / masses).where(self.balanced & (masses > 0), 1)
         return replace(self, weights=(self.weights * self.spread(factor)).to(dtype))
 

@@ -55,12 +55,14 @@ def _flatten_on_host(call: Call) -> tuple[Tensor, Penalty, Tensor]:
     return from_numpy(weights.reshape(items, n + m)), call.penalty(join), from_numpy(eta.reshape(items))
 
 
-def _extremes(on_host: bool, *tensors: Tensor) -> list[float]:
-    """The least and the greatest entry of each tensor, or NaN if it has one. Reads the device once."""
+def _extremes(weights: Tensor, scale: Tensor, eta: Tensor, survey: Tensor, on_host: bool) -> list[float]:
+    """The least and greatest of the first three and of the survey's flags, or NaN. Reads the device once."""
     if not on_host:
+        tensors = weights, scale, eta, survey[:, FORBIDDEN:]
         return torch.stack([bound for tensor in tensors for bound in tensor.aminmax()]).tolist()
     # `argmin` and `argmax` stop at a NaN as `min` and `max` do, and start up sooner.
-    return [array.item(at) for array in map(Tensor.numpy, tensors) for at in (array.argmin(), array.argmax())]
+    arrays = weights.numpy(), scale.numpy(), eta.numpy(), survey.numpy()[:, FORBIDDEN:]
+    return [array.item(place) for array in arrays for place in (array.argmin(), array.argmax())]
 
 
 def _check_numbers(problem: Problem, faults: Faults) -> None:
@@ -73,13 +75,14 @@ def _check_numbers(problem: Problem, faults: Faults) -> None:
 
 def _balanced(problem: Problem, weight_eps: float, faults: Faults) -> Problem:
     """Where both sides are exact, check that the masses agree, and rescale b by what is left."""
-    alpha, beta = problem.side_sums(problem.weights.double()).unbind(1)
+    masses = problem.side_sums(problem.weights.double())
+    alpha, beta = masses.unbind(1)
     faults.require(
         ~problem.balanced[:, 0] | ((alpha - beta).abs() <= math.sqrt(weight_eps) * alpha.maximum(beta)),
         "a and b must have equal masses when both marginals are exact",
         lambda item: f"a sums to {alpha[item]:.9g} and b to {beta[item]:.9g}",
     )
-    return problem.with_equal_masses(problem.weights.dtype)
+    return problem.with_equal_masses(masses, problem.weights.dtype)
 
 
 def _check_overflow(problem: Problem, reg: float, faults: Faults) -> None:
@@ -138,7 +141,7 @@ def screen(call: Call) -> Screened:
     size, stranded = survey.select(1, SIZE).contiguous(), torch.zeros_like(penalty.scale)
     problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks)
     if weights.numel() and ranks is ALONE:
-        bounds = _extremes(on_host, weights, penalty.scale, eta, survey[:, FORBIDDEN:])
+        bounds = _extremes(weights, penalty.scale, eta, survey, on_host)
         least, most, scale_min, scale_max, eta_min, eta_max, _, odd = bounds
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
         problem.has_exact_side = scale_max == math.inf

@@ -27,7 +27,7 @@ def exponent(potential: Tensor, weights: Tensor, reg: float, reference: str) -> 
 
 def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     """log X in float64. Large potentials magnify rounding, so the solver certifies this very expression."""
-    return f.unsqueeze(-1) + g.unsqueeze(-2) - cost / reg
+    return (f.unsqueeze(-1) + g.unsqueeze(-2)).sub_(cost / reg)
 
 
 class EntropicPlan(NamedTuple):
@@ -51,9 +51,9 @@ class EntropicPlan(NamedTuple):
         """The same plan, on a cost that is ready for `block`."""
         return self._replace(cost=self.cost.without_padding(self.f > -math.inf, self.g > -math.inf))
 
-    def pull(self, blocks: Blocks) -> list[Tensor]:
-        """The gradients in the cost's tensors, from weights on each block of rows."""
-        gradients = zip(self.tidied().cost.pull_blocks(blocks), self.cost.tensors, strict=True)
+    def pull(self, tidy: "EntropicPlan", blocks: Blocks) -> list[Tensor]:
+        """The gradients in the cost's tensors, from weights on each block of rows of `tidied()`."""
+        gradients = zip(tidy.cost.pull_blocks(blocks), self.cost.tensors, strict=True)
         return [gradient.sum_to_size(tensor.shape) for gradient, tensor in gradients]
 
     def spans(self) -> list[slice]:

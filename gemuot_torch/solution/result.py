@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.sparse_plan import SparsePlan
 
+METHOD_CODES = {method: torch.tensor(place, device="cpu") for place, method in enumerate(METHODS)}
 # What a warm start needs of a `Result`: `Result.start`, or nothing for a cold one.
 Start = Sequence[Tensor]
 
@@ -35,7 +37,7 @@ class Result(NamedTuple):
     tolerance: Tensor
     status: Tensor
     iterations: Tensor
-    method: Tensor  # The place in METHODS of the solver that ran: one number, or the same for each item.
+    method: Tensor  # The code of the solver that ran: one number on the host, or one an item.
 
     @property
     def start(self) -> Start:

@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import METHODS, SOLVERS, Settings
+from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate, warn_unconverged
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solution.result import Result, Start
+from gemuot_torch.solution.result import METHOD_CODES, Result, Start
 from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
@@ -103,23 +103,21 @@ def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...])
         )
 
 
-def _sides(values: Tensor, n: int) -> list[Tensor]:
-    """The sources' part and the targets', each in memory of its own."""
-    return torch.split_with_sizes_copy(values, [n, values.shape[1] - n], 1)  # type: ignore[func-returns-value, return-value]
-
-
 def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call) -> Result:
-    (plan, uv), proof, n, batch = outcome.candidate, outcome.certificate, call.a.shape[-1], call.batch
+    (plan, uv), proof, batch = outcome.candidate, outcome.certificate, call.batch
     uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
-    fields = [*_sides(uv, n), *plan, *_sides(proof.marginals, n), proof.value, proof.transport_cost]
-    fields += [proof.gap, proof.tolerance, outcome.status, outcome.iterations]
+    fields = [uv, proof.marginals, *plan, proof.value, proof.transport_cost, proof.gap, proof.tolerance]
+    fields += [outcome.status, outcome.iterations]
     if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
         fields = [field.squeeze(0) for field in fields]
     elif len(batch) > 1:
         fields = [field.view(batch + field.shape[1:]) for field in fields]
-    return Result._make([*fields, outcome.status.new_full((), METHODS.index(method))])
+    uv, marginals, rows, cols, mass, *numbers = fields
+    split: Any = torch.split_with_sizes_copy  # Each side's part gets memory of its own.
+    (u, v), marginals = split(uv, call.cost.shape, -1), split(marginals, call.cost.shape, -1)
+    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, METHOD_CODES[method]])
 
 
 def _run_without_sources(call: Call, start: Start) -> Result:

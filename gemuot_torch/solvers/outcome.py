@@ -23,9 +23,8 @@ class Outcome(NamedTuple):
 
 
 def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
-    """The status, given why the solver stopped. Only the certificate can say that an item converged."""
-    finished = reason.logical_not()  # CONVERGED is 0.
-    return reason.masked_fill(finished, int(Status.STALLED)).masked_fill_(certificate.converged, 0)
+    """Only the certificate can say CONVERGED. A solver that sees nothing left to do gives STALLED."""
+    return reason.masked_fill_(certificate.converged, int(Status.CONVERGED))
 
 
 def idle(problem: Problem, reg: float = 0.0) -> Outcome:

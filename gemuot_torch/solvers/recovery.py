@@ -23,9 +23,10 @@ def _target(problem: Problem, uv: Tensor) -> Tensor:
 
 def marginal_error(problem: Problem, miss: Tensor, target: Tensor) -> Tensor:
     """About what marginals that are `miss` off their target add to the recovered plan's value, (B, 1)."""
-    # The plan will be fitted to an exact side, which moves that side's miss to the other.
-    exact = problem.side_penalty.exact
-    penalty = problem.side_penalty.map(lambda sides: problem.spread(sides.flip(1).where(exact, sides)))
+    penalty = problem.penalty
+    if problem.has_exact_side:  # The plan will be fitted to that side, which moves its miss to the other.
+        exact = problem.side_penalty.exact
+        penalty = problem.side_penalty.map(lambda sides: problem.spread(sides.flip(1).where(exact, sides)))
     price = penalty.miss_price(miss, target)
     if problem.ranks.size == 1:
         price = problem.cost_size[:, None].to(miss.dtype).where(_is_stiff(problem), price)

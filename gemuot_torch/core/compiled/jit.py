@@ -98,8 +98,11 @@ class _Cache(caching.FunctionCache):
         for file in self._files:
             self._cache_file = file
             with contextlib.suppress(OSError):
-                if (found := super().load_overload(signature, context)) is not None:
-                    return found
+                try:
+                    if (found := super().load_overload(signature, context)) is not None:
+                        return found
+                except (ImportError, AttributeError):  # An earlier release's, which names a class that moved.
+                    file.flush()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -174,7 +177,7 @@ class _DeferringCompiler(_Compiler):
 
 
 def subroutine(**options: Any) -> Decorator:
-    """A kernel that only other kernels call and that allocates nothing.
+    """A kernel that only other kernels call, that allocates nothing, and that returns no array.
 
     It compiles sooner without a Python entry point, and runs faster without reference counts.
     """

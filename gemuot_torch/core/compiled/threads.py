@@ -83,7 +83,7 @@ def each_thread(task: Callable[[int], None], count: int) -> None:
 
 def parallel(kernel: Callable[..., None], count: int, work: int, *args: Any) -> None:
     """Call `kernel(*args, start, stop)` on ranges that cover `range(count)` once."""
-    threads = min(thread_count(work), count)
+    threads = 1 if work < WORK_PER_THREAD else min(thread_count(work), count)
     if threads <= 1:
         kernel(*args, 0, count)
         return

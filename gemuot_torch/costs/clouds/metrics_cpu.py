@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
-from gemuot_torch.core.backend import flat_host
+from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import LANE_BYTES, lesser, magnitude, plus_product, root
 from gemuot_torch.core.compiled.memory import aligned_zeros, load, store_first, width_of, zeros
@@ -127,15 +127,15 @@ def _fill(
 
 
 def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
-    source, target = flat_host(x, 2), flat_host(y, 2)
+    source, target = host(x), host(y)
     (n, d), m = source.shape[-2:], target.shape[-2]
-    batch, sets = _broadcast(x.shape[:-2], y.shape[:-2])
+    batch, sets = _broadcast(source.shape[:-2], target.shape[:-2])
     items = sets.shape[1]
     out = np.empty((items, n, m), source.dtype)
     work = out.size * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
     threads = thread_count(work)
     parts = threads // math.gcd(threads, items) if items < 4 * threads else 1
-    parallel(_fill, items * parts, work, source, target, sets, CODES[metric], out, parts)
+    parallel(_fill, items * parts, work, flat(source, 2), flat(target, 2), sets, CODES[metric], out, parts)
     return from_numpy(out.reshape(*batch, n, m))
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.base import Cost
+from gemuot_torch.costs.base import Cost, Sweepable
 from gemuot_torch.costs.dense import backend
-from gemuot_torch.costs.listed import Matrices, Sweepable
+from gemuot_torch.costs.listed import Matrices
 
 # From this size, listing the pairs that matter and sweeping the list beats vectorised sweeps of all of them.
 WORKING_SET_ENTRIES = 512 * 512

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.scalars import LOG2_E
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.costs.dense import cpu_kernels
@@ -19,17 +20,17 @@ BAND_ENTRIES = 1 << 18
 MAX_BANDS = 64
 
 
-def _bands(data: Tensor, index: Tensor) -> tuple[cpu_kernels.Bands, int, int]:
-    """The cost as the kernels take it, the number of tasks, and the work in all."""
+def _bands(data: Tensor, index: Tensor) -> tuple[cpu_kernels.Bands, int, int, int]:
+    """The cost as the kernels take it, the bands in an item, the number of tasks, and the work in all."""
     (_, n, m), (items,) = data.shape, index.shape
     parts = max(1, min(n * m // BAND_ENTRIES, MAX_BANDS, n // 8))
-    return cpu_kernels.Bands(data.numpy(), index.numpy(), parts), items * parts, items * n * m
+    return (data.numpy(), index.numpy(), parts), parts, items * parts, items * n * m
 
 
 def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    bands, _, work = _bands(data, index)
-    out = np.zeros((len(bands.which), 6))
-    parallel(cpu_kernels.survey, len(out), work, bands.data, bands.which, host(weights), out)
+    (matrices, which, _), _, _, work = _bands(data, index)
+    out = np.zeros((len(which), 6))
+    parallel(cpu_kernels.survey, len(out), work, matrices, which, host(weights), out)
     return from_numpy(out)
 
 
@@ -41,12 +42,12 @@ def at(data: Tensor, index: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
 
 
 def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
-    (_, n, m), (bands, tasks, work) = data.shape, _bands(data, index)
+    (_, n, m), (bands, parts, tasks, work) = data.shape, _bands(data, index)
     points = host(uv)
-    out = np.zeros((2, len(points), n + bands.parts * m), points.dtype)
+    out = np.zeros((2, len(points), n + parts * m), points.dtype)
     parallel(cpu_kernels.sweep, tasks, work, bands, points, out)
-    if bands.parts > 1:
-        out = np.concatenate([out[:, :, :n], out[:, :, n:].reshape(2, -1, bands.parts, m).sum(2)], 2)
+    if parts > 1:
+        out = np.concatenate([out[:, :, :n], out[:, :, n:].reshape(2, -1, parts, m).sum(2)], 2)
     return from_numpy(out[0]), from_numpy(out[1])
 
 
@@ -58,12 +59,12 @@ def sparse_sweep(costs: Pairs, uv: Tensor, n: int) -> tuple[Tensor, Tensor]:
 
 
 def _minima(data: Tensor, index: Tensor, uv: Tensor, side: int, eps: float) -> Tensor:
-    (_, n, m), (bands, tasks, work) = data.shape, _bands(data, index)
+    (_, n, m), (bands, parts, tasks, work) = data.shape, _bands(data, index)
     points = host(uv)
-    out = np.empty((len(points), bands.parts * m if side else n), points.dtype)
+    out = np.empty((len(points), parts * m if side else n), points.dtype)
     minima = cpu_kernels.column_minima if side else cpu_kernels.row_minima
     parallel(minima, tasks, work, bands, points, eps, out)
-    return from_numpy(out.reshape(-1, bands.parts, m).min(1) if side and bands.parts > 1 else out)
+    return from_numpy(out.reshape(-1, parts, m).min(1) if side and parts > 1 else out)
 
 
 def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
@@ -71,22 +72,22 @@ def c_transform(data: Tensor, index: Tensor, uv: Tensor, side: int) -> Tensor:
 
 
 def softmin(data: Tensor, index: Tensor, uv: Tensor, reg: Tensor, side: int) -> Tensor:
-    (_, n, m), (bands, tasks, work) = data.shape, _bands(data, index)
+    (_, n, m), (bands, parts, tasks, work) = data.shape, _bands(data, index)
     least = _minima(data, index, uv, side, 0.0).nan_to_num_(posinf=0)
-    out = uv.new_zeros((uv.shape[0], bands.parts * m if side else n))
+    out = uv.new_zeros((uv.shape[0], parts * m if side else n))
     sums = cpu_kernels.column_exponentials if side else cpu_kernels.row_exponentials
-    parallel(sums, tasks, HEAVY * work, bands, *map(host, (uv, least, math.log2(math.e) / reg, out)))
-    totals = out.view(-1, bands.parts, m).sum(1) if side and bands.parts > 1 else out
+    parallel(sums, tasks, HEAVY * work, bands, host(uv), host(least), 1 / host(reg) * LOG2_E, host(out))
+    totals = out.view(-1, parts, m).sum(1) if side and parts > 1 else out
     return torch.addcmul(least, reg[:, None], totals.log_(), value=-1)
 
 
 def above(data: Tensor, index: Tensor, uv: Tensor) -> Pairs:
-    (_, n, m), (bands, tasks, work) = data.shape, _bands(data, index)
-    items = len(bands.which)
+    (_, n, m), (bands, parts, tasks, work) = data.shape, _bands(data, index)
+    items = index.shape[0]
     marks, found = np.empty((items, n, -(-m // 64)), np.uint64), np.empty(tasks, np.int64)
     parallel(cpu_kernels.mark_above, tasks, work, bands, host(uv), marks, found)
-    shape = (items, found.reshape(-1, bands.parts).sum(1).max(initial=0))
-    pairs = (np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, bands.data.dtype))
+    shape = (items, found.reshape(-1, parts).sum(1).max(initial=0))
+    pairs = (np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, bands[0].dtype))
     parallel(cpu_kernels.list_marked, tasks, HEAVY * pairs[0].size, bands, marks, found, pairs)
     return Pairs(*map(from_numpy, pairs))
 

@@ -5,7 +5,7 @@ of tasks to do, and no two tasks write to the same place.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -20,21 +20,15 @@ from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, 
 
 # Multiplying by this moves the low bits of a word's eight bytes into its top byte.
 _GATHER_BITS = np.uint64(0x0102040810204080)
-
-
-class Bands(NamedTuple):
-    """Item b has the matrix `data[which[b]]`, whose rows are cut into `parts` bands."""
-
-    data: Array
-    which: Array
-    parts: int
+# The matrices, each item's place among them, and the number of bands in one. A plain tuple is passed sooner.
+Bands = tuple[Array, Array, int]
 
 
 @subroutine()
-def _band(bands: Bands, task: int) -> tuple[int, int, int, int]:
+def _band(task: int, parts: int, n: int) -> tuple[int, int, int, int]:
     """A task's item and part, and the range of its rows."""
-    (item, part), n = divmod(task, bands.parts), bands.data.shape[1]
-    return item, part, n * part // bands.parts, n * (part + 1) // bands.parts
+    item, part = divmod(task, parts)
+    return item, part, n * part // parts, n * (part + 1) // parts
 
 
 @subroutine()
@@ -106,16 +100,17 @@ def _excess(u: float, v: float, cost: float, zero: float) -> float:
 @kernel(fastmath=REORDER)
 def sweep(bands: Bands, uv: Array, out: Array, start: int, stop: int) -> None:
     """`out` is (2, B, n + parts · m), zeroed: sums and counts, with the columns' kept apart for each part."""
-    _, n, m = bands.data.shape
-    zero, one = bands.data.dtype.type(0), bands.data.dtype.type(1)
+    data, index, parts = bands
+    _, n, m = data.shape
+    zero, one = data.dtype.type(0), data.dtype.type(1)
     for task in range(start, stop):
-        item, part, first, last = _band(bands, task)
-        cost, u, v = bands.data[bands.which[item]], uv[item, :n], uv[item, n:]
+        item, part, first, last = _band(task, parts, n)
+        cost, u, v = data[index[item]], uv[item, :n], uv[item, n:]
         sums, counts = out[0, item, n + part * m :], out[1, item, n + part * m :]
         for i in range(first, last, 2):
             # Two rows at once halve the traffic to the column totals. An odd last row gets a removed twin.
             twin = min(i + 1, last - 1)
-            u0, u1 = u[i], u[twin] if twin > i else bands.data.dtype.type(-math.inf)
+            u0, u1 = u[i], u[twin] if twin > i else data.dtype.type(-math.inf)
             sum0 = sum1 = count0 = count1 = zero
             for j in range(m):
                 z0, z1 = _excess(u0, v[j], cost[i, j], zero), _excess(u1, v[j], cost[twin, j], zero)
@@ -151,7 +146,7 @@ def sweep_item(cost: Any, uv: Array, n: int, out: Array, item: int) -> None:
 @overload(sweep_item)
 def _compile_sweep_item(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
     def stored(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
-        sweep(Bands(cost.data, cost.which, 1), uv, out, item, item + 1)
+        sweep((cost.data, cost.which, 1), uv, out, item, item + 1)
 
     def listed(cost: Any, uv: Any, n: Any, out: Any, item: Any) -> Any:
         sparse_sweep(cost.rows, cost.cols, cost.values, uv, n, out, item, item + 1)
@@ -167,24 +162,26 @@ def _below(value: float, eps: float) -> float:
 
 @kernel()
 def row_minima(bands: Bands, uv: Array, eps: float, out: Array, start: int, stop: int) -> None:
-    _, n, m = bands.data.shape
+    data, index, parts = bands
+    _, n, m = data.shape
     for task in range(start, stop):
-        item, _, first, last = _band(bands, task)
-        cost, v = bands.data[bands.which[item]], uv[item, n:]
+        item, _, first, last = _band(task, parts, n)
+        cost, v = data[index[item]], uv[item, n:]
         for i in range(first, last):
-            least = bands.data.dtype.type(math.inf)
+            least = data.dtype.type(math.inf)
             for j in range(m):
                 least = minimum(least, cost[i, j] - v[j])
-            out[item, i] = _below(least, bands.data.dtype.type(eps))
+            out[item, i] = _below(least, data.dtype.type(eps))
 
 
 @kernel()
 def column_minima(bands: Bands, uv: Array, eps: float, out: Array, start: int, stop: int) -> None:
     """`out` is (B, parts · m)."""
-    m = bands.data.shape[2]
+    data, index, parts = bands
+    _, n, m = data.shape
     for task in range(start, stop):
-        item, part, first, last = _band(bands, task)
-        cost, least = bands.data[bands.which[item]], out[item, part * m :]
+        item, part, first, last = _band(task, parts, n)
+        cost, least = data[index[item]], out[item, part * m :]
         for j in range(m):
             least[j] = math.inf
         for i in range(first, last):
@@ -192,18 +189,19 @@ def column_minima(bands: Bands, uv: Array, eps: float, out: Array, start: int, s
             for j in range(m):
                 least[j] = minimum(least[j], cost[i, j] - u)
         for j in range(m):
-            least[j] = _below(least[j], bands.data.dtype.type(eps))
+            least[j] = _below(least[j], data.dtype.type(eps))
 
 
 @kernel()
 def mark_above(bands: Bands, uv: Array, marks: Array, found: Array, start: int, stop: int) -> None:
     """Set one bit of `marks`, (B, n, ⌈m/64⌉), for each pair with S > 0, and count each task's in `found`."""
-    _, n, m = bands.data.shape
+    data, index, parts = bands
+    _, n, m = data.shape
     flags = np.zeros(64 * marks.shape[2], np.uint8)
     octets = flags.view(np.uint64)
     for task in range(start, stop):
-        item, _, first, last = _band(bands, task)
-        cost, v = bands.data[bands.which[item]], uv[item, n:]
+        item, _, first, last = _band(task, parts, n)
+        cost, v = data[index[item]], uv[item, n:]
         count = 0
         for i in range(first, last):
             u = uv[item, i]
@@ -223,10 +221,11 @@ def list_marked(
     bands: Bands, marks: Array, found: Array, pairs: tuple[Array, ...], start: int, stop: int
 ) -> None:
     """Write the marked pairs in order; an item's last part adds the padding."""
-    _, n, m = bands.data.shape
+    data, index, parts = bands
+    _, n, m = data.shape
     rows, cols, costs = pairs
     for task in range(start, stop):
-        item, part, first, last = _band(bands, task)
+        item, part, first, last = _band(task, parts, n)
         slot = 0
         for earlier in range(task - part, task):
             slot += found[earlier]
@@ -238,11 +237,11 @@ def list_marked(
                     rows[item, slot], cols[item, slot], costs[item, slot] = (
                         i,
                         j,
-                        bands.data[bands.which[item], i, j],
+                        data[index[item], i, j],
                     )
                     bits &= bits - np.uint64(1)
                     slot += 1
-        if part == bands.parts - 1:
+        if part == parts - 1:
             for k in range(slot, rows.shape[1]):
                 rows[item, k], cols[item, k], costs[item, k] = n - 1, m - 1, math.inf
 
@@ -288,12 +287,13 @@ def row_exponentials(
     bands: Bands, uv: Array, least: Array, rates: Array, out: Array, start: int, stop: int
 ) -> None:
     """For the soft minimum: Σ_j 2^(rate · (least_i − C_ij + v_j))."""
-    _, n, m = bands.data.shape
+    data, index, parts = bands
+    _, n, m = data.shape
     for task in range(start, stop):
-        item, _, first, last = _band(bands, task)
-        cost, v, rate = bands.data[bands.which[item]], uv[item, n:], rates[item]
+        item, _, first, last = _band(task, parts, n)
+        cost, v, rate = data[index[item]], uv[item, n:], rates[item]
         for i in range(first, last):
-            total, lowest = bands.data.dtype.type(0), least[item, i]
+            total, lowest = data.dtype.type(0), least[item, i]
             for j in range(m):
                 total += _term(cost[i, j], v[j], lowest, rate)
             out[item, i] = total
@@ -304,11 +304,12 @@ def column_exponentials(
     bands: Bands, uv: Array, least: Array, rates: Array, out: Array, start: int, stop: int
 ) -> None:
     """The same down the columns. `out` is (B, parts · m), zeroed."""
-    m = bands.data.shape[2]
+    data, index, parts = bands
+    _, n, m = data.shape
     for task in range(start, stop):
-        item, part, first, last = _band(bands, task)
+        item, part, first, last = _band(task, parts, n)
         cost, totals, lowest, rate = (
-            bands.data[bands.which[item]],
+            data[index[item]],
             out[item, part * m :],
             least[item],
             rates[item],

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor, from_numpy
 
-from gemuot_torch.core.backend import flat_host
+from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
@@ -47,10 +47,10 @@ def _pull(
 
 def pull_points(x: Tensor, y: Tensor, metric: str, pairs: Pairs, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Nothing is empty, and each point set's batch shape is a trailing part of that of the entries."""
-    sources, targets = flat_host(x, 2), flat_host(y, 2)
+    sources, targets = flat(host(x), 2), flat(host(y), 2)
     on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
-    lists = [flat_host(field, 1) for field in pairs]
+    lists = [flat(host(field), 1) for field in pairs]
     items, shared = len(lists[0]), min(len(sources), len(targets)) < len(lists[0])
     work = 0 if shared else lists[0].size * (ENTRY_WORK + COORDINATE_WORK * sources.shape[2])
-    parallel(_pull, items, work, sources, targets, CODES[metric], *lists, flat_host(scale, 0), on_x, on_y)
+    parallel(_pull, items, work, sources, targets, CODES[metric], *lists, flat(host(scale), 0), on_x, on_y)
     return from_numpy(on_x.reshape(x.shape)), from_numpy(on_y.reshape(y.shape))

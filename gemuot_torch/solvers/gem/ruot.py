@@ -13,7 +13,7 @@ from torch import Tensor
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
-from gemuot_torch.costs.listed import Sweepable
+from gemuot_torch.costs.base import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.paper import PaperGemRuot

@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import COLS, ROWS, Side
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -116,4 +117,5 @@ class Restriction:
         else:
             marginals = torch.zeros_like(whole.weights).scatter_add_(1, self.leaders, proof.marginals)
             proof = proof._replace(marginals=marginals)
-        return Outcome(candidate, proof, verdict(proof, found.status), found.iterations)
+        reason = found.status.masked_fill(found.certificate.converged, int(Status.STALLED))
+        return Outcome(candidate, proof, verdict(proof, reason), found.iterations)

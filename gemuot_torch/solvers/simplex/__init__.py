@@ -9,6 +9,7 @@ from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.simplex.batch import answer, solve_stored
 from gemuot_torch.solvers.simplex.listed import Budget, solve_listed
+from gemuot_torch.solvers.simplex.workspace import STALLED
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
 ITERATIONS_PER_NODE = 10_000
@@ -25,6 +26,7 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
         return solve_listed(problem, init, Budget(limit, early, monitor))
     job = solve_stored(problem, matrices, init, limit, monitor)
     candidate = answer(job, device)
-    reason, iterations = (torch.as_tensor(job.report[row], device=device) for row in range(2))
-    certificate = certify(problem, candidate, unfinished=problem.has_exact_side and reason != 0)
+    reason, iterations = (torch.from_numpy(row).to(device) for row in job.report)
+    cut_short = problem.has_exact_side and bool((job.report[0] != STALLED).any())
+    certificate = certify(problem, candidate, unfinished=cut_short and reason != STALLED)
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)

@@ -47,7 +47,7 @@ def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None
 
 
 def answer(job: Job, device: torch.device) -> Candidate:
-    """What the kernel wrote. For a streamed cost, the potentials still need a c-transform."""
+    """What the kernel wrote. For a cost that is not stored, the potentials still need a c-transform."""
     fields = map(from_numpy, (job.rows, job.cols, job.mass, job.uv))
     rows, cols, mass, uv = fields if device.type == "cpu" else (field.to(device) for field in fields)
     return Candidate(Pairs(rows, cols, mass), uv)

@@ -106,7 +106,7 @@ class Attempt:
     def __init__(self, problem: Problem, budget: Budget, waiting: int) -> None:
         self.problem, self.budget, self.waiting = problem, budget, waiting
         self.best: Outcome | None = None
-        self.iterations, self.reason, self.gap = 0, int(Status.CONVERGED), math.nan
+        self.iterations, self.reason, self.gap = 0, int(Status.STALLED), math.nan
 
     def _report(self, iterations: int) -> None:
         self.iterations = iterations
@@ -117,7 +117,7 @@ class Attempt:
             self.reason = Status.ITERATION_LIMIT
         elif self.budget.monitor.expired():
             self.reason = Status.TIME_LIMIT
-        return self.reason != Status.CONVERGED
+        return self.reason != Status.STALLED
 
     def _outcome(self, candidate: Candidate, proof: Certificate) -> Outcome:
         reason, iterations = torch.tensor([[self.reason], [self.iterations]], device=candidate.uv.device)

@@ -11,7 +11,7 @@ from gemuot_torch.problem.penalty_cpu import scale, unit_masses
 from gemuot_torch.solvers.simplex.pricing import tighten
 from gemuot_torch.solvers.simplex.settle import add_exactly
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST
-from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
+from gemuot_torch.solvers.simplex.workspace import EPS, STALLED, Array, Record
 
 
 @subroutine()
@@ -42,8 +42,8 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
         given = sign * guess[k] - state.offset if len(guess) else 0.0
         pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
         state.live += tree[k].weight > 0
-    state.repeats = state.change = 0
-    state.iterations = state.stage = state.planted = state.reason = state.rounds = state.landmark_round = 0
+    state.reason, state.repeats, state.change = STALLED, 0, 0
+    state.iterations = state.stage = state.planted = state.rounds = state.landmark_round = 0
     state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
     state.tolerance, state.effort = 4 * EPS, 0.0
 

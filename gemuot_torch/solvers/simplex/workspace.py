@@ -20,7 +20,7 @@ EPS = float(np.finfo(np.float64).eps)
 # What a workspace does next.
 IDLE, BEGIN, WEIGH, SWEEP, PLANT, PIVOT, STIFFEN, FINISH = range(8)
 ITERATION_LIMIT, TIME_LIMIT = int(Status.ITERATION_LIMIT), int(Status.TIME_LIMIT)
-INFEASIBLE = int(Status.INFEASIBLE)
+STALLED, INFEASIBLE = int(Status.STALLED), int(Status.INFEASIBLE)
 
 # The nodes of each tree form a ring in preorder, so a subtree is a stretch of the ring.
 NODE = np.dtype(
