@@ -1,4 +1,7 @@
-"""One problem across processes: making the ranks' inputs agree, and their gradients add up."""
+"""One problem across processes: making the ranks' inputs agree, and their gradients add up.
+
+A cost's first tensor has a row for each of this rank's sources. Any other has a row for each target.
+"""
 
 import zlib
 from collections.abc import Callable

@@ -116,7 +116,7 @@ def _multipliers(
 
 def potential_gradients(
     plan: EntropicPlan, reference: str, weights: Tensor, penalty: Penalty, uv: Tensor, gradient: Tensor
-) -> tuple[Tensor, ...]:
+) -> tuple[Tensor | None, ...]:
     """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's."""
     conditionals, damping = _Conditionals(plan), penalty.proximal(torch.ones_like(uv), plan.reg)
     z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)

@@ -51,10 +51,10 @@ class EntropicPlan(NamedTuple):
         """The same plan, on a cost that is ready for `block`."""
         return self._replace(cost=self.cost.without_padding(self.f > -math.inf, self.g > -math.inf))
 
-    def pull(self, tidy: "EntropicPlan", blocks: Blocks) -> list[Tensor]:
+    def pull(self, tidy: "EntropicPlan", blocks: Blocks) -> list[Tensor | None]:
         """The gradients in the cost's tensors, from weights on each block of rows of `tidied()`."""
         gradients = zip(tidy.cost.pull_blocks(blocks), self.cost.tensors, strict=True)
-        return [gradient.sum_to_size(tensor.shape) for gradient, tensor in gradients]
+        return [None if own is None else own.sum_to_size(tensor.shape) for own, tensor in gradients]
 
     def spans(self) -> list[slice]:
         """The rows of each block."""

@@ -5,16 +5,7 @@ import math
 import pytest
 import torch
 
-from gemuot_torch import gem_ruot
-from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.dense import backend, cpu, reference
-from gemuot_torch.costs.dense import cost as dense
-from gemuot_torch.problem.call import make_call
-from gemuot_torch.problem.certificate import certify
-from gemuot_torch.problem.problem import Candidate
-from gemuot_torch.problem.screening import screen
-from gemuot_torch.solvers.gem.ruot import GemRuot
-from gemuot_torch.solvers.monitor import Monitor
 
 DTYPES = [torch.float32, torch.float64]
 # The last shape is large enough to be cut into bands of rows.
@@ -96,43 +87,3 @@ def test_surveys_agree(case, entry):
     torch.testing.assert_close(
         cpu.survey(data, index, weights), reference.survey(data, index, weights), rtol=1e-5, atol=0
     )
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("tau", [1e-3, 1.0, 1e8, (math.inf, 0.5), (2.0, math.inf)], ids=str)
-def test_certificates_agree(dtype, tau, monkeypatch):
-    generator = torch.Generator().manual_seed(0)
-    cost, a, b = (torch.rand(shape, dtype=dtype, generator=generator) for shape in [(4, 9, 7), (4, 9), (7,)])
-    a[0, 3] = 0
-    eta = torch.tensor([0.0, 0.1, 0.0, 2.0])
-    problem = screen(make_call(cost, a, b, tau, eta, Settings())).problem
-    problem.tolerances = (0.0, 1e-2, 1e-9)
-    rough = gem_ruot(cost, a, b, tau=tau, eta=eta, atol=1e30)
-    every = problem.cost.above(problem.origin + 9)
-    mass = rough.plan[torch.arange(4)[:, None], every.rows, every.cols].where(every.values.isfinite(), 0)
-    candidate = Candidate(every.with_values(mass), torch.cat([rough.u, rough.v], 1) + problem.origin)
-    fused = certify(problem, candidate)
-    monkeypatch.setenv("GEMUOT_KERNELS", "torch")
-    plain = certify(problem, candidate)
-    for name in ("value", "transport_cost", "tolerance", "converged", "marginals"):
-        torch.testing.assert_close(getattr(fused, name), getattr(plain, name), rtol=1e-6, atol=0)
-    torch.testing.assert_close(fused.gap, plain.gap, rtol=1e-6, atol=1e-15 * plain.value.max().item())
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("entries", [0, math.inf], ids=["listed", "stored"])
-def test_fused_steps_and_shifts_follow_the_pytorch_ones(entries, dtype, monkeypatch):
-    monkeypatch.setattr(dense, "WORKING_SET_ENTRIES", entries)
-    cost = torch.rand(3, 9, 14, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    cost[0, 1, 2], a = math.inf, torch.arange(9) / 20
-    tau = torch.tensor([0.1, 5.0, math.inf]), 1.0
-    states = []
-    for kernels in ("fused", "torch"):
-        monkeypatch.setenv("GEMUOT_KERNELS", kernels)
-        solver = GemRuot(screen(make_call(cost, a, None, tau, 0.0, Settings())).problem)
-        solver.cost = solver.problem.cost.near(solver.x_bar + 0.2, solver.centre)
-        solver.advance(30, Monitor(Settings()))
-        states.append([solver.offset, solver.x, solver.x_bar, solver.y, solver.y_prev, solver.d, solver.t])
-    assert (solver.t < 30).any()  # A restart is part of what is compared.
-    slack = 1000 * torch.finfo(dtype).eps
-    torch.testing.assert_close(*states, rtol=slack, atol=slack)

@@ -171,6 +171,17 @@ def test_the_streamed_simplex_keeps_to_max_iter(device, limit):
     assert true_gap(solution, x, y, a, b, 1.0) == pytest.approx(solution.gap.item(), abs=1e-12)
 
 
+@pytest.mark.parametrize("copies", [1, 2])
+def test_an_unmet_marginal_keeps_its_infinite_gap_when_the_solve_is_certified_again(device, copies):
+    """A callable's solve is certified again on the user's points, and so is one with merged duplicates."""
+    x, y, _, _ = instance("plain", device)
+    cloud = PointCloud(x.repeat(copies, 1), y, gated)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        solution = got.solve(cloud, tau=math.inf, method="simplex", max_iter=0)
+    assert (solution.marginal_b - 1 / M).abs().sum() > 1e-6
+    assert solution.gap == math.inf
+
+
 def test_progress_shows_a_falling_gap_and_the_time(device, monkeypatch, capsys):
     gaps, report = [], monitor.Monitor.report
     monkeypatch.setattr(monitor.Monitor, "report", lambda *args: gaps.append(args[2]) or report(*args))

@@ -39,12 +39,12 @@ def _imports(file: Path) -> list[Path]:
 
 
 @cache
-def _sources_digest(file: Path) -> str:
-    """A hash of every file whose code a kernel in `file` can contain."""
+def _sources(file: Path) -> dict[Path, bytes]:
+    """Every file whose code a kernel in `file` can contain, with its hash."""
     files = [file]
     for importer in files:
         files += [path for path in _imports(importer) if path not in files]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in files}
 
 
 class _TemporaryLocator(caching.UserWideCacheLocator):
@@ -88,7 +88,7 @@ class _Cache(caching.FunctionCache):
         file = Path(function.__code__.co_filename)
         beside = [] if numba.config.CACHE_DIR else [str(file.parent / "__pycache__")]
         self._files = [
-            caching.IndexDataCacheFile(folder, self._impl.filename_base, _sources_digest(file))
+            caching.IndexDataCacheFile(folder, self._impl.filename_base, list(_sources(file).values()))
             for folder in (*beside, self.cache_path)
         ]
         self._cache_file = self._files[-1]

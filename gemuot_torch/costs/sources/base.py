@@ -17,10 +17,9 @@ Blocks = Iterable[tuple[slice, Tensor]]
 
 
 class CostSource(ABC):
-    """Differentiable tensors of one float type, whose batch dimensions broadcast and are not yet flat.
+    """Tensors whose batch dimensions broadcast. The first has the cost's dtype; indices get no gradient.
 
-    The first has a row for each source point, and any others a row for each target. Lists of pairs are
-    (..., K), with the whole batch shape. Entries that are not `used` are never read, so they may hold NaN.
+    Lists of pairs are (..., K), with the whole batch shape. Entries that are not `used` may hold NaN.
     """
 
     labels: tuple[str, ...]  # The tensors' names, in errors and in a stored `Solution`.
@@ -56,7 +55,7 @@ class CostSource(ABC):
         """The costs of the listed pairs, and 0 where not `used`. Differentiable to any order."""
 
     @abstractmethod
-    def pull_pairs(self, pairs: Pairs, used: Tensor, scale: Tensor) -> Sequence[Tensor]:
+    def pull_pairs(self, pairs: Pairs, used: Tensor, scale: Tensor) -> Sequence[Tensor | None]:
         """The gradients in the tensors of Σ scale · values · pair_costs, where `scale` is (...)."""
 
     @abstractmethod
@@ -64,7 +63,7 @@ class CostSource(ABC):
         """These rows of the cost, with the solver's own bits. Call `without_padding` first."""
 
     @abstractmethod
-    def pull_blocks(self, blocks: Blocks) -> Sequence[Tensor]:
+    def pull_blocks(self, blocks: Blocks) -> Sequence[Tensor | None]:
         """The gradients in the tensors of Σ weights · block, over bands that cover the rows in order."""
 
     def depth(self) -> int:
@@ -80,7 +79,7 @@ class CostSource(ABC):
         return dict(zip(self.labels, self.tensors, strict=True))
 
     def in_float64(self) -> Self:
-        return self.map(lambda tensor: unexpanded(tensor).double())
+        return self.map(lambda tensor: unexpanded(tensor).double() if tensor.is_floating_point() else tensor)
 
     def prepared(self, a: Tensor, b: Tensor, items: int, settings: Settings, tracked: bool) -> "CostSource":
         """The form in which to solve and differentiate. `tracked` says if any input needs a gradient."""
