@@ -20,7 +20,7 @@ from gemuot_torch.core.compiled.lanes import exceeding, greater, lesser, magnitu
 from gemuot_torch.core.compiled.memory import load, width_of, zeros
 from gemuot_torch.costs.clouds.metrics import EUCLIDEAN, L1, SQUARED
 
-# Relative to the box's variance: keeps the slope tame along directions in which its points do not spread.
+# A share of the box's variance. It keeps the fitted slope small in directions where the points do not spread.
 RIDGE = 1e-9
 
 

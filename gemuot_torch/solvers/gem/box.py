@@ -14,7 +14,7 @@ TAU_SHARE = 0.25
 PAIRS_PER_POINT = 16
 # ... and this many for each pair that is active already, so that a dense support can still grow.
 PAIRS_PER_ACTIVE = 3
-# How often a box is halved to meet that budget. Pairs still inside then are ties, which no box leaves out.
+# How often a box is halved to meet that budget. Any excess after that is ties, which every box holds.
 HALVINGS = 12
 # Pairs within this share of the box count as active, since a tied pair may have no mass only by rounding.
 TIED = 2.0**-HALVINGS

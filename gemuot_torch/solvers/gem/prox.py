@@ -23,7 +23,7 @@ PINNED = 1e30
 # Damping falls by this factor after a full step and rises by it after a short one, within the range.
 DAMPING_FACTOR = 4.0
 DAMPING_RANGE = (1e-2, 1e8)
-# The share of the damping that goes on the diagonal: just enough to keep a loose point's step near the box.
+# The share of the damping on the diagonal. It keeps the step of a point with no active pair near the box.
 DIAGONAL_SHARE = 0.01
 # A gradient of this many machine epsilons of its terms is zero.
 GRADIENT_ROUNDING = 8.0

@@ -25,15 +25,16 @@ from gemuot_torch.solvers.recovery import marginal_error, recover
 
 # The paper's step is t/2 over the curvature. On a quadratic the iteration is stable up to 2t/3.
 STRIDE = 0.6
-# The metric forgets old curvature at this rate, so that one crowded step does not slow all later ones.
+# Each step multiplies d by this, so that a moment with many active pairs does not shorten all later steps.
 MEMORY = 0.9
-# Re-centre once the marginals' error costs less than this share of the bias, and then lower η by this factor.
+# An item is ready to move its centre once its marginals' error costs under this share of what the smoothing
+# costs. Its η is then divided by LOWERING.
 READY = 0.3
 LOWERING = 1.7
-# After this many cycles without being ready, η is too small for the potentials to travel: raise it again.
+# After this many cycles without being ready, the steps are too short to get there, so η is raised again.
 WAIT = 3
-# A working set reaches this share of the mean entry of Z beyond each point; less once points have so many
-# partners that the set would be mostly waste.
+# A working set holds the pairs that would be active if each potential rose by this share of the mean entry
+# of Z. The share shrinks once points have over CROWD partners, where most of those pairs would stay idle.
 MARGIN = 0.5
 CROWD = 16
 
@@ -49,7 +50,7 @@ class Totals(NamedTuple):
 
 
 class GemRuot(Solver):
-    """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a diagonal metric."""
+    """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a bound on each curvature."""
 
     interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
 
@@ -171,7 +172,7 @@ class GemRuot(Solver):
         """Move the centre to the current plan and multiply η by the factor, for the items that are ready."""
         first = ready & ~self.centred
         if first.any():
-            # The first centre would add its own mass to the plan's: take that off the potentials.
+            # The first centre lowers the cost, which would add mass. Lower the potentials to make up for it.
             sums, counts = self.cost.sweep(self.x_bar)
             share = first * (1 - self.wanted / self.two_eta) / 2
             self.x_bar = self.x_bar - share * sums / counts.clamp(min=1)

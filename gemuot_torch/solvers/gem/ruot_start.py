@@ -9,7 +9,7 @@ from torch import Tensor
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.problem import Candidate, Problem
 
-# A point's entries of Z first add up to this share of the typical slack: a few partners each.
+# At the start, a point's entries of Z add up to this share of the typical slack, which gives it a few pairs.
 FIRST_LEVEL = 0.12
 # The most times that `_cheap_slack` narrows its range: enough to get from the largest float32 down to 1.
 LOOKS = 12
@@ -19,9 +19,9 @@ CLEARANCE = 16
 # within these shares of a cold start's level.
 WARM_LEVEL = 2.0
 WARM_RANGE = (0.075, 1.0)
-# With η > 0 a very negative cost creates little mass, though e^(−C/2τ) overflows: start below this exponent.
+# With η > 0 a very negative cost moves little mass, but would overflow the first targets. This caps the log.
 LARGEST_EXPONENT = 20.0
-# The typical slack involves half of all pairs, so a streamed cost's comes from this many points a side.
+# Finding the typical slack visits half of all pairs. For a streamed cost, it uses this many points a side.
 SAMPLE = 2048
 
 

@@ -32,11 +32,11 @@ HANDOVER_STEPS = 100
 FIRST_RADIUS = 8.0
 # The first σ gives a typical entry of the plan this share of the box as its surplus.
 FIRST_PULL = 0.4
-# A box grows by this factor when a potential reaches its edge, and else keeps this much room.
+# The next box is this many times as wide as the largest move in the last, but at most halves.
 GROWTH = 3.0
 # σ falls by this factor after a cycle whose marginals miss their targets by less than the plan moved.
 RELAXATION = 5.0
-# Boxes and pulls stay above this share of the potentials' scale, where float64 still resolves them well.
+# The box, and σ times a typical entry, stay above this share of the costs, which float64 still resolves.
 RESOLUTION = 1e-9
 # Curvature, as a share of one pair's, that keeps the prox step strictly convex on an exact side.
 PROXIMAL = 1e-12

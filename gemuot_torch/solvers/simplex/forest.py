@@ -48,7 +48,7 @@ def regraft(tree: Array, pot: Array, order: Array, top: int, end: int, onto: int
         k = tree[k].next
     chain(tree, tree[top].previous, k)
 
-    # Each node on the way up to `top` follows its former child, with what is left of its own subtree.
+    # Reverse the path up to `top`. In the ring, each node and its other subtrees follow its former child.
     k = np.uint32(end)
     node = tree[k]
     above, size, cost, flow, fresh = node.parent, node.size, node.cost, node.flow, node.fresh
@@ -146,7 +146,7 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
         top, flow = moved.last, 0.0
         _grow(tree, kept.first, np.int64(tree[top].size))
     else:
-        # A tie goes to the last edge met on the way round from the apex, which keeps stalling short.
+        # Of tied edges, the last one met going round from the top leaves. Few pivots then move no flow.
         moved, kept = (row, column) if row.room < column.room or row.last == j else (column, row)
         top, flow = moved.weakest, lesser(row.room, column.room)
         if not lowers_cost or (flow == 0 and tree[top].fresh):

@@ -14,7 +14,7 @@ from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The fewest candidates that compete for one pivot.
 LEAST_BLOCK = 16
-# The most work of pivots in one round, a fraction of a second, since a solve can pause only between rounds.
+# A round ends after this much work, a fraction of a second, since a solve can pause only between rounds.
 LONGEST_ROUND = 50_000_000
 # Looking for a repeated forest takes a pass over the nodes, and most solves end in fewer rounds than this.
 FIRST_LANDMARK = 16

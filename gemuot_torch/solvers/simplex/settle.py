@@ -85,7 +85,7 @@ def _gather_flows(slots: Array, ratio: float) -> bool:
             slots[slot.up].mass += slot.mass
         elif flow < -noise:
             held, blocked, slot.verdict = held + slot.excess, True, -slot.sign
-    # The excesses sum to 0, and this form of the root's keeps its sign when little was held back.
+    # The excesses sum to 0, so the root's is −held. Its own sum could have the wrong sign, by rounding.
     slots[0].verdict = -1 if held > 0 else 1
     return blocked
 

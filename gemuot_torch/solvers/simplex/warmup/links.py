@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.scalars import F, exp2
 from gemuot_torch.solvers.simplex.warmup.stored import correction
 from gemuot_torch.solvers.simplex.workspace import ARC, NEAR, Array
 
-# Between two weighings a potential moves by at most this many blurs, since the links are right only nearby.
+# Between two weighings a potential moves by at most this many blurs, or other pairs would begin to matter.
 REACH = F(12)
 # The rows of `duals`: how far each potential has moved, in blurs; 2 to that power; and its last correction.
 STEP, SCALING, MISS = range(3)

@@ -46,7 +46,7 @@ SEARCH_PERIOD = 3
 # The simplex takes over once a halving removes fewer links than this: the rest are ties or nearly a forest.
 # It waits for the first few halvings, and takes over after the last in any case.
 FEW_REMOVED, FIRST_HALVINGS, LAST_HALVING = 2000, 3, 20
-# A stage weighs the list this many times, and ends with a few plain sweeps that damp the overshoot.
+# A stage computes the links' weights this many times, and ends with a few sweeps that do not overshoot.
 WEIGHINGS, PLAIN_SWEEPS = 3, 4
 # Visiting a node takes about as long as this many simple operations.
 NODE_WORK = 50
@@ -59,7 +59,7 @@ class Pace(NamedTuple):
     overshoot: float
 
 
-# Errors travel more slowly as the plan nears a forest, with fewer than THIN links a node.
+# With fewer than THIN links a node the plan is nearly a forest. Sweeps then gain less, so there are more.
 THICK_PACE, THIN_PACE, THIN = Pace(30, 0.9), Pace(50, 0.96), 2.5
 
 
