@@ -51,7 +51,7 @@ def _shapes(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     u, v, value = (call.a.new_empty(shape) for shape in (call.a.shape, call.b.shape, call.batch))
     mass = call.a.new_empty((*call.batch, torch.library.get_ctx().new_dynamic_size()))
     index, count = mass.long(), value.long()
-    likes = u, v, index, index, mass, u, v, value, value, value, value, count, count, count
+    likes = u, v, index, index, mass, u, v, count, value, value, value, value, count, count
     return tuple(map(torch.empty_like, likes))
 
 

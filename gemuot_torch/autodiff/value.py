@@ -18,7 +18,7 @@ from gemuot_torch.solution.result import Fields, Result
 
 Gradients = Sequence[Tensor | None]
 Needs = Sequence[bool]
-FIELDS, VECTORS = len(Result._fields), Result._fields.index("value")
+FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
 
 
 def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -> Gradients:
@@ -101,14 +101,14 @@ class _EagerValue(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, call: Call, result: Result, *tensors: Tensor) -> Tensor:
-        ctx.call, ctx.numbers = call, result[VECTORS:]  # They are too small to be worth saving.
-        ctx.save_for_backward(*result[:VECTORS], *tensors)
+        ctx.call, ctx.numbers = call, result[SAVED:]  # The value's gradient does not depend on these.
+        ctx.save_for_backward(*result[:SAVED], *tensors)
         return result.value.clone()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
         saved = ctx.saved_tensors
-        call, result = ctx.call.over(saved[VECTORS:]), Result(*saved[:VECTORS], *ctx.numbers)
+        call, result = ctx.call.over(saved[SAVED:]), Result(*saved[:SAVED], *ctx.numbers)
         return None, None, *_backward(call, result, scale, ctx.needs_input_grad[2:])
 
 

@@ -34,12 +34,12 @@ def require_range(name: str, value: Any, *, positive: bool = False, infinite: bo
         raise ValueError(f"{name} must be {kind}, got {value}")
 
 
-def _require_number(name: str, value: object, **bounds: bool) -> None:
+def _require_number(name: str, value: Any, **bounds: bool) -> None:
     if value is None:
         return
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
-    require_range(name, value, **bounds)
+    require_range(name, float(value), **bounds)
 
 
 @dataclass(frozen=True)
@@ -90,5 +90,6 @@ class Settings:
 
 
 # The options that pass through an operator, with their types in its schema.
-_TYPES: dict[Any, str] = {str: "str", bool: "bool", int | None: "int?", float | None: "float?"}
+_TYPES: dict[Any, str] = {kind: kind.__name__ for kind in (str, bool, int, float)}
+_TYPES |= {kind | None: f"{name}?" for kind, name in _TYPES.items()}
 OPTIONS = {field.name: _TYPES[field.type] for field in fields(Settings) if field.name != "group"}

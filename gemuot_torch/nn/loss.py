@@ -208,7 +208,7 @@ class UOTLoss(nn.Module):
         return (self.tau_a, self.tau_b) if self.per_side else self.tau
 
     def _settings(self) -> Settings:
-        options = {name: getattr(self, name) for name in _OPTIONS}
+        options = {name: getattr(self, name, _DEFAULTS[name]) for name in _OPTIONS}  # Old pickles lack some.
         return _settings(self.metric, self.reduction, self.debias, self._tau(), options)
 
     def forward(
@@ -256,7 +256,7 @@ class UOTLoss(nn.Module):
 
     def extra_repr(self) -> str:
         names = ["tau_a", "tau_b"] if self.per_side else ["tau"]
-        names += [name for name, default in _DEFAULTS.items() if _differs(getattr(self, name), default)]
+        names += [name for name, own in _DEFAULTS.items() if _differs(getattr(self, name, own), own)]
         shown = [name for name in names if name not in self._modules]
         return ", ".join(f"{name}={_brief(getattr(self, name))}" for name in shown)
 

@@ -13,9 +13,12 @@ from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.sparse_plan import SparsePlan
 
-METHOD_CODES = {method: torch.tensor(place, device="cpu") for place, method in enumerate(METHODS)}
 # What a warm start needs of a `Result`: `Result.start`, or nothing for a cold one.
 Start = Sequence[Tensor]
+
+
+def method_code(method: str) -> Tensor:
+    return torch.scalar_tensor(METHODS.index(method), dtype=torch.int64, device="cpu")
 
 
 class Result(NamedTuple):
@@ -31,11 +34,11 @@ class Result(NamedTuple):
     mass: Tensor
     marginal_a: Tensor
     marginal_b: Tensor
+    status: Tensor
     value: Tensor
     transport_cost: Tensor
     gap: Tensor
     tolerance: Tensor
-    status: Tensor
     iterations: Tensor
     method: Tensor  # The code of the solver that ran: one number on the host, or one an item.
 

@@ -14,7 +14,7 @@ from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
 from gemuot_torch.costs.sources.points import PointSource
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.memory import require_room
-from gemuot_torch.solution.result import METHOD_CODES, Result
+from gemuot_torch.solution.result import Result, method_code
 
 FORMAT = 1
 # Each tensor's name, and the tensor whose shape it has.
@@ -71,7 +71,7 @@ def _unpack_result(packed: Mapping[str, Any], method: str) -> Result:
     for name, count in counts.items():
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
     _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
-    return Result(**found, method=METHOD_CODES[method])
+    return Result(**found, method=method_code(method))
 
 
 def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:

@@ -16,7 +16,7 @@ from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solution.result import METHOD_CODES, Result, Start
+from gemuot_torch.solution.result import Result, Start, method_code
 from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
@@ -108,8 +108,8 @@ def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call)
     uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
-    fields = [uv, proof.marginals, *plan, proof.value, proof.transport_cost, proof.gap, proof.tolerance]
-    fields += [outcome.status, outcome.iterations]
+    fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
+    fields += [proof.gap, proof.tolerance, outcome.iterations]
     if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
         fields = [field.squeeze(0) for field in fields]
     elif len(batch) > 1:
@@ -117,7 +117,7 @@ def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call)
     uv, marginals, rows, cols, mass, *numbers = fields
     split: Any = torch.split_with_sizes_copy  # Each side's part gets memory of its own.
     (u, v), marginals = split(uv, call.cost.shape, -1), split(marginals, call.cost.shape, -1)
-    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, METHOD_CODES[method]])
+    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, method_code(method)])
 
 
 def _run_without_sources(call: Call, start: Start) -> Result:

@@ -208,3 +208,11 @@ def test_the_import_touches_no_device_and_loads_no_compiler(pytestconfig):
         [sys.executable, "-c", IMPORT], capture_output=True, text=True, cwd=pytestconfig.rootpath
     )
     assert ran.stdout.strip() == "[]", ran.stderr
+
+
+def test_a_status_that_was_changed_in_place_cannot_silence_the_gradient(device):
+    (cost,) = draw(device, (4, 3))
+    solution = sinkhorn(cost, tau=1.0, reg=0.1)
+    solution.status.fill_(5)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        solution.value.backward()

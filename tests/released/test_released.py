@@ -70,3 +70,8 @@ def test_the_pickles_open_before_the_package_is_imported():
     command = [sys.executable, "-c", program, str(RELEASE / "objects.pickle")]
     run = subprocess.run(command, cwd=RELEASE.parents[2], capture_output=True, text=True)
     assert run.stdout.strip() == str(len(NUMBERS)), run.stderr
+
+
+def test_a_loss_that_was_stored_before_an_option_existed_gets_its_default(objects):
+    del objects["loss"].max_iter
+    assert_as_recorded(objects["loss"], "loss")
