@@ -127,7 +127,7 @@ def memory_growth(device: torch.device, quick: bool) -> Table:
     steps = 10 if quick else 1000
     table = Table(
         f"Memory over {steps:,} training steps",
-        *("loss", "MB, second tenth", "MB, last tenth", "growth"),
+        *("loss", "MB, second tenth", "MB, last tenth", "growth, MB"),
         note=(
             "8 × 128 points, with gradients through the value and the plan, and Python's cycle collector "
             "off. The allocator alone moves the figure by a megabyte or two. A leak of each step's solution "
