@@ -140,6 +140,10 @@ class Problem:
         shift = self.side_penalty.best_shift(self, uv)
         return self.centring_shift(uv).where(self.balanced, shift) if self.has_exact_side else shift
 
+    def shifted(self, uv: Tensor) -> Tensor:
+        """uv moved by its best shift."""
+        return torch.addcmul(uv, self.best_shift(uv), self.direction)
+
     def centring_shift(self, uv: Tensor) -> Tensor:
         """The λ, (B, 1), that gives u + λ and v − λ the same weighted mean."""
         means = self.side_sums(self.weights * uv.where(self.live, 0)) / self.side_sums(self.weights)
@@ -168,5 +172,4 @@ class Problem:
 
     def feasible(self, uv: Tensor) -> Tensor:
         """Good potentials for η = 0 from any: a c-transform of each side, then the best shift."""
-        uv = self.tightened(self.tightened(uv, ROWS), COLS)
-        return round_down(torch.addcmul(uv, self.best_shift(uv), self.direction))
+        return round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))

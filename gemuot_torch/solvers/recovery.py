@@ -97,7 +97,7 @@ def recover(problem: Problem, plan: Pairs, uv: Tensor, tighten: Tensor | None = 
     plan = fit_marginal(problem, plan, uv)
     stiff = _is_stiff(problem)
     if problem.ranks.size == 1 and stiff.any():
-        shifted = uv + problem.best_shift(uv) * problem.direction
+        shifted = problem.shifted(uv)
         rounded = round_to_marginals(replace(problem, weights=_target(problem, shifted)), plan)
         plan = fit_marginal(problem, rounded, shifted).where(stiff, plan)
     if not problem.regularised:

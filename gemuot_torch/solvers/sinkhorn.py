@@ -116,7 +116,7 @@ class AcceleratedSinkhorn(Sinkhorn):
         p = self.problem
         ahead = torch.addcmul(self.uv, self.t / (self.t + 3), self.uv - self.previous)
         uv = self._fit(self._fit(ahead, self.present, ROWS), self.present, COLS)
-        uv = torch.addcmul(uv, p.best_shift(uv), p.direction).where(p.live, 0)
+        uv = p.shifted(uv).where(p.live, 0)
         agreement = (p.log_target(uv).exp_() * (uv - ahead) * (uv - self.uv))[:, p.n :].sum(1, keepdim=True)
         self.t = (self.t + 1).where((agreement > 0) & (self.present == self.final), 0)
         self.previous, self.uv = self.uv, uv

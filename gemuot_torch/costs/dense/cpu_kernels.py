@@ -308,12 +308,7 @@ def column_exponentials(
     _, n, m = data.shape
     for task in range(start, stop):
         item, part, first, last = _band(task, parts, n)
-        cost, totals, lowest, rate = (
-            data[index[item]],
-            out[item, part * m :],
-            least[item],
-            rates[item],
-        )
+        cost, totals, lowest, rate = data[index[item]], out[item, part * m :], least[item], rates[item]
         for i in range(first, last):
             u = uv[item, i]
             for j in range(m):

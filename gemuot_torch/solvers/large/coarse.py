@@ -41,7 +41,7 @@ def _slack(problem: Problem, candidate: Candidate) -> Tensor:
 
 def _is_stale(problem: Problem, init: Candidate) -> bool:
     """Whether a warm start is worse than clusters would be, for every item."""
-    targets = problem.log_target(init.uv + problem.best_shift(init.uv) * problem.direction).exp()
+    targets = problem.log_target(problem.shifted(init.uv)).exp()
     misses = (init.plan.sums(problem.n, problem.m) - targets).abs()
     order = problem.cost.order(ROWS).to(init.uv.device)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
