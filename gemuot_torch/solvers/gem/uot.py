@@ -122,7 +122,7 @@ class GemUot(CompositeGem):
 
     def _begin_cycle(self) -> None:
         p = self.wide
-        self.x0 = (self.x0 + p.best_shift(self.x0) * p.direction).where(p.live, 0)
+        self.x0 = p.shifted(self.x0).where(p.live, 0)
         self.radius = box.affordable_radius(self.problem, self.x0, self.radius)
         pulling = self.centre.with_values(self.centre.values * (self.two_sigma > 0))
         costs, centre = box.pairs_within(self.problem, self.x0, self.radius, pulling)
