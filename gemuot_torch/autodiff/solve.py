@@ -1,6 +1,6 @@
 """Runs the engine, and makes its result a differentiable function of the inputs.
 
-`value` attaches the value's gradient at once, and `lazy` connects every other output when it is first read.
+`attach` gives the value's gradient at once, and `lazy` connects every other output when it is first read.
 """
 
 import math
@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.autodiff.attach import attach_value
 from gemuot_torch.autodiff.entropic import plan_at
 from gemuot_torch.autodiff.lazy import LazyOutputs
 from gemuot_torch.autodiff.support import on_support
-from gemuot_torch.autodiff.value import attach_value
 from gemuot_torch.core.tensors import broadcasts_to, unexpanded, widen
 from gemuot_torch.core.tracing import differentiating, full_precision, operator, transformed
 from gemuot_torch.problem.call import SCHEMA, Call

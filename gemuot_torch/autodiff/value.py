@@ -1,24 +1,18 @@
 """The gradient of `value`. At the optimum it needs only the plan and the potentials, and no linear solve."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from gemuot_torch.autodiff.entropic import plan_at
-from gemuot_torch.autodiff.lazy import linearised
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import has_failed
-from gemuot_torch.core.tracing import distinct, transformed
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.result import Fields, Result
+from gemuot_torch.solution.result import Fields
 
 Gradients = Sequence[Tensor | None]
 Needs = Sequence[bool]
-FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
 
 
 def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -> Gradients:
@@ -65,55 +59,3 @@ def value_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor, n
     if wanted.eta and not isinstance(fields.plan, EntropicPlan):
         on_eta = (scale * fields.plan.mass.double().square().sum(-1)).sum_to_size(call.eta.shape)
     return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b
-
-
-def _backward(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
-    if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
-        fields = linearised(call, result)
-    else:
-        fields = result.fields(plan_at(call, result.u, result.v) if call.settings.entropic else None)
-    return value_gradients(call, fields, result.status, scale, needs)
-
-
-class _Value(torch.autograd.Function):
-    """The form that `torch.func` and the compiler need. It takes the result's fields, then the call's."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(call: Call, *tensors: Tensor) -> Tensor:
-        return Result(*tensors[:FIELDS]).value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
-
-    @staticmethod
-    def backward(ctx: Any, scale: Tensor) -> Gradients:
-        saved, needs = ctx.saved_tensors, ctx.needs_input_grad[1 + FIELDS :]
-        gradients = _backward(ctx.call.over(saved[FIELDS:]), Result(*saved[:FIELDS]), scale, needs)
-        return *[None] * (1 + FIELDS), *gradients
-
-
-class _EagerValue(torch.autograd.Function):
-    """Has no `setup_context`. With one, PyTorch binds a signature on each call, as slow as a small solve."""
-
-    @staticmethod
-    def forward(ctx: Any, call: Call, result: Result, *tensors: Tensor) -> Tensor:
-        ctx.call, ctx.numbers = call, result[SAVED:]  # The value's gradient does not depend on these.
-        ctx.save_for_backward(*result[:SAVED], *tensors)
-        return result.value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, scale: Tensor) -> Gradients:
-        saved = ctx.saved_tensors
-        call, result = ctx.call.over(saved[SAVED:]), Result(*saved[:SAVED], *ctx.numbers)
-        return None, None, *_backward(call, result, scale, ctx.needs_input_grad[2:])
-
-
-def attach_value(call: Call, result: Result) -> Tensor:
-    """`result.value`, as a function of the call's tensors."""
-    if transformed():
-        return _Value.apply(call.hollow(), *result, *distinct(call.tensors()))
-    return _EagerValue.apply(call.hollow(), result, *call.tensors())

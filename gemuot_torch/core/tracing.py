@@ -11,6 +11,16 @@ from torch.autograd import forward_ad
 _LIBRARY = torch.library.Library("gemuot", "FRAGMENT")
 
 
+def under_torch_func() -> bool:
+    """Whether a transform such as `vmap` or `grad` is running this code."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """Not so for the gradients of a backward pass with is_grads_batched=True."""
+    return torch._C._has_storage(tensor)
+
+
 def transformed() -> bool:
     """Whether `torch.compile` or a `torch.func` transform is running this code."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

@@ -10,7 +10,7 @@ from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import Faults
 from gemuot_torch.core.tensors import as_real_tensor, cast, flatten_shared, unexpanded, widen, working_dtype
-from gemuot_torch.core.tracing import transformed
+from gemuot_torch.core.tracing import has_storage, transformed
 from gemuot_torch.costs.base import FORBIDDEN, INVALID, Cost, Side
 from gemuot_torch.costs.clouds.metrics import CODES, on_sphere, pairwise
 from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
@@ -87,7 +87,7 @@ class PointSource(CostSource):
         if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
             return False
         return (
-            torch._C._has_storage(scale)  # Not so with is_grads_batched=True.
+            has_storage(scale)
             and self.metric in CODES
             and mass.numel() * self.tensors[0].shape[-1] > 0
             and all(own.shape[:-2] == scale.shape[scale.ndim + 2 - own.ndim :] for own in self.tensors)
