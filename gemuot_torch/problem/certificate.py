@@ -76,7 +76,7 @@ def assemble(
     That miss then counts in the gap.
     """
     dtype = problem.weights.dtype
-    w, uv = problem.weights.double(), uv.double().where(problem.live, 0)
+    w, uv = problem.goals, uv.double().where(problem.live, 0)
     excess = (marginals - w).where(problem.penalty.exact, 0)
     values, gaps = problem.penalty.value_and_gap(marginals, w, uv)
     terms = torch.cat([values, gaps, excess.abs(), w, marginals, marginals * uv.abs()])
@@ -110,7 +110,10 @@ def _score(problem: Problem, candidate: Candidate) -> Certificate:
     costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
     if problem.fused:
         return load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
-    mass, used = plan.values.double(), plan.values != 0
+    mass = plan.values.to(uv.dtype).double()
+    if problem.has_exact_side:
+        mass = plan.values.where(problem.side_penalty.exact.any(1, keepdim=True), mass)
+    used = mass != 0
     spent = (mass * costs).where(used, 0)
     surplus = (mass * plan.with_values(costs).surplus(uv.double(), problem.n)).where(used, 0)
     squares = (problem.eta[:, None] * mass * mass).sum(1)

@@ -12,6 +12,7 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.core.tensors import cast
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -19,14 +20,15 @@ from gemuot_torch.problem.problem import Candidate, Problem
 
 @subroutine()
 def _pair_terms(
-    rows: Array, cols: Array, masses: Array, costs: Array, uv: Array, n: int, eta: float, marginals: Array
-) -> tuple[float, float, float, float]:
+    rows: Array, cols: Array, masses: Array, costs: Array, uv: Array, n: int, eta: float, exact: bool,
+    marginals: Array,
+) -> tuple[float, float, float, float]:  # fmt: skip
     """<C, X>, η‖X‖², <X, S> and <|C|, X>. Fills `marginals`."""
     spent = squares = surplus = size = 0.0
     for point in range(len(marginals)):
         marginals[point] = 0
     for k in range(len(rows)):
-        mass, cost = np.float64(masses[k]), np.float64(costs[k])
+        mass, cost = masses[k] if exact else np.float64(costs.dtype.type(masses[k])), np.float64(costs[k])
         if mass != 0:
             i, j = rows[k], n + cols[k]
             marginals[i] += mass
@@ -45,7 +47,7 @@ def _side_terms(
     """One side's value and gap; its mass, moved mass and <marginal, |uv|>; and whether it is met."""
     value = gap = miss = mass = moved = size = 0.0
     for point in range(len(uv)):
-        p, w = marginals[point], np.float64(weights[point])
+        p, w = marginals[point], weights[point]
         if w > 0 or p != 0:
             potential = np.float64(uv[point]) if w > 0 else 0.0
             own_value, own_gap = value_and_gap(penalty, p, w, potential)
@@ -88,10 +90,11 @@ def _certify(
     atol, rtol, regularised_rtol, eps = limits
     sums = np.empty(uv.shape[1])
     for k in range(start, stop):
-        spent, squares, surplus, size = _pair_terms(
-            rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], sums
-        )
         left, right = penalties[k, 0], penalties[k, 1]
+        exact = scale(left) == math.inf or scale(right) == math.inf
+        spent, squares, surplus, size = _pair_terms(
+            rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], exact, sums
+        )
         value_a, gap_a, alpha, moved, size_a, met_a = _side_terms(
             sums[:n], weights[k, :n], uv[k, :n], left, stranded[k, 0], eps
         )
@@ -121,7 +124,8 @@ def certify(problem: Problem, candidate: Candidate, costs: Tensor, dual_regulari
     uv, count = host(candidate.uv), len(problem)
     out = *(np.empty(count, dtype) for dtype in [uv.dtype] * 4 + [np.bool_] * 2), np.empty_like(uv)
     items = problem.side_penalty.packed(), problem.eta, problem.cost_size, problem.stranded, dual_regulariser
-    arrays = map(host, (*candidate.plan, costs, problem.weights, *items))
+    rows, cols, masses = candidate.plan
+    arrays = map(host, (rows, cols, cast(masses, torch.float64), costs, problem.goals, *items))
     limits = *problem.tolerances, torch.finfo(costs.dtype).eps
     parallel(_certify, count, 8 * HEAVY * uv.size, uv, *arrays, problem.n, limits, *out)
     return Certificate(*map(from_numpy, out))

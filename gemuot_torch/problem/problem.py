@@ -17,7 +17,10 @@ from gemuot_torch.problem.penalty import Penalty
 
 
 class Candidate(NamedTuple):
-    """A plan and potentials: what a solver proposes, and what it is warm-started from."""
+    """A plan and potentials: what a solver proposes, and what it is warm-started from.
+
+    A proposed plan may be in float64, and must be to meet an exact marginal. The user gets it rounded.
+    """
 
     plan: Pairs
     uv: Tensor  # (B, n + m): finite at live points and −inf at the others
@@ -46,6 +49,7 @@ class Problem:
     has_exact_side: bool = True
     tolerances: tuple[float, float, float] = (0.0, 0.0, 0.0)  # See `Settings.tolerances`.
     ranks: Ranks = ALONE  # With several, n counts this process's source points only.
+    unrounded: Tensor | None = None  # `goals`, where the weights' dtype cannot hold them.
 
     def __len__(self) -> int:
         return self.weights.shape[0]
@@ -66,6 +70,11 @@ class Problem:
     @cached_property
     def live(self) -> Tensor:
         return self.weights > 0
+
+    @cached_property
+    def goals(self) -> Tensor:
+        """The weights in float64, which an exact marginal must equal. Two exact sides have the same mass."""
+        return self.weights.double() if self.unrounded is None else self.unrounded
 
     @cached_property
     def larger_side(self) -> Tensor:
@@ -102,7 +111,7 @@ class Problem:
         return signs(self.weights, self.n)
 
     def select(self, items: Tensor) -> "Problem":
-        fields = ("weights", "eta", "cost_size", "stranded")
+        fields = ["weights", "eta", "cost_size", "stranded", *["unrounded"] * (self.unrounded is not None)]
         tensors = {name: getattr(self, name).index_select(0, items) for name in fields}
         cost, penalty = self.cost.select(items), self.side_penalty.select(items)
         return replace(self, cost=cost, side_penalty=penalty, **tensors)
@@ -149,10 +158,9 @@ class Problem:
         means = self.side_sums(self.weights * uv.where(self.live, 0)) / self.side_sums(self.weights)
         return (means[:, 1:] - means[:, :1]) / 2
 
-    def with_equal_masses(self, masses: Tensor, dtype: torch.dtype) -> "Problem":
-        """Given the sides' masses: weights of this dtype, b scaled to the mass of a where both are exact."""
-        factor = (masses[:, :1] / masses).where(self.balanced & (masses > 0), 1)
-        return replace(self, weights=(self.weights * self.spread(factor)).to(dtype))
+    def with_goals(self, goals: Tensor) -> "Problem":
+        """The problem with these float64 weights."""
+        return replace(self, weights=goals.to(self.weights.dtype), unrounded=goals)
 
     def without_partner(self) -> Tensor:
         """The live points whose pairs with live points are all forbidden."""

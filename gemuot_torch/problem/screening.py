@@ -11,6 +11,7 @@ from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import on_fused_cpu
 from gemuot_torch.core.ranks import ALONE
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Faults, Status
 from gemuot_torch.costs.base import COLS, DIRTY, EMPTY, FORBIDDEN, NEGATIVE, ROWS, SIZE
 from gemuot_torch.costs.sharded import ShardedCost
@@ -73,16 +74,22 @@ def _check_numbers(problem: Problem, faults: Faults) -> None:
     faults.require_all("eta", problem.eta, (problem.eta >= 0) & problem.eta.isfinite(), "finite and >= 0")
 
 
-def _balanced(problem: Problem, weight_eps: float, faults: Faults) -> Problem:
-    """Where both sides are exact, check that the masses agree, and rescale b by what is left."""
-    masses = problem.side_sums(problem.weights.double())
+def _mass_ratios(problem: Problem, weight_eps: float, faults: Faults) -> Tensor:
+    """Where both sides are exact, check that the masses agree. Returns the factors, (B, 2), to make them."""
+    masses = problem.side_sums(problem.goals)
     alpha, beta = masses.unbind(1)
     faults.require(
         ~problem.balanced[:, 0] | ((alpha - beta).abs() <= math.sqrt(weight_eps) * alpha.maximum(beta)),
         "a and b must have equal masses when both marginals are exact",
         lambda item: f"a sums to {alpha[item]:.9g} and b to {beta[item]:.9g}",
     )
-    return problem.with_equal_masses(masses, problem.weights.dtype)
+    return (masses[:, :1] / masses).where(problem.balanced & (masses > 0), 1)
+
+
+def _rescaled(problem: Problem, ratios: Tensor, settings: Settings) -> Problem:
+    """Sinkhorn keeps the weights as they were given, since its plan is built from those."""
+    goals = problem.goals * problem.spread(ratios)
+    return replace(problem, unrounded=goals) if settings.entropic else problem.with_goals(goals)
 
 
 def _check_overflow(problem: Problem, reg: float, faults: Faults) -> None:
@@ -112,7 +119,8 @@ def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
     call.cost.check(problem.live[:, : problem.n], problem.live[:, problem.n :], survey, faults)
     if survey[:, DIRTY].any():
         problem = replace(problem, cost=problem.cost.cleaned())
-    problem = _without(_balanced(problem, call.weight_eps, faults), faults.invalid)
+    ratios = _mass_ratios(problem, call.weight_eps, faults)
+    problem = _without(problem, faults.invalid)
     if survey[:, NEGATIVE].any():
         _check_overflow(problem, call.settings.reg or 0.0, faults)
         problem = _without(problem, faults.invalid)
@@ -124,6 +132,7 @@ def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
     infeasible = ((problem.stranded > 0) & problem.side_penalty.exact).any(1)
     status = infeasible * int(Status.INFEASIBLE) + faults.invalid * int(Status.INVALID)
     problem = replace(problem, weights=problem.weights.masked_fill(infeasible[:, None], 0))
+    problem = _rescaled(problem, ratios.masked_fill(faults.invalid[:, None], 1), call.settings)
     regularised = problem.eta[status == 0] > 0
     traits = regularised.any(), ~regularised.all(), problem.side_penalty.exact.any()
     problem.regularised, problem.unregularised, problem.has_exact_side = torch.stack(traits).tolist()
@@ -149,5 +158,6 @@ def screen(call: Call) -> Screened:
         if ordinary and not problem.has_exact_side:
             return Screened(problem)
         if ordinary and call.settings.check:
-            return Screened(_balanced(problem, call.weight_eps, Faults(eta, call.batch, True, ranks)))
+            ratios = _mass_ratios(problem, call.weight_eps, Faults(eta, call.batch, True, ranks))
+            return Screened(_rescaled(problem, ratios, call.settings))
     return _screen_closely(problem, call, survey)

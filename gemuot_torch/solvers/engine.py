@@ -12,6 +12,7 @@ from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate, warn_unconverged
+from gemuot_torch.core.tensors import cast
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -108,6 +109,7 @@ def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call)
     uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
+    plan = plan.with_values(cast(plan.values, uv.dtype))
     fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
     fields += [proof.gap, proof.tolerance, outcome.iterations]
     if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.

@@ -54,7 +54,7 @@ class GemUot(CompositeGem):
 
     def __init__(self, problem: Problem, start: Outcome) -> None:
         super().__init__(problem)
-        self.wide = problem.with_equal_masses(problem.side_sums(problem.weights.double()), torch.float64)
+        self.wide = replace(problem, weights=problem.goals)
         self.penalty = self.wide.penalty
         self.start: Candidate | None = start.candidate
         plan, x = start.candidate

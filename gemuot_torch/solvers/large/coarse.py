@@ -72,7 +72,7 @@ def _refined(problem: Problem, clusters: Restriction, found: Candidate) -> Candi
     plan, uv = clusters.lift(found)
     known = torch.full_like(uv, -math.inf).scatter_reduce_(1, clusters.leaders, found.uv, "amax")
     extended = torch.cat([problem.cost.c_transform(known, side) for side in (ROWS, COLS)], 1)
-    plan = plan.with_values(plan.values.where(problem.cost.at(plan.rows, plan.cols).isfinite(), 0))
+    plan = plan.with_values(plan.values.to(uv).where(problem.cost.at(plan.rows, plan.cols).isfinite(), 0))
     return Candidate(plan, extended.where(extended.isfinite() & problem.live, uv))
 
 

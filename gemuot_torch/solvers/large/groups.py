@@ -77,12 +77,15 @@ class Restriction:
     def __init__(self, whole: Problem, sides: list[Groups]) -> None:
         self.whole, (self.source, self.target) = whole, sides
         self.leaders = torch.cat([self.source.leaders, self.target.leaders + whole.n], 1)
+        self.labels = torch.cat([self.source.labels, self.target.labels + self.source.leaders.shape[1]], 1)
         self.weights = torch.cat([self.source.weights, self.target.weights], 1)
         self.merges = bool(self.weights.count_nonzero() < whole.live.sum())
 
     def problem(self) -> Problem:
         cost = self.whole.cost.subset(self.source.leaders, self.target.leaders)
-        return replace(self.whole, cost=cost, weights=self.weights)
+        goals = torch.zeros_like(self.weights, dtype=torch.float64)
+        goals.scatter_add_(1, self.labels, self.whole.goals)
+        return replace(self.whole, cost=cost, weights=self.weights, unrounded=goals)
 
     def restrict(self, init: Candidate) -> Candidate:
         rows, cols, mass = init.plan
@@ -96,15 +99,14 @@ class Restriction:
         if not self.merges:
             return Pairs(self.source.leaders.gather(1, rows), self.target.leaders.gather(1, cols), mass)
         labels = torch.cat([self.source.labels, self.target.labels], 1)
-        arrays = map(host, (rows, cols, mass.double(), labels, self.whole.weights.double()))
+        arrays = map(host, (rows, cols, mass.double(), labels, self.whole.goals))
         items = [_split_item(own, groups, w, self.whole.n) for *own, groups, w in zip(*arrays, strict=True)]
         fields = (pad_sequence(list(map(from_numpy, field)), True) for field in zip(*items, strict=True))
         return Pairs(*(field.to(like) for field, like in zip(fields, plan, strict=True)))
 
     def lift(self, found: Candidate) -> Candidate:
         """The candidate for all points, each with its group's potential."""
-        labels = torch.cat([self.source.labels, self.target.labels + self.source.leaders.shape[1]], 1)
-        uv = found.uv.gather(1, labels).where(self.whole.live, -math.inf)
+        uv = found.uv.gather(1, self.labels).where(self.whole.live, -math.inf)
         return Candidate(self._split(found.plan), uv)
 
     def lift_outcome(self, found: Outcome) -> Outcome:

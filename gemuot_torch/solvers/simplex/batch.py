@@ -31,18 +31,18 @@ PROGRESS_SHARE = 0.1
 
 
 def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
-    weights = host(problem.weights)
+    weights, dtype = host(problem.goals), costs.dtype
     items, nodes = weights.shape
     if init is None:
-        guess = old_mass = np.empty((items, 0), weights.dtype)
+        guess = old_mass = np.empty((items, 0), dtype)
         old_rows = old_cols = np.empty((items, 0), np.int64)
     else:
         guess, old_rows, old_cols, old_mass = map(host, (init.uv, *init.plan))
     plan = (items, nodes - 1)
     return Job(
         costs, index, weights, host(problem.side_penalty.packed()), guess, old_rows, old_cols, old_mass,
-        np.empty(plan, np.int64), np.empty(plan, np.int64), np.empty(plan, weights.dtype),
-        np.empty_like(weights), np.zeros((2, items), np.int64), np.zeros(1, np.int64),
+        np.empty(plan, np.int64), np.empty(plan, np.int64), np.empty(plan),
+        np.empty(weights.shape, dtype), np.zeros((2, items), np.int64), np.zeros(1, np.int64),
     )  # fmt: skip
 
 

@@ -115,12 +115,12 @@ def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, he
 def _store_flows(tree: Array, slots: Array, scale: float) -> None:
     """An edge whose flow is only rounding gets 0, and the subtree under it keeps that spare mass.
 
-    Each node there keeps a part in proportion to its mass, since the whole could swamp a light one.
+    Each node there keeps a part in proportion to its mass, since the whole could swamp a light one. What is
+    left over at the root is shared out in the same way.
     """
-    slots[0].spare = tree[slots[0].node].flow = 0.0
-    for t in range(1, len(slots)):
+    for t in range(len(slots)):
         slot = slots[t]
-        if slot.sign * slot.excess > SUM_ROUNDING * slot.mass:
+        if t > 0 and slot.sign * slot.excess > SUM_ROUNDING * slot.mass:
             slot.spare = slots[slot.up].spare
             tree[slot.node].flow = scale * greater(slot.sign * (slot.excess - slot.spare * slot.mass), 0.0)
         else:

@@ -112,7 +112,7 @@ class Job(NamedTuple):
 
     costs: Array  # (Bc, n, m), or (1, 0, 0) unless the state says `stored`
     matrix: Array  # (B,): which of them each item has
-    weights: Array  # (B, n + m)
+    weights: Array  # (B, n + m), in float64
     penalty: Array  # (B, 2): see `Penalty.packed`
     guess: Array  # earlier potentials, (B, n + m) or (B, 0)
     old_rows: Array  # an earlier plan, (B, K)
@@ -120,7 +120,7 @@ class Job(NamedTuple):
     old_mass: Array
     rows: Array  # (B, n + m - 1)
     cols: Array
-    mass: Array
+    mass: Array  # in float64
     uv: Array  # (B, n + m)
     report: Array  # (2, B): why each item stopped, and its iterations
     tickets: Array  # (1,): the next item to hand out
