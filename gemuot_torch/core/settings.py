@@ -57,6 +57,7 @@ class Settings:
     reg: float | None = None
     reference: str = "product"
     accelerate: bool = True
+    padding: bool = True
     group: Ranks | None = None  # Set by `distributed`, for one call.
 
     def __post_init__(self) -> None:
