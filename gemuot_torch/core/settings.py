@@ -1,10 +1,12 @@
 """Everything about a solve that is not a tensor."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 
 from gemuot_torch.core.ranks import Ranks
@@ -20,6 +22,9 @@ SOLVERS = {
 METHODS = ("auto", *SOLVERS)
 # Those that `solve` and the losses offer. The other two solve another problem, and have their own function.
 PUBLIC_METHODS = tuple(method for method in METHODS if method not in ("gem-ot", "sinkhorn"))
+# No solve takes this many steps, and an operator's integers have 64 bits.
+MOST_STEPS = 2**62
+_FLAG = (bool, np.bool_)
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -34,12 +39,17 @@ def require_range(name: str, value: Any, *, positive: bool = False, infinite: bo
         raise ValueError(f"{name} must be {kind}, got {value}")
 
 
-def _require_number(name: str, value: Any, **bounds: bool) -> None:
-    if value is None:
-        return
+def _number(name: str, value: Any, **bounds: bool) -> float:
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise TypeError(f"{name} must be a number, got {type(value).__name__}")
     require_range(name, float(value), **bounds)
+    return float(value)
+
+
+def _count(name: str, value: Any) -> int:
+    if not (isinstance(value, int | Integral) and int(value) >= 0):
+        raise ValueError(f"{name} must be an integer >= 0, got {value!r}")
+    return min(int(value), MOST_STEPS)
 
 
 @dataclass(frozen=True)
@@ -64,16 +74,25 @@ class Settings:
         require_choice("method", self.method, METHODS)
         require_choice("schedule", self.schedule, ("adaptive", "paper"))
         require_choice("reference", self.reference, ("product", "ones"))
-        _require_number("rtol", self.rtol)
-        _require_number("atol", self.atol)
-        _require_number("time_limit", self.time_limit, infinite=True)
-        _require_number("reg", self.reg, positive=True)
-        if not (self.max_iter is None or (isinstance(self.max_iter, int | Integral) and self.max_iter >= 0)):
-            raise ValueError(f"max_iter must be an integer >= 0, got {self.max_iter!r}")
+        self._convert("rtol", _number)
+        self._convert("atol", _number)
+        self._convert("time_limit", _number, infinite=True)
+        self._convert("reg", _number, positive=True)
+        self._convert("max_iter", _count)
+        if not isinstance(self.padding, _FLAG):
+            raise TypeError(f"padding must be True or False, got {self.padding!r}")
+        for name in ("check", "progress", "accelerate", "padding"):
+            if type(flag := getattr(self, name)) is not bool:
+                object.__setattr__(self, name, bool(flag))
         if (self.method == "sinkhorn") != (self.reg is not None):
             raise ValueError(
                 f"reg goes with method='sinkhorn', which needs it; got method={self.method!r}, reg={self.reg}"
             )
+
+    def _convert(self, name: str, checked: Callable[..., Any], **bounds: bool) -> None:
+        """Keep a number as Python's own: a narrow NumPy type would wrap or round in sums made with it."""
+        if (value := getattr(self, name)) is not None:
+            object.__setattr__(self, name, checked(name, value, **bounds))
 
     @property
     def entropic(self) -> bool:

@@ -190,7 +190,9 @@ class UOTLoss(nn.Module):
         self.max_iter, self.time_limit, self.check = max_iter, time_limit, check
         self.warm_start, self.return_solution, self.group = warm_start, return_solution, group
         self._previous: Solution | None = None
-        self._settings()
+        settings = self._settings()
+        for name in _OPTIONS:  # As Python's own numbers, since the compiler takes NumPy's for tensors.
+            setattr(self, name, getattr(settings, name))
         _check_eta(eta, method)
 
     def _hold(self, name: str, value: Any) -> None:
