@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
-from torch import Tensor
-
 from gemuot_torch.api.distributed import solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve
+from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.problem.call import Call, Scalars, Tau, make_call
@@ -17,6 +16,7 @@ from gemuot_torch.solution import Solution
 class Limits(TypedDict, total=False):
     """The options that every solver shares with `solve`."""
 
+    padding: bool
     max_iter: int | None
     time_limit: float | None
     check: bool
@@ -38,12 +38,13 @@ def _solve_anywhere(prepare: Callable[[], Call], init: Solution | None, group: A
 
 
 def solve(
-    cost: Tensor | PointCloud,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    cost: Sets | PointCloud,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     tau: Tau,
     eta: Scalars = 0.0,
+    padding: bool = True,
     method: str = "auto",
     rtol: float | None = None,
     atol: float | None = None,
@@ -59,12 +60,14 @@ def solve(
         minimise over X ≥ 0   <C, X> + τ_a KL(X1 ‖ a) + τ_b KL(Xᵀ1 ‖ b) + η ‖X‖²
 
     Args:
-        cost: (..., n, m), finite or +inf for a forbidden pair; or a `PointCloud`.
-        a, b: weights (..., n) and (..., m) of any total mass; uniform with mass 1 by default. A zero
-            removes its point.
+        cost: (..., n, m), finite or +inf for a forbidden pair; or a `PointCloud`. A batch of costs or of
+            weights may be a list whose items differ in size.
+        a, b: weights (..., n) and (..., m) of any total mass; uniform with mass 1 by default.
         tau: a positive number, a tensor over the batch, or a tuple (tau_a, tau_b) of either. `inf` makes
             that marginal exact.
         eta: the weight of the squared norm, as a number or a tensor over the batch.
+        padding: whether a weight of 0 removes its point. If not, the point is real and can gain weight: its
+            potential is its c-transform, and its weight gets the one-sided derivative.
         method: "auto", "simplex", "gem-ruot" or "gem-uot".
         rtol, atol: stop at a gap of max(atol, rtol · |value − base|), where base is the optimum for C = 0.
             Given one, the other is 0. The default is rtol = 1e-3 in float32 and 1e-4 in float64 (1e-8 for
@@ -85,16 +88,18 @@ def solve(
 
     def prepare() -> Call:
         require_choice("method", method, PUBLIC_METHODS)
-        settings = Settings(method, "adaptive", rtol, atol, max_iter, time_limit, check, progress)
+        settings = Settings(
+            method, "adaptive", rtol, atol, max_iter, time_limit, check, progress, padding=padding
+        )
         return make_call(cost, a, b, tau, eta, settings)
 
     return _solve_anywhere(prepare, init, group)
 
 
 def gem_ruot(
-    cost: Tensor | PointCloud,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    cost: Sets | PointCloud,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     tau: Tau,
     eta: Scalars = 0.0,
@@ -119,9 +124,9 @@ def gem_ruot(
 
 
 def gem_uot(
-    cost: Tensor | PointCloud,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    cost: Sets | PointCloud,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     tau: Tau,
     eta: Scalars = 0.0,
@@ -140,9 +145,9 @@ def gem_uot(
 
 
 def gem_ot(
-    cost: Tensor | PointCloud,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    cost: Sets | PointCloud,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     atol: float,
     schedule: str = "adaptive",
@@ -161,9 +166,9 @@ def gem_ot(
 
 
 def sinkhorn(
-    cost: Tensor | PointCloud,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    cost: Sets | PointCloud,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     tau: Tau,
     reg: float,

@@ -1,8 +1,10 @@
 """Gradients of a sparse plan and its potentials, by implicit differentiation on the support.
 
-There, u_i + v_j − C_ij = 2η X_ij, and each point's marginal is the target of its potential.
+There, u_i + v_j − C_ij = 2η X_ij, and each point's marginal is the target of its potential. A real point of
+weight 0 is a leaf of the support, whose one entry has no mass yet.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from gemuot_torch.autodiff.saddle import System, solve_saddle
 from gemuot_torch.autodiff.support import Support, find_support
+from gemuot_torch.autodiff.weightless import LARGEST_LOG_SHARE
 from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.tracing import increment
@@ -31,13 +34,17 @@ def plan_gradients(
 
     These are each point's weight, η as (..., 1), and each point's penalty. All is float64 and differentiable.
     """
-    uv, component = support.potentials, support.component
+    uv, component, leaves = support.potentials, support.component, support.leaves
     logs = penalty.log_target(torch.zeros_like(uv), uv)
-    top = logs.detach().scatter_reduce(-1, component, logs.detach(), "amax").gather(-1, component)
-    share = (logs + (LEAST_LOG_SHARE - top).clamp(min=0)).exp()
+    kept = logs.detach().masked_fill(leaves, -math.inf)
+    top = kept.scatter_reduce(-1, component, kept, "amax").gather(-1, component)
+    lifted = logs + (LEAST_LOG_SHARE - top).clamp(min=0)
+    share = logs.clamp(max=LARGEST_LOG_SHARE).where(leaves, lifted).exp()
+    # The system leaves out points with no weight.
+    counted = weights.detach().masked_fill(leaves, torch.finfo(weights.dtype).tiny)
     target, sign = weights * share, signs(uv, n).expand(uv.shape)
     edges = support.rows, support.cols + n, support.tight
-    system = System(penalty.curvature(target), eta, *edges, component, sign, weights.detach())
+    system = System(penalty.curvature(target), eta, *edges, component, sign, counted)
     p, q = solve_saddle(system, on_mass, on_uv)
     on_eta = 2 * (p * support.mass).sum(-1, keepdim=True)
     return p, q * share, on_eta, *penalty.pull_log_target(uv, q * target)
@@ -70,7 +77,8 @@ class _Optimum(torch.autograd.Function):
 def linearise(call: Call, result: Result) -> Fields:
     """The result's own outputs, with the gradients of the optimum."""
     n, m = result.u.shape[-1], result.v.shape[-1]
-    support, (weights, penalty) = find_support(call, result), result.moving_points(call)
+    support = find_support(call, result)
+    weights, penalty = result.moving_points(call, support.leaves)
     rows, cols, tight = support.rows, support.cols, support.tight
     costs = call.cost.pair_costs(rows, cols, tight).double()
     eta = call.eta.where(~has_failed(result.status), 0).unsqueeze(-1)

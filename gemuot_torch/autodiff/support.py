@@ -39,6 +39,7 @@ class Support(NamedTuple):
     tight: Tensor  # Its entries, some of whose masses may have underflowed. A forest where η = 0.
     potentials: Tensor  # (..., n + m), and 0 at points that move nothing
     component: Tensor  # (..., n + m): one point of the connected part that each point is in
+    leaves: Tensor  # (..., n + m): real points of weight 0, each with one tight entry to its best partner
 
 
 def _flat(tensor: Tensor) -> Tensor:
@@ -55,10 +56,10 @@ def _finish(call: Call, result: Result, items: Tensor, method: str) -> Result:
     """The optimum of the marked items. The others are emptied, so they cost nothing."""
     a, b = (weights.where(items.unsqueeze(-1), 0) for weights in (call.a, call.b))
     left, right = (side.map(lambda own: own.where(items, 1)) for side in (call.penalty_a, call.penalty_b))
-    cost, eta, settings = call.cost, torch.zeros_like(call.eta), Settings(method, check=False)
+    cost, eta, settings = call.cost, torch.zeros_like(call.eta), Settings(method, check=False, inner=True)
     if method == "gem-uot":
         cost, a, b, eta = cost.in_float64(), a.double(), b.double(), call.eta.where(items, 1)
-        settings = Settings(method, rtol=FINISH_RTOL, check=False)
+        settings = Settings(method, rtol=FINISH_RTOL, check=False, inner=True)
     return run(Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch), result.start)
 
 
@@ -102,15 +103,39 @@ def _lost_pairs(cost: Cost, uv: Tensor, lost: Tensor) -> Pairs:
     return near.with_values(keep.to(uv.dtype)).filtered(keep).coalesced(cost.m)
 
 
+def _flat_cost(call: Call) -> Cost:
+    return screen(call._replace(settings=Settings(check=False), real=())).problem.cost
+
+
+def _with_empty(plan: Pairs, tight: Tensor, extra: Pairs, used: Tensor) -> tuple[Pairs, Tensor]:
+    """The plan and its tight entries, with more pairs that have no mass and are tight where `used`."""
+    return plan.joined(extra.with_values(torch.zeros_like(extra.values))), torch.cat([tight, used], 1)
+
+
 def _tight_entries(call: Call, plan: Pairs, uv: Tensor) -> tuple[Pairs, Tensor]:
     """The plan, with empty entries for live points whose mass underflowed, and which entries are tight."""
     tight = plan.values > 0
     lost = (uv > -math.inf) & (plan.with_values(tight.long()).sums(*call.cost.shape) == 0)
     if not lost.any():
         return plan, tight
-    extra = _lost_pairs(screen(call._replace(settings=Settings(check=False))).problem.cost, uv, lost)
-    empty = extra.with_values(torch.zeros_like(extra.values))
-    return plan.joined(empty), torch.cat([tight, extra.values > 0], 1)
+    extra = _lost_pairs(_flat_cost(call), uv, lost)
+    return _with_empty(plan, tight, extra, extra.values > 0)
+
+
+def _leaves(call: Call, result: Result) -> Tensor:
+    """The real points of weight 0 that would move a finite share of their first weight."""
+    paired = result.joined(result.u, result.v).isfinite() & ~has_failed(result.status).unsqueeze(-1)
+    return _flat(paired & result.joined(*call.weightless()) if call.real else torch.zeros_like(paired))
+
+
+def _leaf_pairs(cost: Cost, uv: Tensor, leaves: Tensor) -> tuple[Pairs, Tensor]:
+    """Each leaf's best pair with its cost, and uv with the leaves' c-transforms. uv is −inf at the leaves."""
+    sources = torch.arange(uv.shape[1], device=uv.device) < cost.n
+    # One side at a time, since a leaf is no partner for another.
+    searches = (cost.nearest(uv.masked_fill(leaves & side, 0), 1) for side in (sources, ~sources))
+    best = Pairs(*(left.where(sources, right) for left, right in zip(*searches, strict=True)))
+    transform = -best.surplus(uv.masked_fill(leaves, 0), cost.n)
+    return best.filtered(leaves, math.inf), transform.where(leaves, uv)
 
 
 def _connect(call: Call, plan: Pairs, tight: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,10 +152,15 @@ def _find(call: Call, result: Result) -> Support:
     """The call's tensors have the whole batch shape."""
     live, dtype = _flat(result.moving_points(call)[0] > 0), result.mass.dtype
     optimum, uv = _optimum(call, result)
-    plan, tight = _tight_entries(call, optimum, uv.where(live, -math.inf))
+    uv, leaves = uv.where(live, -math.inf), _leaves(call, result)
+    plan, tight = _tight_entries(call, optimum, uv)
+    if call.real and leaves.any():
+        extra, uv = _leaf_pairs(_flat_cost(call), uv, leaves)
+        plan, tight = _with_empty(plan, tight, extra, extra.values < math.inf)
     tight, component = _connect(call, plan, tight)
     published = pad(_flat(result.mass), (0, tight.shape[1] - result.mass.shape[-1]))
-    fields = plan.rows, plan.cols, published, plan.values.to(dtype), tight, uv.where(live, 0), component
+    uv = uv.where(live | leaves, 0)
+    fields = plan.rows, plan.cols, published, plan.values.to(dtype), tight, uv, component, leaves
     return Support(*(field.reshape(*call.batch, field.shape[1]) for field in fields))
 
 
@@ -139,8 +169,8 @@ def _shapes(fields: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
     entries = (*result.value.shape, torch.library.get_ctx().new_dynamic_size())
     points = (*result.value.shape, result.u.shape[-1] + result.v.shape[-1])
     rows, cols, published, mass = (like.new_empty(entries) for like in (*result[2:5], result.mass))
-    tight = rows.new_empty(entries, dtype=torch.bool)
-    return rows, cols, published, mass, tight, mass.new_empty(points), rows.new_empty(points)
+    tight, leaves = (rows.new_empty(shape, dtype=torch.bool) for shape in (entries, points))
+    return rows, cols, published, mass, tight, mass.new_empty(points), rows.new_empty(points), leaves
 
 
 @operator(f"support(Tensor[] result, {SCHEMA})", len(Support._fields), _shapes)
@@ -164,7 +194,7 @@ def on_support(call: Call, result: Result) -> tuple[Call, Result]:
     if call.settings.group is None:
         support = _find(call.widened(call.batch), result)
     else:  # Only the value has a gradient then, which needs the plan alone.
-        support = Support(*result[2:5], result.mass, result.mass > 0, result.u, result.rows)
+        support = Support(*result[2:5], result.mass, result.mass > 0, result.u, result.rows, result.rows)
     rows, cols, published = support[:3]
     cost = PairCosts([call.cost.pair_costs(rows, cols, support.tight | (published != 0))], None)
     return call._replace(cost=cost, support=support), result._replace(rows=rows, cols=cols, mass=published)

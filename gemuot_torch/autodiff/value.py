@@ -1,13 +1,17 @@
 """The gradient of `value`. At the optimum it needs only the plan and the potentials, and no linear solve."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from gemuot_torch.autodiff.weightless import bounded, finite_slope
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.result import Fields
 
@@ -23,25 +27,57 @@ def _cost_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor) -
     return plan.pull(tidy, ((rows, tidy.block(rows)[0].exp() * scale) for rows in tidy.spans()))
 
 
+class _Points(NamedTuple):
+    """One side's points. Those of failed items have no weight and an exact penalty."""
+
+    weights: Tensor
+    marginal: Tensor
+    potential: Tensor
+    penalty: Penalty
+
+    def per_unit(self, weightless: Tensor) -> "_Points":
+        """With weight 1 at these points, and the mass that each unit of their first weight would move."""
+        potential = bounded(self.penalty, self.potential).where(weightless, self.potential)
+        paired = weightless & potential.isfinite()
+        share = self.penalty.target(torch.ones_like(potential), potential.where(paired, 0)).where(paired, 0)
+        weights = self.weights.where(~weightless, 1)
+        return _Points(weights, share.where(weightless, self.marginal), potential, self.penalty)
+
+
+def _weight_slope(call: Call, points: _Points, other: Tensor) -> Tensor:
+    """∂value/∂weights, given the `other` side's weights."""
+    weights, marginal, potential, penalty = points
+    slope = penalty.weight_slope(weights, potential)
+    if call.settings.reg is not None and call.settings.reference == "product":
+        share = marginal / weights.where(weights > 0, 1)
+        slope = slope + call.settings.reg * (other.sum(-1, keepdim=True) - share)
+    return slope.where(weights > 0, 0)
+
+
 def _side_gradients(
     call: Call, fields: Fields, side: int, scale: Tensor, valid: Tensor, wanted: Call
 ) -> Gradients:
     """The gradients in one side's weights, then in its penalty's parameters."""
     given, other, penalty = (call.b, call.a, call.penalty_b) if side else (call.a, call.b, call.penalty_a)
     marginal, potential = (fields.marginal_b, fields.v) if side else (fields.marginal_a, fields.u)
-    weights, marginal = given.where(valid, 0), marginal.where(valid, 0)
     own = penalty.map(lambda parameter: parameter.unsqueeze(-1)).only_at(valid)
+    points = _Points(given.where(valid, 0), marginal.where(valid, 0), potential, own)
+    weightless = call.weightless()[side] & valid if call.real else None
+    points = points if weightless is None else points.per_unit(weightless)
     gradients: list[Tensor | None] = [None] * (1 + len(penalty.tensors))
     if wanted.b if side else wanted.a:
-        slope = own.weight_slope(weights, potential)
-        if isinstance(fields.plan, EntropicPlan) and call.settings.reference == "product":
-            other_mass = other.where(valid, 0).sum(-1, keepdim=True)
-            slope = slope + fields.plan.reg * (other_mass - marginal / weights.where(weights > 0, 1))
-        slope = scale.unsqueeze(-1) * slope.where(weights > 0, 0)
-        gradients[0] = slope.sum_to_size(given.shape).to(given.dtype)
+        slope = _weight_slope(call, points, other.where(valid, 0))
+        if weightless is not None:
+            slope = finite_slope(call, slope, potential, own.exact).where(weightless, slope)
+        gradients[0] = (scale.unsqueeze(-1) * slope).sum_to_size(given.shape).to(given.dtype)
     if any((wanted.penalty_b if side else wanted.penalty_a).tensors):
-        slopes = zip(own.parameter_slopes(marginal.double(), weights.double()), penalty.tensors, strict=True)
-        gradients[1:] = [(scale * slope.sum(-1)).sum_to_size(like.shape) for slope, like in slopes]
+        slopes = own.parameter_slopes(points.marginal.double(), points.weights.double())
+        if (
+            weightless is not None
+        ):  # These terms are 0, but a second derivative sees them grow with the weight.
+            slopes = tuple(slope * given.where(weightless, 1) for slope in slopes)
+        pairs = zip(slopes, penalty.tensors, strict=True)
+        gradients[1:] = [(scale * slope.sum(-1)).sum_to_size(like.shape) for slope, like in pairs]
     return gradients
 
 
@@ -58,4 +94,4 @@ def value_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor, n
     on_eta = None
     if wanted.eta and not isinstance(fields.plan, EntropicPlan):
         on_eta = (scale * fields.plan.mass.double().square().sum(-1)).sum_to_size(call.eta.shape)
-    return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b
+    return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b, *[None] * len(call.real)

@@ -68,6 +68,7 @@ class Settings:
     reference: str = "product"
     accelerate: bool = True
     padding: bool = True
+    inner: bool = False  # Whether this solve only serves another, which alone gives advice.
     group: Ranks | None = None  # Set by `distributed`, for one call.
 
     def __post_init__(self) -> None:

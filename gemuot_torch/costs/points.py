@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
+from gemuot_torch.core.ragged import Sets
 from gemuot_torch.costs.clouds.metrics import Metric
 
 
@@ -12,9 +11,9 @@ class PointCloud:
     """The cost between points `x` (..., n, d) and `y` (..., m, d), accepted wherever a cost is.
 
     `metric` is "sqeuclidean" (‖x − y‖², with no ½), "euclidean", "l1", "cosine", or a callable that maps two
-    point sets to their cost matrix.
+    point sets to their cost matrix. Either side may be a list of sets of different sizes, or a nested tensor.
     """
 
-    x: Tensor
-    y: Tensor
+    x: Sets
+    y: Sets
     metric: Metric = "sqeuclidean"

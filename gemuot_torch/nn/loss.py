@@ -1,6 +1,7 @@
 """Unbalanced optimal transport as a training loss."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from gemuot_torch.api.distributed import ChooseInit, solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
+from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice, require_range
 from gemuot_torch.core.tensors import as_real_tensor
 from gemuot_torch.core.tracing import checkpointed, under_torch_func
@@ -69,8 +71,10 @@ def _call(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric
 
 def _divergence(value: Tensor, call: Call) -> Tensor:
     """The unbalanced Sinkhorn divergence, from the value between the two sets."""
-    for points, weights in zip(call.cost.tensors, (call.a, call.b), strict=True):
-        own = call._replace(cost=call.cost.over([points, points]), a=weights, b=weights)
+    inner = replace(call.settings, inner=True)
+    for side, (points, weights) in enumerate(zip(call.cost.tensors, (call.a, call.b), strict=True)):
+        cost, real = call.cost.over([points, points]), 2 * call.real[side : side + 1]
+        own = call._replace(cost=cost, a=weights, b=weights, settings=inner, real=real)
         value = value - differentiable_solve(own.with_batch()).value / 2
     value = value + (call.settings.reg or 0) / 2 * (call.a.sum(-1) - call.b.sum(-1)).square()
     # Where the true divergence is never negative, a result under 0 comes from the solver's tolerance.
@@ -93,13 +97,14 @@ def _loss(
 
 
 def uot_loss(
-    x: Tensor,
-    y: Tensor | None = None,
-    a: Tensor | None = None,
-    b: Tensor | None = None,
+    x: Sets,
+    y: Sets | None = None,
+    a: Sets | None = None,
+    b: Sets | None = None,
     *,
     tau: Tau,
     eta: Scalars = 0.0,
+    padding: bool = True,
     metric: Metric = "sqeuclidean",
     reduction: str = "mean",
     method: str = "auto",
@@ -123,7 +128,7 @@ def uot_loss(
         0.7869
     """
     options = {"method": method, "reg": reg, "reference": reference, "rtol": rtol, "atol": atol}
-    options = {**options, "max_iter": max_iter, "time_limit": time_limit, "check": check}
+    options = {**options, "max_iter": max_iter, "time_limit": time_limit, "check": check, "padding": padding}
 
     def prepare() -> Call:
         return _call(x, y, a, b, tau, eta, metric, _settings(metric, reduction, debias, tau, options))
@@ -143,7 +148,7 @@ class UOTLoss(nn.Module):
         reduction: "mean", "sum" or "none", over the batch. The mean of an empty batch is 0.
         method: a method of `solve`, or "sinkhorn" with the `reg` and `reference` of `sinkhorn`.
         debias: with Sinkhorn, give the Sinkhorn divergence, which is 0 between a set and itself.
-        rtol, atol, max_iter, time_limit, check: as in `solve`.
+        padding, rtol, atol, max_iter, time_limit, check: as in `solve`.
         warm_start: start each call from the previous one's solution, if the shapes agree. It pays when the
             same points come back, slightly moved.
         return_solution: return the `Solution` beside the loss. A call can override it.
@@ -165,6 +170,7 @@ class UOTLoss(nn.Module):
         tau: Tau,
         *,
         eta: Scalars = 0.0,
+        padding: bool = True,
         metric: Metric = "sqeuclidean",
         reduction: str = "mean",
         method: str = "auto",
@@ -187,7 +193,7 @@ class UOTLoss(nn.Module):
             self._hold(name, number)
         self.metric, self.reduction, self.method, self.debias = metric, reduction, method, debias
         self.reg, self.reference, self.rtol, self.atol = reg, reference, rtol, atol
-        self.max_iter, self.time_limit, self.check = max_iter, time_limit, check
+        self.max_iter, self.time_limit, self.check, self.padding = max_iter, time_limit, check, padding
         self.warm_start, self.return_solution, self.group = warm_start, return_solution, group
         self._previous: Solution | None = None
         settings = self._settings()
@@ -214,10 +220,10 @@ class UOTLoss(nn.Module):
 
     def forward(
         self,
-        x: Tensor,
-        y: Tensor | None = None,
-        a: Tensor | None = None,
-        b: Tensor | None = None,
+        x: Sets,
+        y: Sets | None = None,
+        a: Sets | None = None,
+        b: Sets | None = None,
         *,
         init: Solution | None = None,
         return_solution: bool | None = None,
@@ -225,6 +231,7 @@ class UOTLoss(nn.Module):
         """The loss between points `x` (..., n, d) and `y` (..., m, d), or of the cost `x` if "precomputed".
 
         The weights `a` (..., n) and `b` (..., m) are uniform with mass 1 by default. `init` is a warm start.
+        Sets of different sizes, and their weights, come as lists or as nested tensors.
         """
         remember = self.warm_start and not (under_torch_func() or checkpointed())
 

@@ -3,19 +3,23 @@
 Nothing here reads a tensor's values, so it can be traced and differentiated.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.ragged import present
 from gemuot_torch.core.settings import OPTIONS, Settings
 from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, cast, widen
 from gemuot_torch.costs.sources import FORMS, as_source
 from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.problem.penalty import KL, PENALTIES, Penalty
+from gemuot_torch.problem.weights import as_weights
 
 _NONE: Any = None  # In place of a tensor that `over` will supply.
+REAL = ("the real sources", "the real targets")  # The labels of `Call.real`.
 Scalars = float | Tensor
 Tau = Scalars | tuple[Scalars, Scalars]
 # A call as the arguments of an operator: see `Call.arguments`.
@@ -37,27 +41,41 @@ class Call(NamedTuple):
     batch: tuple[int, ...] = ()
     uniform: tuple[bool, bool] = (False, False)  # Whether a, and b, were left to their default.
     support: Any = None  # The pairs to differentiate on, where they had to be found right after the solve.
+    # With padding=False, masks (..., n) and (..., m) of the points that count whatever their weight: all but
+    # the filling of ragged sets.
+    real: tuple[Tensor, ...] = ()
 
     def tensors(self) -> tuple[Tensor, ...]:
-        """All that can have a gradient."""
-        return *self.cost.tensors, self.a, self.b, self.eta, *self.penalty_a.tensors, *self.penalty_b.tensors
+        """All that can have a gradient, then the masks."""
+        parameters = *self.penalty_a.tensors, *self.penalty_b.tensors
+        return *self.cost.tensors, self.a, self.b, self.eta, *parameters, *self.real
 
     def labels(self) -> tuple[str, ...]:
         """Their names, for errors."""
         second = [f"{label}[1]" for label in self.penalty_b.labels]
-        return *self.cost.labels, "a", "b", "eta", *self.penalty_a.labels, *second
+        return *self.cost.labels, "a", "b", "eta", *self.penalty_a.labels, *second, *REAL[: len(self.real)]
 
     def tails(self) -> list[int]:
         """How many dimensions of each follow its batch shape."""
         parameters = len(self.penalty_a.labels) + len(self.penalty_b.labels)
-        return [self.cost.tail] * len(self.cost.labels) + [1, 1, 0] + [0] * parameters
+        return [self.cost.tail] * len(self.cost.labels) + [1, 1, 0] + [0] * parameters + [1] * len(self.real)
 
     def over(self, tensors: Sequence[Any]) -> "Call":
         """The same call on other tensors, given in the order of `tensors`."""
         first, middle = len(self.cost.labels), len(self.penalty_a.labels)
-        a, b, eta, *parameters = tensors[first:]
-        left, right = self.penalty_a.over(parameters[:middle]), self.penalty_b.over(parameters[middle:])
-        return Call(self.cost.over(tensors[:first]), a, b, eta, left, right, *self[6:])
+        (a, b, eta, *rest), last = tensors[first:], middle + len(self.penalty_b.labels)
+        left, right = self.penalty_a.over(rest[:middle]), self.penalty_b.over(rest[middle:last])
+        cost = self.cost.over(tensors[:first])
+        return Call(cost, a, b, eta, left, right, *self[6:-1], tuple(rest[last:]))
+
+    def weightless(self) -> tuple[Tensor, Tensor]:
+        """With padding=False, the real sources and the real targets whose weight is 0."""
+        return self.real[0] & (self.a == 0), self.real[1] & (self.b == 0)
+
+    def flat(self, *parts: Tensor) -> Tensor:
+        """Vectors (..., k) side by side, with the batch as one dimension. The result is contiguous."""
+        whole = torch.cat([part.expand(*self.batch, part.shape[-1]) for part in parts], -1)
+        return whole.reshape(math.prod(self.batch), whole.shape[-1]).contiguous()
 
     def penalty(self, join: Callable[[Tensor, Tensor], Tensor]) -> Penalty:
         """One penalty for both sides, whose parameters are the two sides' put together by `join`."""
@@ -98,19 +116,6 @@ class Call(NamedTuple):
         return Call(cost, _NONE, _NONE, _NONE, penalty_a, penalty_b, settings, eps).over(tensors).with_batch()
 
 
-def _weights(name: str, value: Any, size: int, like: Tensor) -> tuple[Tensor, float]:
-    if value is None:
-        return like.new_full((size,), 1 / max(size, 1)), 0.0
-    weights = as_real_tensor(name, value, like.device)
-    if weights.ndim == 0 or weights.shape[-1] != size:
-        side = "source" if name == "a" else "target"
-        raise ValueError(
-            f"{name} must have shape (..., {size}), one weight a {side} point, got {tuple(weights.shape)}"
-        )
-    eps = torch.finfo(weights.dtype).eps if weights.is_floating_point() else 0.0
-    return cast(weights, like.dtype), eps
-
-
 def _scalars(name: str, value: Any, like: Tensor) -> Tensor:
     if isinstance(value, float | int):
         return like.new_full((), value, dtype=torch.float64)
@@ -134,10 +139,12 @@ def make_call(cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings)
         raise ValueError(
             "cost is on mps, which lacks the float64 that the certificate needs: move it to the CPU"
         )
-    (a, a_eps), (b, b_eps) = _weights("a", a, n, like), _weights("b", b, m, like)
+    rows, cols = cost.sizes
+    (a, a_eps), (b, b_eps) = as_weights("a", a, n, rows, like), as_weights("b", b, m, cols, like)
+    real = () if settings.padding else (present(rows, n, like.device), present(cols, m, like.device))
     tau_a, tau_b = sides_of(tau)
     penalty_a = KL(_scalars("tau", tau_a, like))
     penalty_b = KL(_scalars("tau", tau_b, like)) if isinstance(tau, tuple) else penalty_a
     eps = max(a_eps, b_eps, torch.finfo(like.dtype).eps)
     eta = _scalars("eta", eta, like)
-    return Call(cost, a, b, eta, penalty_a, penalty_b, settings, eps, uniform=uniform).with_batch()
+    return Call(cost, a, b, eta, penalty_a, penalty_b, settings, eps, uniform=uniform, real=real).with_batch()

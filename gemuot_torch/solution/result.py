@@ -50,10 +50,14 @@ class Result(NamedTuple):
         """One vector over all points, (..., n + m), from those of the two sides, which may broadcast."""
         return torch.cat([sources.expand(self.u.shape), targets.expand(self.v.shape)], -1)
 
-    def moving_points(self, call: Call) -> tuple[Tensor, Penalty]:
-        """Each point's float64 weight and penalty: 0 and exact if it is removed, has no partner or failed."""
+    def moving_points(self, call: Call, leaves: Tensor | None = None) -> tuple[Tensor, Penalty]:
+        """Each point's float64 weight and penalty: 0 and exact if it is removed, has no partner or failed.
+
+        `leaves` marks weightless points that count as moving.
+        """
         weights, paired = self.joined(call.a, call.b).double(), self.joined(self.u, self.v).isfinite()
         live = ~has_failed(self.status).unsqueeze(-1) & (weights > 0) & paired
+        live = live if leaves is None else live | leaves
         penalty = call.penalty(lambda left, right: self.joined(left.unsqueeze(-1), right.unsqueeze(-1)))
         return weights.where(live, 0), penalty.only_at(live)
 

@@ -17,6 +17,7 @@ from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
+from gemuot_torch.problem.weightless import weightless_potentials
 from gemuot_torch.solution.result import Result, Start, method_code
 from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.merging import solve_merged
@@ -104,11 +105,21 @@ def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...])
         )
 
 
-def _publish(outcome: Outcome, method: str, stranded: Tensor | None, call: Call) -> Result:
-    (plan, uv), proof, batch = outcome.candidate, outcome.certificate, call.batch
-    uv = uv.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
+def _potentials(problem: Problem, outcome: Outcome, stranded: Tensor | None, call: Call) -> Tensor:
+    """The solver's potentials, and those of the points that it did not see."""
+    solved = outcome.candidate.uv
+    uv = solved.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
+    if call.real:
+        weightless = call.flat(*call.weightless()) & ~has_failed(outcome.status)[:, None]
+        if problem.ranks.any(bool(weightless.any()), uv):
+            uv = weightless_potentials(problem, solved, stranded, call.settings).where(weightless, uv)
+    return uv
+
+
+def _publish(outcome: Outcome, uv: Tensor, method: str, call: Call) -> Result:
+    plan, proof, batch = outcome.candidate.plan, outcome.certificate, call.batch
     plan = plan.with_values(cast(plan.values, uv.dtype))
     fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
     fields += [proof.gap, proof.tolerance, outcome.iterations]
@@ -126,6 +137,7 @@ def _run_without_sources(call: Call, start: Start) -> Result:
     """A rank with an empty share still takes part in every reduction, so it holds one removed point."""
     rows, *others = call.cost.tensors
     call = call._replace(cost=call.cost.over([pad(rows, (0, 0, 0, 1)), *others]), a=pad(call.a, (0, 1)))
+    call = call._replace(real=call.real and (pad(call.real[0], (0, 1)), call.real[1]))
     result = run(call, start and [pad(start[0], (0, 1)), *start[1:]])
     names = ("mass", "rows", "cols", "marginal_a", "u")
     return result._replace(**{name: getattr(result, name)[..., :0] for name in names})
@@ -157,4 +169,4 @@ def run(call: Call, start: Start = ()) -> Result:
     finally:
         monitor.close()
     warn_unconverged(outcome.status, outcome.certificate.gap, outcome.certificate.tolerance, batch)
-    return _publish(outcome, method, stranded, call)
+    return _publish(outcome, _potentials(problem, outcome, stranded, call), method, call)

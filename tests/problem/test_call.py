@@ -12,7 +12,7 @@ from gemuot_torch.problem.call import Call, make_call
 
 @pytest.mark.parametrize("metric", [None, "l1"])
 def test_every_tensor_and_option_comes_back_from_the_operators_arguments(metric):
-    settings = Settings("sinkhorn", "paper", 0.1, 0.2, 3, 4.0, False, True, 0.5, "ones", False, False)
+    settings = Settings("sinkhorn", "paper", 0.1, 0.2, 3, 4.0, False, True, 0.5, "ones", False, False, True)
     assert [own.name for own in fields(Settings) if getattr(settings, own.name) == own.default] == ["group"]
     x = torch.arange(6.0).view(3, 2)
     cost = PointCloud(x, x[:2] + 1, metric) if metric else x

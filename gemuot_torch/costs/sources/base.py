@@ -7,6 +7,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.ragged import Sizes
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Faults
 from gemuot_torch.core.tensors import unexpanded
@@ -25,6 +26,7 @@ class CostSource(ABC):
     labels: tuple[str, ...]  # The tensors' names, in errors and in a stored `Solution`.
     tail = 2  # The number of each one's dimensions that follow its batch shape.
     is_distance = False  # Whether a Sinkhorn divergence with this cost is sure to be ≥ 0.
+    sizes: tuple[Sizes, ...] = (None, None)  # Of the two sides' sets, if they came one by one. See `sized`.
 
     def __init__(self, tensors: Sequence[Tensor], metric: Any) -> None:
         self.tensors, self.metric = tuple(tensors), metric
@@ -33,6 +35,11 @@ class CostSource(ABC):
     def over(self, tensors: Sequence[Tensor]) -> Self:
         """The same form of cost on other tensors."""
         return type(self)(tensors, self.metric)
+
+    def sized(self, rows: Sizes, cols: Sizes) -> Self:
+        """Note where the filling of each item begins, for `make_call` to give it no weight."""
+        self.sizes = rows, cols
+        return self
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         return self.over([change(tensor) for tensor in self.tensors])

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.ragged import stack
 from gemuot_torch.core.status import ELSEWHERE, Faults
-from gemuot_torch.core.tensors import as_real_tensor, cast, flatten_shared, working_dtype
+from gemuot_torch.core.tensors import cast, flatten_shared, working_dtype
 from gemuot_torch.costs.base import INVALID
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.costs.sources.base import Blocks, CostSource
@@ -30,10 +31,10 @@ class MatrixSource(CostSource):
 
     @classmethod
     def of(cls, cost: Any) -> "MatrixSource":
-        cost = as_real_tensor("cost", cost)
+        cost, sizes = stack("cost", cost, ("n", "m"))
         if cost.ndim < 2:
             raise ValueError(f"cost must have shape (..., n, m), got {tuple(cost.shape)}")
-        return cls([cast(cost, working_dtype(cost))], PRECOMPUTED)
+        return cls([cast(cost, working_dtype(cost))], PRECOMPUTED).sized(*sizes)
 
     @property
     def shape(self) -> tuple[int, int]:

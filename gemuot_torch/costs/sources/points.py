@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.ragged import Sizes, device_of, is_ragged, present, stack
 from gemuot_torch.core.status import Faults
 from gemuot_torch.core.tensors import as_real_tensor, cast, flatten_shared, unexpanded, widen, working_dtype
 from gemuot_torch.core.tracing import has_storage, transformed
@@ -21,6 +22,18 @@ from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.costs.sources.slopes import add_up, filled, take
 
 
+def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
+    """One side's points, and the sizes of its sets. Arrays go to the device of the `other` side."""
+    if isinstance(value, Tensor) and not value.is_nested:
+        return as_real_tensor(name, value), None
+    points, (sizes, widths) = stack(name, value, ("points", "d"), device_of(value) or device_of(other))
+    if is_ragged(widths):
+        raise ValueError(f"the sets of {name} must have one dimension d, got {sorted(set(widths or ()))}")
+    if is_ragged(sizes):  # A callable metric may have no finite value at a zero vector.
+        points = filled(points, present(sizes, points.shape[-2], points.device))
+    return points, sizes
+
+
 class PointSource(CostSource):
     """Points x (..., n, d) and y (..., m, d)."""
 
@@ -30,16 +43,15 @@ class PointSource(CostSource):
 
     @classmethod
     def of(cls, cloud: PointCloud) -> Self:
-        x, y = cloud.x, cloud.y
-        x = as_real_tensor("x", x, y.device if isinstance(y, Tensor) and not isinstance(x, Tensor) else None)
-        y = as_real_tensor("y", y, None if isinstance(y, Tensor) else x.device)
+        x, rows = _points("x", cloud.x, cloud.y)
+        y, cols = _points("y", cloud.y, x)
         if y.device != x.device:
             raise ValueError(f"y is on {y.device}, but x is on {x.device}")
         if x.ndim < 2 or y.ndim < 2 or (cls.same_width and x.shape[-1] != y.shape[-1]):
             shapes = f"{tuple(x.shape)} and {tuple(y.shape)}"
             raise ValueError(f"x and y must have shapes (..., n, d) and (..., m, d), got {shapes}")
         dtype = working_dtype(x, y)
-        return cls((cast(x, dtype), cast(y, dtype)), cloud.metric)
+        return cls((cast(x, dtype), cast(y, dtype)), cloud.metric).sized(rows, cols)
 
     @property
     def shape(self) -> tuple[int, int]:
