@@ -15,7 +15,9 @@ from torch.nn.functional import pad
 
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.ranks import GroupRanks
-from gemuot_torch.problem.call import Call
+from gemuot_torch.core.tensors import widen
+from gemuot_torch.problem.call import REAL, Call
+from gemuot_torch.problem.weights import uniform
 from gemuot_torch.solution import Solution
 
 # Picks the warm start, once the sizes of the whole problem are known.
@@ -63,6 +65,12 @@ def _describe(tensor: Tensor, values: bool) -> str:
     return f"{words} with checksum {zlib.crc32(tensor.detach().cpu().contiguous().numpy().tobytes()):08x}"
 
 
+def _spread_evenly(weights: Tensor, batch: tuple[int, ...], ranks: GroupRanks) -> Tensor:
+    """A rank's default weights, made uniform over all ranks' points. The filling of ragged sets keeps 0."""
+    own = widen(weights > 0, batch, 1)
+    return uniform(own, ranks.sum(own.sum(-1, keepdim=True)), weights.dtype)
+
+
 def _gather_targets(call: Call, ranks: GroupRanks) -> Call:
     """Every rank's targets side by side. A cost with no tensor over the targets covers them all already."""
     rows, *shares = call.cost.tensors
@@ -72,7 +80,10 @@ def _gather_targets(call: Call, ranks: GroupRanks) -> Call:
     facts = {f"the shape of {name}, its points apart,": _describe(own.sum(-2), False) for name, own in named}
     ranks.agree({**facts, "the batch shape of b": _describe(call.b.sum(-1), False)})
     counts = ranks.meet(call.b.shape[-1])
-    b = torch.full_like(call.b, 1 / max(sum(counts), 1)) if call.uniform[1] else call.b
+    b = _spread_evenly(call.b, call.batch, ranks) if call.uniform[1] else call.b
+    if call.real:
+        real = _gathered(widen(call.real[1], call.batch, 1).to(torch.uint8), -1, counts, ranks)
+        call = call._replace(real=(call.real[0], real.bool()))
     cost = call.cost.over([rows, *(_gathered(own, -2, counts, ranks) for own in shares)])
     return call._replace(cost=cost, b=_gathered(b, -1, counts, ranks))
 
@@ -97,7 +108,7 @@ def _require_supported(call: Call) -> None:
 def _agreed(call: Call, ranks: GroupRanks) -> Call:
     """Check that the ranks hold the same targets and numbers, and have their gradients summed."""
     tensors = dict(zip(call.labels(), call.tensors(), strict=True))
-    common = [name for name in tensors if name not in (call.cost.labels[0], "a")]
+    common = [name for name in tensors if name not in (call.cost.labels[0], "a", *REAL)]
     ranks.agree({name: _describe(tensors[name], True) for name in common})
     # Every rank finds the whole gradient of b and of its penalty, but of these only its own rows' part.
     partly = *call.penalty_a.labels, "eta", *call.cost.labels[1:]
@@ -122,15 +133,15 @@ def solve_across(
         call = prepare()
         _require_supported(call)
         settings = call.settings
-        options = {name: getattr(settings, name) for name in ("rtol", "atol", "max_iter", "check")}
+        options = {name: getattr(settings, name) for name in ("rtol", "atol", "max_iter", "check", "padding")}
         ranks.agree({
             "the batch shape": call.batch, "the dtype": call.a.dtype, **options, "metric": call.cost.name,
             "whether a and b are left out": call.uniform if data_parallel else call.uniform[0],
         })  # fmt: skip
         call = _for_averaging(call, ranks) if data_parallel else call
         init = choose_init(call)
-        counts, warm = zip(*ranks.meet((call.a.shape[-1], init is not None)), strict=True)
-        a = torch.full_like(call.a, 1 / max(sum(counts), 1)) if call.uniform[0] else call.a
+        warm = ranks.meet(init is not None)
+        a = _spread_evenly(call.a, call.batch, ranks) if call.uniform[0] else call.a
         progress = settings.progress and ranks.index == 0
         settings = replace(settings, method="gem-ruot", group=ranks, progress=progress)
         call = _agreed(call._replace(a=a, settings=settings), ranks)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.autodiff import entropic, sparse
+from gemuot_torch.autodiff.weightless import guarded
 from gemuot_torch.core.tracing import full_precision, increment, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.solution.entropic_plan import EntropicPlan
@@ -23,7 +24,7 @@ def linearised(call: Call, result: Result) -> Fields:
     if call.settings.group is not None:
         return _refused(call, result, None, SHARDED)
     with full_precision(result.value):
-        return (entropic if call.settings.entropic else sparse).linearise(call, result)
+        return guarded((entropic if call.settings.entropic else sparse).linearise, call, result)
 
 
 class _Refusal(torch.autograd.Function):

@@ -85,7 +85,8 @@ def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
     start = () if init is None else _checked_start(init, call)
     settings, tracked = call.settings, differentiating(*call.tensors())
     with full_precision(call.a):
-        cost = call.cost.prepared(call.a, call.b, math.prod(call.batch), settings, tracked)
+        a, b = call.real or (call.a, call.b)  # The points that a callable metric must see.
+        cost = call.cost.prepared(a, b, math.prod(call.batch), settings, tracked)
         call = call if cost is call.cost else call._replace(cost=cost)
         result, kept = _result(call, start), None
         if settings.entropic:

@@ -33,13 +33,8 @@ class Screened(NamedTuple):
 
 def _flatten(call: Call) -> tuple[Tensor, Penalty, Tensor]:
     """The weights (B, n + m), the two sides' penalty (B, 2) and η (B,), all contiguous."""
-
-    def join(*parts: Tensor) -> Tensor:
-        whole = torch.cat([part.expand(*call.batch, part.shape[-1]) for part in parts], -1)
-        return whole.reshape(math.prod(call.batch), whole.shape[-1]).contiguous()
-
-    penalty = call.penalty(lambda left, right: join(left[..., None], right[..., None]))
-    return join(call.a, call.b), penalty, join(call.eta[..., None])[:, 0]
+    penalty = call.penalty(lambda left, right: call.flat(left[..., None], right[..., None]))
+    return call.flat(call.a, call.b), penalty, call.flat(call.eta[..., None])[:, 0]
 
 
 def _flatten_on_host(call: Call) -> tuple[Tensor, Penalty, Tensor]:
@@ -116,7 +111,9 @@ def _without(problem: Problem, items: Tensor) -> Problem:
 def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
     faults = Faults(problem.eta, call.batch, call.settings.check, problem.ranks)
     _check_numbers(problem, faults)
-    call.cost.check(problem.live[:, : problem.n], problem.live[:, problem.n :], survey, faults)
+    real = call.flat(*call.real) if call.real else problem.live
+    seen = problem.cost.survey(real.to(problem.weights.dtype)) if call.real else survey
+    call.cost.check(real[:, : problem.n], real[:, problem.n :], seen, faults)
     if survey[:, DIRTY].any():
         problem = replace(problem, cost=problem.cost.cleaned())
     ratios = _mass_ratios(problem, call.weight_eps, faults)
@@ -155,6 +152,7 @@ def screen(call: Call) -> Screened:
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0
         problem.has_exact_side = scale_max == math.inf
         ordinary = least >= 0 and scale_min > 0 and eta_min >= 0 and most + eta_max < math.inf and not odd
+        ordinary = ordinary and not (call.real and least == 0)  # The survey left out real points.
         if ordinary and not problem.has_exact_side:
             return Screened(problem)
         if ordinary and call.settings.check:

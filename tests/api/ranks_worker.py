@@ -55,6 +55,29 @@ def check_certificates_cover_all_ranks(group):
     assert (warm.iterations == 0).all()
 
 
+def check_weights_of_zero_that_are_real(group):
+    x, y, a, b = random((N, 2), (M, 2), (2, N), (M,))
+    a[0, ::3], a[1], b[2::4] = 0, 0, 0
+    leaves, rows, cols = [a.requires_grad_(), b.requires_grad_()], mine(SOURCES), mine(TARGETS)
+    options = {"tau": 1.0, "padding": False, "rtol": 1e-9}
+    expected = torch.autograd.grad(uot_loss(x, y, a, b, **options), leaves)
+    on_a, on_b = torch.autograd.grad(
+        uot_loss(x[rows], y[cols], a[:, rows], b[cols], **options, group=group), leaves
+    )
+    for ours, theirs in [(on_a[:, rows], expected[0][:, rows]), (on_b[cols], expected[1][cols])]:
+        torch.testing.assert_close(ours / dist.get_world_size(), theirs, rtol=0, atol=1e-3)
+
+
+def check_ragged_shares(group):
+    x, y, rows, cols = *random((N, 2), (M, 2)), mine(SOURCES), mine(TARGETS)
+    options = {"tau": 1.0, "reduction": "none", "padding": False, "rtol": 1e-7, "return_solution": True}
+    near_x, near_y = (points[points[:, 0] < 0.7] for points in (x[rows], y[cols]))
+    found, solution = uot_loss([x[rows], near_x], [y[cols], near_y], **options, group=group)
+    expected, _ = uot_loss([x, whole(near_x, 0)], [y, whole(near_y, 0)], **options)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=0)
+    assert (solution.v[1] != 0).sum() == len(whole(near_y, 0))
+
+
 def check_gradients_of_a_streamed_cloud(group):
     x, y, a, b, tau, eta = (t.requires_grad_() for t in random((N, 2), (M, 2), (N,), (M,), (), ()))
     leaves, rows = (x, a, y, b, tau, eta), mine(SOURCES)
