@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch import ConvergenceWarning, PointCloud, UOTLoss, solve, uot_loss
-from gemuot_torch.core.settings import OPTIONS, Settings
+from gemuot_torch.core import settings
 from tests.training_cases import (
     OPTIONS,
     OUTPUTS,
@@ -103,7 +103,8 @@ def test_compiled_code_still_checks_its_input(device):
 
 def test_the_solve_operator_is_registered_correctly(device):
     x, y, a, b, tau = (tensor.detach() for tensor in draw(device, (2, 4, 3), (2, 5, 3), (2, 4), (2, 5), (2,)))
-    options = "sqeuclidean", "KL", "KL", 1e-16, *(getattr(Settings(), name) for name in OPTIONS)
+    defaults = [getattr(settings.Settings(), name) for name in settings.OPTIONS]
+    options = "sqeuclidean", "KL", "KL", 1e-16, *defaults
     arguments = ([], [x, y, a, b, 0 * tau, tau, tau], *options)
     checks = torch.library.opcheck(
         torch.ops.gemuot.solve, arguments, test_utils=("test_schema", "test_faketensor")
