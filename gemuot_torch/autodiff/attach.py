@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.autodiff.entropic import plan_at
-from gemuot_torch.autodiff.lazy import linearised
+from gemuot_torch.autodiff.lazy import SOLVED, linearised, packed, unpacked
+from gemuot_torch.autodiff.support import Support
 from gemuot_torch.autodiff.value import Gradients, Needs, value_gradients
-from gemuot_torch.core.tracing import distinct, transformed
+from gemuot_torch.core.operators import composite
+from gemuot_torch.core.tracing import plain, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.solution.result import Result
 
 FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
 
 
+@plain
 def _backward(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
         fields = linearised(call, result)
@@ -24,24 +27,26 @@ def _backward(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradie
 
 
 class _Value(torch.autograd.Function):
-    """The form that `torch.func` and the compiler need. It takes the result's fields, then the call's."""
+    """The form that `torch.func` and the compiler need. It takes the result, any support, and the call."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(call: Call, *tensors: Tensor) -> Tensor:
+    def forward(call: Call, known: int, *tensors: Tensor) -> Tensor:
         return Result(*tensors[:FIELDS]).value.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+        ctx.call, ctx.known = inputs[:2]
+        ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> Gradients:
-        saved, needs = ctx.saved_tensors, ctx.needs_input_grad[1 + FIELDS :]
-        gradients = _backward(ctx.call.over(saved[FIELDS:]), Result(*saved[:FIELDS]), scale, needs)
-        return *[None] * (1 + FIELDS), *gradients
+        saved, known = ctx.saved_tensors, ctx.known
+        call, needs = ctx.call.over(saved[known:]), ctx.needs_input_grad[2 + known :]
+        if known > FIELDS:
+            call = call._replace(support=Support(*saved[FIELDS:known]))
+        return *[None] * (2 + known), *_backward(call, Result(*saved[:FIELDS]), scale, needs)
 
 
 class _EagerValue(torch.autograd.Function):
@@ -60,8 +65,15 @@ class _EagerValue(torch.autograd.Function):
         return None, None, *_backward(call, result, scale, ctx.needs_input_grad[2:])
 
 
+@composite(f"value({SOLVED})", 1)
+def _value(*solved: Any) -> Tensor:
+    call, result = unpacked(*solved)
+    known = *result, *(call.support or ())
+    return _Value.apply(call._replace(support=None).hollow(), len(known), *known, *call.tensors())
+
+
 def attach_value(call: Call, result: Result) -> Tensor:
     """`result.value`, as a function of the call's tensors."""
     if transformed():
-        return _Value.apply(call.hollow(), *result, *distinct(call.tensors()))
+        return _value(*packed(call, result))
     return _EagerValue.apply(call.hollow(), result, *call.tensors())

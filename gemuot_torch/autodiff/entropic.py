@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import signs
-from gemuot_torch.core.tracing import distinct, increment, transformed
+from gemuot_torch.core.tracing import increment, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
@@ -166,7 +166,7 @@ def linearise(call: Call, result: Result) -> Fields:
     """The result's own outputs, with the gradients of the optimum."""
     n, (weights, penalty) = result.u.shape[-1], result.moving_points(call)
     known = result.joined(result.u, result.v).double().where(weights > 0, 0)
-    tensors = weights, *distinct(call.cost.tensors), *penalty.tensors
+    tensors = weights, *call.cost.tensors, *penalty.tensors
     uv = _Potentials.apply(call.hollow(), penalty.over([]), known, *tensors)
     change, uv = increment(penalty.target(weights, uv), result.u), increment(uv, result.u)
     u, v = result.u + uv[..., :n], result.v + uv[..., n:]

@@ -6,17 +6,23 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.autodiff import entropic, sparse
+from gemuot_torch.autodiff.support import Support, find_support
 from gemuot_torch.autodiff.weightless import guarded
-from gemuot_torch.core.tracing import full_precision, increment, transformed
-from gemuot_torch.problem.call import Call
+from gemuot_torch.core.operators import composite
+from gemuot_torch.core.private import under_torch_func, versions
+from gemuot_torch.core.tracing import differentiating, full_precision, increment, traced, transformed
+from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.result import Fields, Result
+from gemuot_torch.solution.sparse_plan import SparsePlan
 
 STALE = (
     "an input of this Solution was modified by an inplace operation (an optimiser's step, say) after the "
     "solve, so its gradient is lost: solve again"
 )
 SHARDED = "with group, only the first derivatives of value are available: detach the other outputs"
+# A call and its result, as the arguments of an operator.
+SOLVED = f"Tensor[] result, Tensor[] support, {SCHEMA}"
 
 
 def linearised(call: Call, result: Result) -> Fields:
@@ -25,6 +31,47 @@ def linearised(call: Call, result: Result) -> Fields:
         return _refused(call, result, None, SHARDED)
     with full_precision(result.value):
         return guarded((entropic if call.settings.entropic else sparse).linearise, call, result)
+
+
+def packed(call: Call, result: Result) -> tuple[Any, ...]:
+    """The values for SOLVED.
+
+    With `torch.func` inside it, the compiler must learn the size of the support before anything uses it.
+    """
+    early = traced() and under_torch_func() and not call.settings.entropic
+    return list(result), list(find_support(call, result)) if early else [], *call.arguments()
+
+
+def unpacked(fields: list[Tensor], support: list[Tensor], *arguments: Any) -> tuple[Call, Result]:
+    call, result = Call.from_arguments(*arguments), Result(*fields)
+    if not support:
+        return call, result
+    # vmap cannot trace a gather from a tensor that it does not map over, by an index of unknown length.
+    zero = result.status.new_zeros(1, dtype=torch.bool)
+    call = call.over([(tensor.unsqueeze(-1) + zero).squeeze(-1) for tensor in call.tensors()])
+    return call._replace(support=Support(*support)), result
+
+
+@composite(f"sparse_fields({SOLVED})", 9)
+def _sparse_fields(*solved: Any) -> tuple[Any, ...]:
+    call, result = unpacked(*solved)
+    # An exported program learns only here that it needs no gradient, and so no search for the support.
+    fields = linearised(call, result) if differentiating(*call.tensors()) else result.fields(None)
+    return *fields.plan[:4], *fields[1:]
+
+
+@composite(f"entropic_fields({SOLVED})", 4)
+def _entropic_fields(*solved: Any) -> tuple[Any, ...]:
+    return linearised(*unpacked(*solved))[1:5]
+
+
+def _in_graph(call: Call, result: Result) -> Fields:
+    """`linearised`, as one operator."""
+    if call.settings.entropic:
+        marginal_a, marginal_b, u, v = _entropic_fields(*packed(call, result))
+        return Fields(entropic.plan_at(call, u, v), marginal_a, marginal_b, u, v, None)
+    rows, cols, mass, used, *others = _sparse_fields(*packed(call, result))
+    return Fields(SparsePlan(rows, cols, mass, used, *call.cost.shape), *others)
 
 
 class _Refusal(torch.autograd.Function):
@@ -47,27 +94,26 @@ def _refused(call: Call, result: Result, kept: EntropicPlan | None, reason: str)
     return result.fields(kept and kept._replace(f=kept.f + zero))
 
 
-def _versions(call: Call) -> list[int]:
-    return [tensor._version for tensor in call.tensors()]
-
-
 class LazyOutputs:
     """Most callers want only `value`, so the rest costs nothing until it is read."""
 
     def __init__(self, call: Call, result: Result, kept: EntropicPlan | None) -> None:
-        try:
-            self.versions = None if transformed() else _versions(call)
-        except RuntimeError:  # Tensors from inference mode have no version, and autograd cannot save them.
-            call = call.over([own.clone() if own.is_inference() else own for own in call.tensors()])
-            self.versions = _versions(call)
+        eager = not transformed()
+        self.versions = versions(call.tensors()) if eager else None
+        # Copies stand in where a change cannot be seen; autograd could not save a tensor from inference mode
+        # either. In an exported graph, they cut off the gradient of a solve that is under `no_grad`.
+        if self.versions is None and (eager or not torch.is_grad_enabled()):
+            call = call.over([tensor.clone() for tensor in call.tensors()])
         self.call, self.result, self.kept = call, result, kept
         self.built: Fields | None = None
 
     def fields(self) -> Fields:
-        if self.versions is not None and not transformed() and self.versions != _versions(self.call):
+        if self.versions is not None and not transformed() and self.versions != versions(self.call.tensors()):
             return _refused(self.call, self.result, self.kept, STALE)
         if self.built is None:
-            self.built = linearised(self.call, self.result)
+            # Only an eager solve has a group or a support of its own, and no operator takes those.
+            whole = traced() and self.call.support is None and self.call.settings.group is None
+            self.built = (_in_graph if whole else linearised)(self.call, self.result)
         return self.built
 
     def transport_cost(self) -> Tensor:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import host, load
-from gemuot_torch.core.tracing import operator
+from gemuot_torch.core.operators import operator
 from gemuot_torch.solvers.linear import laplacian
 from gemuot_torch.solvers.linear.krylov import conjugate_gradients
 

@@ -13,12 +13,23 @@ from gemuot_torch.autodiff.attach import attach_value
 from gemuot_torch.autodiff.entropic import plan_at
 from gemuot_torch.autodiff.lazy import LazyOutputs
 from gemuot_torch.autodiff.support import on_support
+from gemuot_torch.core.operators import listing_operator
+from gemuot_torch.core.private import dynamic_size
 from gemuot_torch.core.tensors import broadcasts_to, unexpanded, widen
-from gemuot_torch.core.tracing import differentiating, full_precision, operator, transformed
+from gemuot_torch.core.tracing import (
+    differentiating,
+    full_precision,
+    keeping_gradients,
+    plain,
+    refuse_jit_trace,
+    transformed,
+)
 from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.engine import run
+
+_run_directly = plain(run)
 
 
 def start_fault(init: Solution, call: Call) -> str | None:
@@ -49,17 +60,19 @@ def _checked_start(init: Any, call: Call) -> Start:
 def _shapes(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     call = Call.from_arguments(*arguments)
     u, v, value = (call.a.new_empty(shape) for shape in (call.a.shape, call.b.shape, call.batch))
-    mass = call.a.new_empty((*call.batch, torch.library.get_ctx().new_dynamic_size()))
+    mass = call.a.new_empty((*call.batch, dynamic_size()))
     index, count = mass.long(), value.long()
     likes = u, v, index, index, mass, u, v, count, value, value, value, value, count, count
     return tuple(map(torch.empty_like, likes))
 
 
-@operator(f"solve(Tensor[] start, {SCHEMA})", len(Result._fields), _shapes)
+@listing_operator(
+    f"solve(Tensor[] start, {SCHEMA})", len(Result._fields), _shapes, Result._fields.index("mass")
+)
 def _run(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     call = Call.from_arguments(*arguments)
     with full_precision(call.a):
-        result = run(call, start)
+        result = run(call.detached(), start)
     # The compiler may write into outputs, so each needs storage of its own.
     result = result._replace(method=torch.full_like(result.status, int(result.method)))
     return tuple(field.clone(memory_format=torch.contiguous_format) for field in result)
@@ -68,7 +81,7 @@ def _run(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
 def _result(call: Call, start: Start) -> Result:
     """Directly in eager code, and as one opaque operator under the compiler and `torch.func`."""
     if not transformed():
-        return run(call.detached(), start)
+        return _run_directly(call.detached(), start)
     if call.settings.group is not None:
         raise ValueError("group cannot be used under torch.func or in a graph compiled with fullgraph=True")
     start = [widen(field, call.batch, 1) for field in start]
@@ -82,6 +95,7 @@ def _snapshot(tensor: Tensor) -> Tensor:
 
 def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
     """Solve, with autocast off, and attach gradients to the result."""
+    refuse_jit_trace()
     start = () if init is None else _checked_start(init, call)
     settings, tracked = call.settings, differentiating(*call.tensors())
     with full_precision(call.a):
@@ -98,4 +112,4 @@ def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
         return Solution(result.value, result, settings.method, kept)
     outputs = LazyOutputs(call, result, kept)
     value = attach_value(outputs.call, result)
-    return Solution(value, result, settings.method, kept, outputs if torch.is_grad_enabled() else None)
+    return Solution(value, result, settings.method, kept, outputs if keeping_gradients() else None)

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import host, load
+from gemuot_torch.core.operators import listing_operator
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.private import dynamic_size
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import has_failed
-from gemuot_torch.core.tracing import full_precision, operator
+from gemuot_torch.core.tracing import full_precision, plain
 from gemuot_torch.costs.base import Cost
 from gemuot_torch.costs.sources.matrix import PairCosts
 from gemuot_torch.problem.call import SCHEMA, Call
@@ -148,6 +150,7 @@ def _connect(call: Call, plan: Pairs, tight: Tensor) -> tuple[Tensor, Tensor]:
     return kept.to(tight.device), component.to(tight.device)
 
 
+@plain
 def _find(call: Call, result: Result) -> Support:
     """The call's tensors have the whole batch shape."""
     live, dtype = _flat(result.moving_points(call)[0] > 0), result.mass.dtype
@@ -166,18 +169,18 @@ def _find(call: Call, result: Result) -> Support:
 
 def _shapes(fields: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
     result = Result(*fields)
-    entries = (*result.value.shape, torch.library.get_ctx().new_dynamic_size())
+    entries = (*result.value.shape, dynamic_size())
     points = (*result.value.shape, result.u.shape[-1] + result.v.shape[-1])
     rows, cols, published, mass = (like.new_empty(entries) for like in (*result[2:5], result.mass))
     tight, leaves = (rows.new_empty(shape, dtype=torch.bool) for shape in (entries, points))
     return rows, cols, published, mass, tight, mass.new_empty(points), rows.new_empty(points), leaves
 
 
-@operator(f"support(Tensor[] result, {SCHEMA})", len(Support._fields), _shapes)
+@listing_operator(f"support(Tensor[] result, {SCHEMA})", len(Support._fields), _shapes, listed=0)
 def _support(fields: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
     call = Call.from_arguments(*arguments)
     with full_precision(call.a):
-        support = _find(call, Result(*fields))
+        support = _find(call.detached(), Result(*fields))
     return tuple(field.clone(memory_format=torch.contiguous_format) for field in support)
 
 
@@ -185,8 +188,8 @@ def find_support(call: Call, result: Result) -> Support:
     """The support to differentiate on. Where GEM ran, this finishes its solve, under settings of its own."""
     if call.support is not None:
         return call.support
-    plain = call.widened(tuple(result.value.shape))._replace(settings=Settings())
-    return Support(*_support(list(result), *plain.arguments()))
+    bare = call.widened(tuple(result.value.shape))._replace(settings=Settings())
+    return Support(*_support(list(result), *bare.arguments()))
 
 
 def on_support(call: Call, result: Result) -> tuple[Call, Result]:

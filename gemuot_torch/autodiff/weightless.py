@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.operators import operator
 from gemuot_torch.core.status import has_failed
-from gemuot_torch.core.tracing import operator
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.result import Fields, Result

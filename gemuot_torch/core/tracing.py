@@ -1,37 +1,56 @@
-"""What it takes to run under `torch.compile`, `torch.func` and autocast, and to skip it in eager code."""
+"""Which of PyTorch's tools and modes is running this code, and how to keep them from where they do harm."""
 
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+from torch.overrides import has_torch_function_unary
 
-_LIBRARY = torch.library.Library("gemuot", "FRAGMENT")
+from gemuot_torch.core.private import checkpointed, exporting, in_forward_mode, under_torch_func
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+_NOTHING = nullcontext()
 
 
-def under_torch_func() -> bool:
-    """Whether a transform such as `vmap` or `grad` is running this code."""
-    return torch._C._are_functorch_transforms_active()
+def recording() -> bool:
+    """Whether `make_fx` is recording operations, for the user or for the compiler's later stages."""
+    if torch.compiler.is_dynamo_compiling():
+        return False
+    tracer = sys.modules.get("torch.fx.experimental.proxy_tensor")  # It is slow to import.
+    return hasattr(tracer, "get_proxy_mode") and tracer.get_proxy_mode() is not None  # type: ignore[union-attr]
 
 
-def has_storage(tensor: Tensor) -> bool:
-    """Not so for the gradients of a backward pass with is_grads_batched=True."""
-    return torch._C._has_storage(tensor)
+def traced() -> bool:
+    """Whether this code is being turned into a graph, in which all that it reads would become a constant."""
+    return torch.compiler.is_compiling() or recording()
 
 
 def transformed() -> bool:
-    """Whether `torch.compile` or a `torch.func` transform is running this code."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    """Whether a tracer or a `torch.func` transform is running this code."""
+    return torch.compiler.is_compiling() or under_torch_func() or recording()
 
 
-def checkpointed() -> bool:
-    """Whether activation checkpointing runs this code twice, and expects the same result both times."""
-    if torch.compiler.is_compiling():
-        return False
-    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
-    return hooks is not None and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
+def replayed() -> bool:
+    """Whether a graph is being made that may later run in another grad mode, on inputs that need gradients.
+
+    `torch.compile` would trace again for those.
+    """
+    return exporting(in_doubt=True) or recording()
+
+
+def may_remember() -> bool:
+    """Whether a module may keep tensors from this call for the next."""
+    return not (under_torch_func() or checkpointed() or exporting(in_doubt=False) or recording())
+
+
+def keeping_gradients() -> bool:
+    """Whether what is computed now may get a backward pass."""
+    return torch.is_grad_enabled() or replayed()
 
 
 def differentiating(*tensors: Tensor) -> bool:
@@ -40,7 +59,24 @@ def differentiating(*tensors: Tensor) -> bool:
         for tensor in tensors:
             if tensor.requires_grad:
                 return True
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return under_torch_func() or in_forward_mode(tensors) or replayed()
+
+
+def refuse_jit_trace() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "gemuot_torch does not support torch.jit.trace, which would record the solution of these inputs "
+            "as a constant: use torch.export or torch.compile"
+        )
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """Not so for the gradients of a backward pass with is_grads_batched=True."""
+    try:
+        tensor.data_ptr()
+    except RuntimeError:
+        return False
+    return True
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
@@ -48,42 +84,37 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     kind = "cpu" if like.is_cpu else like.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
-    return nullcontext()
+    return _NOTHING
 
 
-def operator(head: str, outputs: int, shapes: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Register a function as an operator that the compiler treats as opaque, and return the operator.
+def default_device(device: torch.device | str) -> AbstractContextManager[Any]:
+    """A context in which new tensors go to this device, if the user may have set a default of their own.
 
-    `head` is its name and arguments. `shapes` gives empty, contiguous outputs from the same arguments. All
-    tensors, in and out, have the same number of leading batch dimensions, so that `vmap` only adds one.
+    PyTorch keeps a default device as a mode of this thread, which slows every operation. So none is set
+    where there is no mode.
     """
-    name, schema = head.partition("(")[0], f"{head} -> ({', '.join(['Tensor'] * outputs)})"
-
-    def register(function: Callable[..., Any]) -> Any:
-        _LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
-        _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
-        overload = getattr(torch.ops.gemuot, name).default
-
-        def batched(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
-            def lead(arg: Any, dim: Any) -> Any:
-                if isinstance(arg, list):
-                    return list(map(lead, arg, dim))
-                if not isinstance(arg, Tensor):
-                    return arg
-                return arg.expand(info.batch_size, *arg.shape) if dim is None else arg.movedim(dim, 0)
-
-            return overload(*map(lead, args, dims)), 0
-
-        torch.library.register_fake(overload, shapes, lib=_LIBRARY)
-        torch.library.register_vmap(overload, batched, lib=_LIBRARY)
-        return overload
-
-    return register
+    return torch.device(device) if has_torch_function_unary(None) else _NOTHING
 
 
-def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Views of the tensors, since the compiler refuses to give an autograd function one of them twice."""
-    return [tensor.view(tensor.shape) for tensor in tensors]
+def plain(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Have a function that reads values run as written, with the CPU as the default device.
+
+    After a graph break, `torch.compile` would trace every function that it calls, and Numba's too.
+    """
+    hidden: list[Callable[Arguments, Returned]] = []
+
+    @wraps(function)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        # `disable` imports the compiler, which takes seconds. Until someone else has, there is no need.
+        if not hidden and "torch._dynamo" in sys.modules:
+            hidden.append(torch.compiler.disable(on_cpu))
+        return (hidden[0] if hidden else on_cpu)(*args, **kwargs)
+
+    def on_cpu(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with default_device("cpu"):
+            return function(*args, **kwargs)
+
+    return guarded
 
 
 def increment(tensor: Tensor, like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
 from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice, require_range
 from gemuot_torch.core.tensors import as_real_tensor
-from gemuot_torch.core.tracing import checkpointed, under_torch_func
+from gemuot_torch.core.tracing import may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.problem.call import Call, Scalars, Tau, make_call, sides_of
@@ -233,7 +233,7 @@ class UOTLoss(nn.Module):
         The weights `a` (..., n) and `b` (..., m) are uniform with mass 1 by default. `init` is a warm start.
         Sets of different sizes, and their weights, come as lists or as nested tensors.
         """
-        remember = self.warm_start and not (under_torch_func() or checkpointed())
+        remember = self.warm_start and may_remember()
 
         def prepare() -> Call:
             return _call(x, y, a, b, self._tau(), self.eta, self.metric, self._settings())  # type: ignore[arg-type]

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gemuot_torch.core.autocast import backward_in_full_precision
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.tensors import flatten_shared
-from gemuot_torch.core.tracing import full_precision, transformed
+from gemuot_torch.core.tracing import default_device, full_precision, transformed
 from gemuot_torch.costs.base import Side
 from gemuot_torch.costs.clouds.metrics import BLOCK_DIFFERENCES, call_metric, pairwise
 from gemuot_torch.costs.clouds.streamed import StreamedCost
@@ -79,15 +80,20 @@ class CalledCost(StreamedCost):
 class CalledSource(PointSource):
     is_distance = same_width = False
 
+    def _pairwise(self, x: Tensor, y: Tensor) -> Tensor:
+        """Solvers make the CPU the default device, but a tensor that the metric makes belongs with x."""
+        with default_device(x.device):
+            return pairwise(x, y, self.metric)
+
     def _matrices(self, x: Tensor, y: Tensor) -> Tensor:
         """A callable gets the user's own shapes, since it may treat each item differently."""
-        return pairwise(self.tensors[0], self.tensors[1], self.metric)
+        return self._pairwise(*self.tensors)
 
     def stream(self, batch: tuple[int, ...]) -> CalledCost:
         x_batch, y_batch = ((None,) * (points.ndim - 2) for points in self.tensors)
 
         def for_one_item(x: Tensor, y: Tensor) -> Tensor:
-            return pairwise(x[x_batch], y[y_batch], self.metric).reshape(len(x), len(y))
+            return self._pairwise(x[x_batch], y[y_batch]).reshape(len(x), len(y))
 
         x, y = (Side(*flatten_shared(points, batch)) for points in self.tensors)
         return CalledCost(x, y, for_one_item)
@@ -106,7 +112,7 @@ class CalledSource(PointSource):
         )
         blocks = zip(p.split(DIAGONAL_BLOCK, -2), q.split(DIAGONAL_BLOCK, -2), strict=True)
         costs = [checkpoint(self._diagonal, *block, use_reentrant=False) for block in blocks]
-        return torch.cat(costs, -1).to(p.dtype).where(used, 0)
+        return backward_in_full_precision(torch.cat(costs, -1), [p, q]).to(p.dtype).where(used, 0)
 
     def block(self, rows: slice) -> Tensor:
         x, y = self.tensors
@@ -124,7 +130,8 @@ class CalledSource(PointSource):
         """The metric never sees padding or NaN. The pairs of a point that is not finite cost NaN."""
         x, y = self.tensors
         finite_x, finite_y = x.isfinite().all(-1), y.isfinite().all(-1)
-        cost = call_metric(self.metric, filled(x, finite_x & _live(x, a)), filled(y, finite_y & _live(y, b)))
+        x, y = filled(x, finite_x & _live(x, a)), filled(y, finite_y & _live(y, b))
+        cost = backward_in_full_precision(call_metric(self.metric, x, y), [x, y])
         return MatrixSource.of(cost.where(finite_x.unsqueeze(-1) & finite_y.unsqueeze(-2), math.nan))
 
     def prepared(self, a: Tensor, b: Tensor, items: int, settings: Settings, tracked: bool) -> CostSource:

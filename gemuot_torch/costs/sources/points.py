@@ -125,7 +125,7 @@ class PointSource(CostSource):
 
     def pull_blocks(self, blocks: Blocks) -> list[Tensor]:
         x, y = self.tensors
-        parts, on_y = [], y.new_zeros(())
+        parts, on_y = [], torch.zeros_like(y)
         for rows, weights in blocks:
             on_rows, on_columns = slopes.pull_block(x[..., rows, :], y, self.metric, weights)
             parts.append(on_rows)

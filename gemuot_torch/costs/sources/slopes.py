@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from gemuot_torch.core.operators import composite, operator
 from gemuot_torch.core.tensors import widen
-from gemuot_torch.core.tracing import differentiating, full_precision, operator
+from gemuot_torch.core.tracing import differentiating, full_precision
 from gemuot_torch.costs.clouds.metrics import pairwise
 
 
@@ -76,7 +77,7 @@ class _Block(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, y: Tensor, metric: str) -> Tensor:
-        return _pairwise(x, y, metric)
+        return _pairwise(x.detach(), y.detach(), metric)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
@@ -89,6 +90,7 @@ class _Block(torch.autograd.Function):
         return *pull_block(x, y, ctx.metric, weights), None
 
 
+@composite("cost_block(Tensor x, Tensor y, str metric)", 1)
 def cost_block(x: Tensor, y: Tensor, metric: str) -> Tensor:
     """The costs between two point sets that have the same batch shape."""
     return _Block.apply(x, y, metric) if differentiating(x, y) else _pairwise(x.detach(), y.detach(), metric)

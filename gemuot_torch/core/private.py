@@ -1,0 +1,113 @@
+"""Every use of PyTorch's private or recent interfaces. Each is looked up here once, and has a plain fallback.
+
+A name below is None where this PyTorch lacks the interface.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def _find(path: str) -> Any:
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+_transforms_active = _find("_C._are_functorch_transforms_active")
+_saved_tensor_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_allocate_size = _find("_library.fake_impl.allocate_size")
+_dual_level = _find("autograd.forward_ad._current_level")
+_version = _find("Tensor._version")
+_is_exporting = _find("compiler.is_exporting")
+_unwrap = _find("func.debug_unwrap")
+_no_cuda_graph = _find("Tag.cudagraph_unsafe")
+_front_of_func = _find("DispatchKey.FuncTorchDynamicLayerFrontMode")
+
+
+class _Probe(torch.autograd.Function):
+    """It has no `setup_context`, so `torch.func` refuses to run it."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def under_torch_func() -> bool:
+    """Whether a transform such as `vmap` or `grad` is running this code. In doubt, it is."""
+    if _transforms_active is not None:
+        return _transforms_active()
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    try:
+        _Probe.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+def checkpointed() -> bool:
+    """Whether activation checkpointing runs this code twice, and expects the same result both times."""
+    if torch.compiler.is_compiling():
+        return False
+    if _saved_tensor_hooks is not None:
+        hooks = _saved_tensor_hooks(True)
+        return hooks is not None and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
+    try:  # This raises under any hooks on saved tensors, and those of checkpointing are among them.
+        with torch.autograd.graph.disable_saved_tensors_hooks("in use"):
+            return False
+    except RuntimeError:
+        return True
+
+
+def in_forward_mode(tensors: tuple[Tensor, ...]) -> bool:
+    """Whether any of the tensors may carry a tangent."""
+    if _dual_level is not None:
+        return forward_ad._current_level >= 0
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def versions(tensors: tuple[Tensor, ...]) -> list[int] | None:
+    """Numbers that change when a tensor is modified in place, or None if one has none."""
+    try:
+        return None if _version is None else [tensor._version for tensor in tensors]
+    except RuntimeError:  # It is from inference mode.
+        return None
+
+
+def exporting(in_doubt: bool) -> bool:
+    """Whether `torch.export` is running this code. PyTorch 2.6 cannot tell it from `torch.compile`."""
+    if _is_exporting is not None:
+        return torch.compiler.is_exporting()
+    return in_doubt if torch.compiler.is_dynamo_compiling() else torch.compiler.is_compiling()
+
+
+def layers(tensor: Tensor) -> list[Tensor]:
+    """The tensor as each transform of `torch.func` sees it, or failing that, as the innermost one does."""
+    found = [tensor]
+    while _unwrap is not None and (inner := _unwrap(found[-1], recurse=False)) is not found[-1]:
+        found.append(inner)
+    return found
+
+
+def dynamic_size() -> Any:
+    """A size that depends on values, for an operator's outputs.
+
+    By the public way, plain `torch.compile` breaks its graph there and compiles what follows in many pieces.
+    """
+    context = torch.library.get_ctx()
+    shapes = getattr(context, "_shape_env", None)
+    return context.new_dynamic_size() if shapes is None or _allocate_size is None else _allocate_size(shapes)
+
+
+def host_reading_tags() -> tuple[torch.Tag, ...]:
+    """What keeps an operator that reads the device out of CUDA graphs."""
+    return () if _no_cuda_graph is None else (_no_cuda_graph,)
+
+
+def composite_keys() -> list[str]:
+    """The dispatch keys at which a kernel runs before autograd, and before `torch.func`, sees the call."""
+    return ["CompositeImplicitAutograd", *([] if _front_of_func is None else [_front_of_func.name])]
