@@ -9,9 +9,11 @@ from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
-from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, broadcasts_to, widen
+from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
+from gemuot_torch.core.tracing import keeping_gradients, traced
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
+from gemuot_torch.solution.features import as_features
 from gemuot_torch.solution.result import Fields, Result
 
 
@@ -42,7 +44,7 @@ class Solution:
     _dense: dict[bool, Tensor] = field(default_factory=dict)  # The plan, with and without a gradient.
 
     def _tracked(self) -> Outputs | None:
-        return self._outputs if torch.is_grad_enabled() else None
+        return self._outputs if keeping_gradients() else None
 
     def _fields(self) -> Fields:
         outputs = self._tracked()
@@ -58,7 +60,7 @@ class Solution:
     def plan(self) -> Tensor:
         """X as a dense (..., n, m) tensor, built on first use. `MemoryError` if it cannot fit."""
         # A tensor kept from inference mode would be of no use to a later backward pass.
-        if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
+        if traced() or torch.is_inference_mode_enabled():
             return self._fields().plan.dense()
         tracked = self._tracked() is not None
         if tracked not in self._dense:
@@ -120,25 +122,18 @@ class Solution:
         ran = self._result.method
         return METHODS[int(ran.max())] if self._method == "auto" and ran.numel() else self._method
 
-    def _features(self, name: str, value: Any, points: Tensor) -> tuple[Tensor, bool]:
-        """Features as (..., count, k) with a whole batch shape, and whether they came as a vector."""
-        features = as_real_tensor(name, value, points.device).to(points.dtype)
-        count, shape, vector = points.shape[-1], tuple(features.shape), features.ndim == 1
-        features = features.unsqueeze(-1) if vector else features
-        if features.ndim < 2 or features.shape[-2] != count:
-            raise ValueError(f"{name} must have shape (..., {count}, k) or ({count},), got {shape}")
-        batch = broadcast_batch({"the solution": points.shape[:-1], name: features.shape[:-2]})
-        return widen(features, batch, 2), vector
-
     def apply(self, f: Tensor) -> Tensor:
-        """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,)."""
-        features, vector = self._features("f", f, self._result.v)
+        """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,).
+
+        `f` may be sparse, from PyTorch or SciPy, here and in the next two methods. The result is dense.
+        """
+        features, vector = as_features("f", f, self._result.v)
         product = self._fields().plan.apply(features)
         return product.squeeze(-1) if vector else product
 
     def apply_transpose(self, f: Tensor) -> Tensor:
         """`plan.mT @ f` without the dense plan, for `f` of shape (..., n, k) or (n,)."""
-        features, vector = self._features("f", f, self._result.u)
+        features, vector = as_features("f", f, self._result.u)
         product = self._fields().plan.apply_transpose(features)
         return product.squeeze(-1) if vector else product
 
@@ -147,7 +142,7 @@ class Solution:
 
         A source that moves no mass gets `fill`. Pass the source points to leave such points in place.
         """
-        features, vector = self._features("y", y, self._result.v)
+        features, vector = as_features("y", y, self._result.v)
         means, moved = self._fields().plan.averages(features)
         means, moved = (means.squeeze(-1), moved) if vector else (means, moved.unsqueeze(-1))
         if isinstance(fill, float | int):
@@ -171,9 +166,13 @@ class Solution:
         result, method, entropic = state.unpack(state_dict)
         return cls(result.value, result, method, entropic)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         """Pickles and copies go through the stored format, so they have no gradients."""
-        return Solution.from_state_dict, (self.state_dict(),)
+        return self.state_dict()
+
+    def __setstate__(self, state_dict: Mapping[str, Any]) -> None:
+        """Older pickles call `from_state_dict` by `getattr`, which `weights_only=True` does not allow."""
+        vars(self).update(vars(self.from_state_dict(state_dict)))
 
     def __repr__(self) -> str:
         result = self._result

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch.core.tracing import differentiating, transformed
 from gemuot_torch.costs.sources.base import Blocks, CostSource
+from gemuot_torch.solution.factors import factor_of
+from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.memory import require_room
 
 # Entries in one block. A few float64 temporaries of this size take tens of megabytes.
@@ -72,13 +75,13 @@ class EntropicPlan(NamedTuple):
         cost = cost.where(allowed, 0)
         return log_entries(f, self.g, cost, self.reg).where(allowed, -math.inf), cost
 
-    def stream(self, reduce: Callable[[Tensor, Tensor, slice], Tensor]) -> Iterator[Tensor]:
-        """`reduce(log X, C, rows)` for each block. The backward pass computes the blocks again."""
+    def stream(self, use: Callable[[Tensor, Tensor, slice], Tensor]) -> Iterator[Tensor]:
+        """`use(log X, C, rows)` for each block. The backward pass computes the blocks again."""
         plan = self.tidied()
         spans = plan.spans()
 
         def visit(rows: slice) -> Tensor:
-            return reduce(*plan.block(rows), rows)
+            return use(*plan.block(rows), rows)
 
         again = len(spans) > 1 and not transformed() and differentiating(self.f, self.g, *self.cost.tensors)
         for rows in spans:
@@ -105,29 +108,27 @@ class EntropicPlan(NamedTuple):
         parts = self.stream(lambda logs, cost, *_: (logs.exp() * cost).sum((-2, -1)))
         return torch.stack(list(parts)).sum(0).to(self.like.dtype)
 
-    def apply(self, features: Tensor) -> Tensor:
-        wide = _live_rows(features, self.g)
-        return torch.cat(list(self.stream(lambda logs, *_: logs.exp() @ wide)), -2).to(features.dtype)
+    def _by_rows(self, weigh: Callable[[Tensor], Tensor], features: Features) -> Tensor:
+        """The product of the features with the matrix that `weigh` makes of log X."""
+        factor = factor_of(features, self.g > -math.inf)
+        parts = self.stream(lambda logs, *_: factor(weigh(logs), slice(None)).to(self.like.dtype))
+        return torch.cat(list(parts), -2)
 
-    def apply_transpose(self, features: Tensor) -> Tensor:
-        wide = _live_rows(features, self.f)
-        total = wide.new_zeros(())
-        for part in self.stream(lambda logs, _, rows: logs.exp().mT @ wide[..., rows, :]):
-            total = total + part
-        return total.to(features.dtype)
+    def apply(self, features: Features) -> Tensor:
+        return self._by_rows(torch.exp, features)
 
-    def averages(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    def apply_transpose(self, features: Features) -> Tensor:
+        factor = factor_of(features, self.f > -math.inf)
+        parts = self.stream(lambda logs, _, rows: factor(logs.exp().mT, rows))
+        return reduce(torch.add, parts).to(self.like.dtype)
+
+    def averages(self, features: Features) -> tuple[Tensor, Tensor]:
         """X f / X1, and which rows have any mass. Taken from logs, so it holds where X1 underflows."""
-        wide = _live_rows(features, self.g)
-        parts = self.stream(lambda logs, *_: (logs - log_sums(logs, -1).unsqueeze(-1)).exp() @ wide)
-        return torch.cat(list(parts), -2).to(features.dtype), self.f > -math.inf
+        means = self._by_rows(lambda logs: (logs - log_sums(logs, -1).unsqueeze(-1)).exp(), features)
+        return means, self.f > -math.inf
 
 
 def log_sums(logs: Tensor, dim: int, empty: float = 0.0) -> Tensor:
     """`logsumexp`, but `empty` with gradient 0 where all terms are −inf."""
     some = (logs > -math.inf).any(dim, keepdim=True)
     return logs.where(some, 0).logsumexp(dim).where(some.squeeze(dim), empty)
-
-
-def _live_rows(features: Tensor, exponents: Tensor) -> Tensor:
-    return features.double().where(exponents.unsqueeze(-1) > -math.inf, 0)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.costs.sources.slopes import add_up, take
+from gemuot_torch.costs.sources.slopes import add_up
+from gemuot_torch.solution.features import Entries, Features
 from gemuot_torch.solution.memory import require_room
+from gemuot_torch.solution.product import multiply
 
 
 class SparsePlan(NamedTuple):
@@ -38,22 +40,18 @@ class SparsePlan(NamedTuple):
         mass = self.mass.unsqueeze(-1)
         return add_up(mass, self.rows, self.n).squeeze(-1), add_up(mass, self.cols, self.m).squeeze(-1)
 
-    def _product(self, weights: Tensor, features: Tensor, start: Tensor, end: Tensor, count: int) -> Tensor:
-        start = start.expand((*features.shape[:-2], start.shape[-1]))
-        return add_up(weights.unsqueeze(-1) * take(features, start, self.used), end, count)
+    def apply(self, features: Features) -> Tensor:
+        return multiply(Entries(self.rows, self.cols, self.mass, self.used, (self.n, self.m)), features)
 
-    def apply(self, features: Tensor) -> Tensor:
-        return self._product(self.mass, features, self.cols, self.rows, self.n)
+    def apply_transpose(self, features: Features) -> Tensor:
+        return multiply(Entries(self.cols, self.rows, self.mass, self.used, (self.m, self.n)), features)
 
-    def apply_transpose(self, features: Tensor) -> Tensor:
-        return self._product(self.mass, features, self.rows, self.cols, self.m)
-
-    def averages(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    def averages(self, features: Features) -> tuple[Tensor, Tensor]:
         """X f / X1, and which rows have any mass."""
-        sums = self.marginals()[0]
+        sums = add_up(self.mass.unsqueeze(-1), self.rows, self.n).squeeze(-1)
         total = sums.gather(-1, self.rows)
         # Dividing by a tiny row sum would turn rounding in the backward pass into huge gradients.
         steady = total > torch.finfo(total.dtype).tiny ** 0.5
         frozen = (self.mass / total.where(total > 0, 1)).detach()
         share = (self.mass / total.where(steady, 1)).where(steady, frozen)
-        return self._product(share, features, self.cols, self.rows, self.n), sums > 0
+        return self._replace(mass=share).apply(features), sums > 0
