@@ -12,6 +12,9 @@ from typing import Any
 from numpy import ndarray as Array
 from torch import Tensor
 
+# Any other process that has this module is a fork.
+IMPORTING_PROCESS = os.getpid()
+
 
 @cache
 def load(module: str) -> Any:

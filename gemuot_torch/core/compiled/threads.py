@@ -10,37 +10,22 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
+
+from gemuot_torch.core.compiled.forks import surely_not_forked
 
 # Waking a thread costs about as much as this many simple operations on cost entries.
 WORK_PER_THREAD = 400_000
 # An exponential, or a branch that may go either way, costs about as much as this many simple operations.
 HEAVY = 8
-# Linux sets this flag on a process that was forked and has not started a new program since.
-_FORKED_WITHOUT_EXEC = 0x40
 
 
 @cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     """One pool per process, since a fork inherits the pool but not its threads."""
     return ThreadPoolExecutor(workers, thread_name_prefix="gemuot")
-
-
-@cache
-def _openmp(process: int) -> Callable[..., None] | None:
-    """The entry to PyTorch's OpenMP team. None in a forked process, where it would wait for lost threads."""
-    if sys.platform != "linux" or "parallel backend: OpenMP" not in torch.__config__.parallel_info():
-        return None
-    try:
-        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
-        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    entry.argtypes, entry.restype = [ctypes.c_void_p, ctypes.py_object, ctypes.c_uint, ctypes.c_uint], None
-    return None if flags & _FORKED_WITHOUT_EXEC else entry
 
 
 @ctypes.CFUNCTYPE(None, ctypes.py_object)
@@ -52,6 +37,32 @@ def _team_member(shared: tuple[Callable[[int], None], list[int], list[BaseExcept
             task(part)
     except BaseException as error:
         errors.append(error)
+
+
+def _on_team(entry: Callable[..., None], task: Callable[[int], None], count: int) -> None:
+    errors: list[BaseException] = []
+    # Always the whole team: OpenMP ends the threads that a smaller one leaves out.
+    team = torch.get_num_threads()
+    entry(_team_member, (task, [-1] * team + list(range(count)), errors), team, 0)
+    if errors:
+        raise errors[0]
+
+
+@cache
+def _openmp(process: int) -> Callable[..., None] | None:
+    """The entry to PyTorch's OpenMP team, if it works. In a fork it would wait for ever for lost threads."""
+    if sys.platform != "linux" or not surely_not_forked():
+        return None
+    done: list[int] = []
+    try:
+        if "parallel backend: OpenMP" not in torch.__config__.parallel_info():
+            return None
+        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        entry.argtypes, entry.restype = [ctypes.c_void_p, ctypes.py_object, *[ctypes.c_uint] * 2], None
+        _on_team(entry, done.append, 2)
+    except Exception:
+        return None
+    return entry if sorted(done) == [0, 1] else None
 
 
 def thread_count(work: int) -> int:
@@ -66,11 +77,7 @@ def each_thread(task: Callable[[int], None], count: int) -> None:
         return
     process, team = os.getpid(), torch.get_num_threads()
     if entry := _openmp(process):
-        errors: list[BaseException] = []
-        # Always the whole team: OpenMP ends the threads that a smaller one leaves out.
-        entry(_team_member, (task, [-1] * team + list(range(count)), errors), team, 0)
-        if errors:
-            raise errors[0]
+        _on_team(entry, task, count)
         return
     others = [_pool(process, max(team - 1, 1)).submit(task, part) for part in range(1, count)]
     try:
