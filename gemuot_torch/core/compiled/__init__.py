@@ -1,1 +1,1 @@
-"""The tools that CPU kernels are written with. Importing any of them but `threads` imports Numba."""
+"""The tools that CPU kernels are written with. `threads`, `forks`, `files` and `notice` need no Numba."""

@@ -1,185 +1,105 @@
-"""How the CPU kernels are compiled: cached on disk, with the GIL released."""
+"""How the CPU kernels are compiled: cached on disk, with the GIL released.
 
-import contextlib
-import gc
-import hashlib
-import os
+The cache and the faster ways to compile use private interfaces of Numba. So a small kernel is run first, and
+the real ones get the best recipe under which it gave the right answer.
+"""
+
 import re
-import stat
-import sys
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
 import numba
-from numba.core import caching, codegen, compiler
+import numpy as np
+from numba.extending import register_jitable
+
+from gemuot_torch.core.backend import load
+from gemuot_torch.core.compiled import notice
 
 # Lets sums vectorise, but keeps the meaning of infinities and NaN, which the kernels rely on.
 REORDER = {"reassoc", "contract", "nsz"}
-
-_PACKAGE = Path(__file__).parents[2]
-# So a kernel must reach its callees through unindented imports of this form, and not through an __init__.py.
-_IMPORT = re.compile(r"^from gemuot_torch\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
-# These compiler passes serve closures, comprehensions and array expressions, which no subroutine has.
-_NEEDLESS_PASSES = ("InlineClosureLikes", "NopythonRewrites")
-Decorator = Callable[[Callable[..., Any]], Any]
-
-
-@cache
-def _imports(file: Path) -> list[Path]:
-    """The package's modules that `file` imports from."""
-    found = []
-    for module, names in _IMPORT.findall(file.read_text("utf-8")):
-        path = _PACKAGE.joinpath(*module.split("."))
-        found += [path.with_suffix(".py"), *(path / f"{name}.py" for name in re.findall(r"\w+", names))]
-    return [path for path in found if path.is_file()]
+# The last Numba that `pipeline` is known to suit. It edits LLVM's modules, where a mistake ends the process
+# and so cannot be found by trying.
+NEWEST_FOR_PIPELINE = (0, 68)
+# With `pipeline` and private options; with those options alone; and with Numba's public interface alone.
+DEFERRED, BARE, PLAIN = "deferred", "bare", "plain"
+_PUBLIC_OPTIONS = ("fastmath", "inline")
+CHECK_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
+Function = Callable[..., Any]
 
 
-@cache
-def _sources(file: Path) -> dict[Path, bytes]:
-    """Every file whose code a kernel in `file` can contain, with its hash."""
-    files = [file]
-    for importer in files:
-        files += [path for path in _imports(importer) if path not in files]
-    return {path: hashlib.sha256(path.read_bytes()).digest() for path in files}
+class Recipe(NamedTuple):
+    style: str
+    cached: bool
+
+    def _options(self, options: dict[str, Any], compiler: str) -> dict[str, Any]:
+        if self.style == PLAIN:
+            options = {name: value for name, value in options.items() if name in _PUBLIC_OPTIONS}
+        else:
+            options = options | {"no_cfunc_wrapper": True}
+        if self.style == DEFERRED:
+            options["pipeline_class"] = getattr(load("core.compiled.pipeline"), compiler)
+        return options | {"error_model": "numpy"}
+
+    def kernel(self, function: Function, options: dict[str, Any], on_miss: Callable[[bool], None]) -> Any:
+        compiled = numba.njit(nogil=True, **self._options(options, "KernelCompiler"))(function)
+        if self.cached:
+            compiled._cache = load("core.compiled.cache").Cache(function, self.style, on_miss)
+        return compiled
+
+    def subroutine(self, function: Function, options: dict[str, Any]) -> Any:
+        # Neither way makes an entry point for Python, which could not pass a vector of `lanes`.
+        decorator = register_jitable if self.style == PLAIN else numba.njit
+        options = options | {"no_cpython_wrapper": True, "_nrt": False}
+        return decorator(**self._options(options, "SubroutineCompiler"))(function)
 
 
-class _TemporaryLocator(caching.UserWideCacheLocator):
-    """For a read-only install with no home to write to."""
+def _works(recipe: Recipe) -> bool:
+    """The trial is cached like any kernel, so later processes only load it."""
 
-    def get_cache_path(self) -> str:
-        folder = Path(tempfile.gettempdir(), f"gemuot-torch-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        found = folder.lstat()
-        # A cache holds code that will run, so nobody else may be able to write there.
-        if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o022:
-            raise PermissionError(f"{folder} is not private")
-        return str(folder / self.get_suitable_cache_subpath(self._py_file))
+    def double(values: np.ndarray, k: int) -> None:
+        values[k] *= 2
 
+    def trial(values: np.ndarray) -> float:
+        step(values, 1)
+        return values[0] + values[1]
 
-class _ReadOnlyLocator(caching.InTreeCacheLocator):
-    """With nowhere to write, what was compiled beside the sources can still be read."""
-
-    def ensure_cache_path(self) -> None:
-        """There is nothing to prepare."""
-
-
-class _CacheImpl(caching.CompileResultCacheImpl):
-    _locator_classes = (
-        *caching.CompileResultCacheImpl._locator_classes,
-        *([] if sys.platform == "win32" else [_TemporaryLocator]),
-        _ReadOnlyLocator,
-    )
+    try:
+        step = recipe.subroutine(double, {"forceinline": True})
+        # The second copy loads what the first has kept.
+        copies = [recipe.kernel(trial, {"_nrt": False}, lambda kept: None) for _ in range(1 + recipe.cached)]
+        right = all(copy(np.array([1.0, 3.0])) == 7 for copy in copies)
+        return right and (not recipe.cached or copies[1]._cache.in_order)
+    except Exception:
+        return False
 
 
-class _Cache(caching.FunctionCache):
-    """Numba's own cache misses edits to callees in other files, and fails a call when the disk is full.
-
-    It also overlooks what was compiled before the install became read-only, as in a container image.
-    """
-
-    _impl_class = _CacheImpl
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        file = Path(function.__code__.co_filename)
-        beside = [] if numba.config.CACHE_DIR else [str(file.parent / "__pycache__")]
-        self._files = [
-            caching.IndexDataCacheFile(folder, self._impl.filename_base, list(_sources(file).values()))
-            for folder in (*beside, self.cache_path)
-        ]
-        self._cache_file = self._files[-1]
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Try each file in turn. If none has the kernel, the last stays selected: it is the writable one."""
-        for file in self._files:
-            self._cache_file = file
-            with contextlib.suppress(OSError):
-                try:
-                    if (found := super().load_overload(signature, context)) is not None:
-                        return found
-                except (ImportError, AttributeError):  # An earlier release's, which names a class that moved.
-                    file.flush()
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, result)
+def _best_recipe() -> Recipe:
+    known = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) <= NEWEST_FOR_PIPELINE
+    styles = (DEFERRED, BARE, PLAIN) if known else (BARE, PLAIN)
+    # The cache does not tell code with bounds checks from code without.
+    caching = (False,) if CHECK_BOUNDS else (True, False)
+    recipes = [Recipe(style, cached) for cached in caching for style in styles]
+    return next(filter(_works, recipes[:-1]), recipes[-1])
 
 
-def kernel(**options: Any) -> Decorator:
+RECIPE = _best_recipe()
+
+
+def kernel(**options: Any) -> Callable[[Function], Any]:
     """`numba.njit` with the project's settings; `options` add to them."""
 
-    def compile_lazily(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(
-            nogil=True, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=_Compiler, **options
-        )(function)
-        # The cache does not tell code with bounds checks from code without.
-        if not numba.config.BOUNDSCHECK:
-            with contextlib.suppress(RuntimeError, OSError):  # Without source files, each process compiles.
-                compiled._cache = _Cache(function)
-        return compiled
+    def compile_lazily(function: Function) -> Any:
+        if not RECIPE.cached:  # A file of kernels is imported only when one of them is about to run.
+            notice.announce(kept=False)
+            notice.unsaved.add(function.__name__)
+        return RECIPE.kernel(function, options, notice.announce)
 
     return compile_lazily
 
 
-class _DeferredLibrary(codegen.JITCodeLibrary):
-    """Code that is optimised and made into machine code only as part of the kernel that calls it.
-
-    Numba would do both for each function, and again at every level of its callers.
-    """
-
-    _final_module: Any
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        """Left to the caller."""
-
-    def _finalize_final_module(self) -> None:
-        """Keep the code for callers to link in. Only the global variable that Numba sets is compiled now."""
-        for function in self.get_defined_functions():
-            if function.linkage == llvm.Linkage.external:
-                function.linkage = "linkonce_odr"
-        code = self._shared_module = self._final_module
-        names = [found.name for found in code.global_variables if found.linkage == llvm.Linkage.common]
-        self._final_module = llvm.parse_assembly(
-            "".join(f'@"{name}" = common global i8* null\n' for name in names)
-        )
-        super()._finalize_final_module()
-
-
-class _Compiler(compiler.Compiler):
-    """Pauses the garbage collector, whose passes over PyTorch's many objects take a tenth of the time."""
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
-
-
-class _DeferringCompiler(_Compiler):
-    def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = _DeferredLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
-        pipelines = super().define_pipelines()
-        for pipeline in pipelines:
-            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
-        return pipelines
-
-
-def subroutine(**options: Any) -> Decorator:
+def subroutine(**options: Any) -> Callable[[Function], Any]:
     """A kernel that only other kernels call, that allocates nothing, and that returns no array.
 
     It compiles sooner without a Python entry point, and runs faster without reference counts.
     """
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", pipeline_class=_DeferringCompiler, **bare, **options)
+    return lambda function: RECIPE.subroutine(function, options)

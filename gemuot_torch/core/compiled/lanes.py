@@ -10,13 +10,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # Four vectors of this size make enough independent sums to fill the arithmetic units, with 512-bit
 # registers, and about fit the register file with narrower ones.
 LANE_BYTES = 128
-_WORDS = ir.VectorType(cgutils.int32_t, LANE_BYTES // 4)
+INT32 = ir.IntType(32)
+_WORDS = ir.VectorType(INT32, LANE_BYTES // 4)
 
 
 class Lanes(types.Type):
@@ -35,8 +35,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def repeat(builder: Any, value: Any, count: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, count)(None))
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INT32, count)(None))
 
 
 def _widest(*kinds: Any) -> Any:
@@ -64,14 +64,19 @@ def _elementwise(build: Callable[..., Any], *kinds: Any) -> Any:
     return _widest(*kinds)(*kinds), generate
 
 
+def call_llvm(builder: Any, name: str, result: Any, values: Any, promises: tuple[str, ...] = ()) -> Any:
+    """Call one of LLVM's own functions, whose result has the type `result`."""
+    name, shape = f"llvm.{name}", ir.FunctionType(result, [value.type for value in values])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, shape, name)
+    return builder.call(function, values, fastmath=promises)
+
+
 def _llvm(name: str, *promises: str) -> Callable[..., Any]:
     def build(builder: Any, *values: Any) -> Any:
         kind = values[0].type
         vector = isinstance(kind, ir.VectorType)
         suffix = f"v{kind.count}{kind.element.intrinsic_name}" if vector else kind.intrinsic_name
-        shape = ir.FunctionType(kind, [kind] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.{suffix}")
-        return builder.call(function, values, fastmath=promises)
+        return call_llvm(builder, f"{name}.{suffix}", kind, values, promises)
 
     return build
 
@@ -167,10 +172,10 @@ def _reduction(combine: Callable[..., Any], lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (vector,), count = values, lanes.count
         while count := count // 2:
-            places = ir.VectorType(cgutils.int32_t, count)
+            places = ir.VectorType(INT32, count)
             halves = (places(list(range(first, first + count))) for first in (0, count))
             vector = combine(builder, *(builder.shuffle_vector(vector, vector, half) for half in halves))
-        return builder.extract_element(vector, cgutils.int32_t(0))
+        return builder.extract_element(vector, INT32(0))
 
     return lanes.dtype(lanes), generate
 

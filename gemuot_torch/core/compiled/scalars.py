@@ -29,6 +29,12 @@ def count_bits(context: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, _, values: builder.ctpop(*values)
 
 
+@intrinsic
+def trailing_zeros(context: Any, bits: Any) -> Any:
+    """The place of the lowest set bit; the number of bits if none is set."""
+    return bits(bits), lambda context, builder, _, values: builder.cttz(*values, ir.IntType(1)(0))
+
+
 def _reinterpret(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(*values, context.get_value_type(signature.return_type))
 

@@ -6,13 +6,12 @@ query's best few partners, and raises its bar as it goes, or all of them.
 
 from typing import Any, NamedTuple
 
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lane, lane_sum, lesser
 from gemuot_torch.core.compiled.memory import load, store, width_of
-from gemuot_torch.core.compiled.scalars import count_bits
+from gemuot_torch.core.compiled.scalars import count_bits, trailing_zeros
 from gemuot_torch.costs.clouds.metrics_cpu import TILE, tile_costs, tile_rows
 from gemuot_torch.costs.clouds.tree import ceilings
 

@@ -8,13 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import overload
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import minimum
-from gemuot_torch.core.compiled.scalars import count_bits, power_of_two
+from gemuot_torch.core.compiled.scalars import count_bits, power_of_two, trailing_zeros
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, SIZE
 

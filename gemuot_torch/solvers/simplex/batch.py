@@ -34,7 +34,7 @@ def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None
     weights, dtype = host(problem.goals), costs.dtype
     items, nodes = weights.shape
     if init is None:
-        guess = old_mass = np.empty((items, 0), dtype)
+        guess = old_mass = np.empty((items, 0))
         old_rows = old_cols = np.empty((items, 0), np.int64)
     else:
         guess, old_rows, old_cols, old_mass = map(host, (init.uv, *init.plan))
@@ -59,10 +59,10 @@ def _running(spaces: list[Workspace]) -> list[Workspace]:
 
 def slices(job: Job, spaces: list[Workspace], limit: int, monitor: Monitor) -> Iterator[tuple[int, int]]:
     """Run the job to its end. Between slices, yields the most iterations of an item, and the items left."""
-    done = [False] * len(spaces)
+    done, shared = [False] * len(spaces), job.for_kernel()
 
     def run(thread: int) -> None:
-        done[thread] = advance(job, spaces[thread], allowed, SLICE)
+        done[thread] = advance(shared, spaces[thread], allowed, SLICE)
 
     while True:
         allowed = -1 if monitor.expired() else limit
@@ -79,7 +79,7 @@ def _present_gap(problem: Problem, job: Job, spaces: list[Workspace]) -> float:
     for space in _running(spaces):
         copy = space._replace(state=space.state.copy(), pot=space.pot.copy())
         copy.state["phase"] = FINISH
-        advance(job, copy, 0, 1)
+        advance(job.for_kernel(), copy, 0, 1)
         items.append(int(copy.state["item"][0]))
     device = problem.weights.device
     running = torch.tensor(items, device=device)

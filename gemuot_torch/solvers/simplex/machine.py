@@ -9,12 +9,13 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
+from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import plant, transfer, workspace
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune, tighten
 from gemuot_torch.solvers.simplex.settle import settle
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
-from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Job, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
@@ -45,7 +46,7 @@ FEW_CANDIDATES = 20
 
 
 @subroutine()
-def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
+def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item, tree, pot = state.item, space.tree, space.pot
     transfer.load(state, tree, pot, job.weights[item], job.penalty[item], job.guess[item])
     if state.stored:
@@ -61,7 +62,7 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Array) -> int:
     if state.warm:
         state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
     state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
-    state.work += len(tree) + cost.size // 4
+    state.work += len(tree) + entries(cost) // 4
     if not state.stored or lesser(cost.shape[0], cost.shape[1]) < 2:  # A lone row or column has one forest.
         return workspace.PLANT
     stored.set_weights(tree, space.duals)
@@ -76,13 +77,13 @@ def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
 
 
 @subroutine()
-def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
+def _weigh(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Start a stage of the warm-up, or find that the last one was enough."""
     pot, arcs, tight = space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
         tight, near = gibbs.weigh(state, cost, pot, space.gibbs, space.lines)
-        if _sharp_enough(state, tight, limit) or near < lesser(state.room, SPARSE * cost.size):
+        if _sharp_enough(state, tight, limit) or near < lesser(state.room, SPARSE * entries(cost)):
             crowded = near > state.room
             if crowded:
                 gibbs.collect(state, cost, space.gibbs, arcs, TIGHT, crowded)
@@ -98,7 +99,7 @@ def _weigh(state: Record, space: Workspace, cost: Array, limit: int) -> int:
 
 
 @subroutine()
-def _run_stage(state: Record, space: Workspace, cost: Array, limit: int, budget: int) -> int:
+def _run_stage(state: Record, space: Workspace, cost: Words, limit: int, budget: int) -> int:
     while state.sweeps > 0 and state.iterations < limit:
         if state.work >= budget:
             return workspace.SWEEP
@@ -108,12 +109,12 @@ def _run_stage(state: Record, space: Workspace, cost: Array, limit: int, budget:
     again = state.dense != 0 and state.change > RESTLESS and state.repeats < MOST_REPEATS
     stored.end_stage(state, space.pot, space.duals, again)
     if again:  # The same count of tight pairs will then be no sign of ties.
-        state.stage, state.repeats, state.tight = state.stage - 1, state.repeats + 1, 4 * cost.size
+        state.stage, state.repeats, state.tight = state.stage - 1, state.repeats + 1, 4 * entries(cost)
     return workspace.WEIGH
 
 
 @subroutine()
-def _plant(state: Record, job: Job, space: Workspace, cost: Array) -> int:
+def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     tree, pot, seeds, arcs = space.tree, space.pot, space.seeds, space.arcs
     if state.stage:
         stored.to_shares(state, space.links, space.duals.target, BELOW_ANY_FLOW if state.warm else 1.0)
@@ -135,7 +136,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Array) -> int:
 
 
 @subroutine()
-def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
+def _round(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Settle, then pivot. The rows are priced when the candidates are spent, or have cost as much."""
     tree, pot, order, before = space.tree, space.pot, space.order, state.work
     settle(state, tree, pot, order, space.slots, space.ranking)
@@ -143,22 +144,22 @@ def _round(state: Record, space: Workspace, cost: Array, limit: int) -> int:
         state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
         return workspace.FINISH
     notice_repeats(state, tree)
-    by_rows = state.stored != 0 and cost.size < FEW_CANDIDATES * state.arcs
+    by_rows = state.stored != 0 and entries(cost) < FEW_CANDIDATES * state.arcs
     pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
     state.since_rows += state.work - before
-    if state.stored and not by_rows and (pivots == 0 or state.since_rows > cost.size // 2):
+    if state.stored and not by_rows and (pivots == 0 or state.since_rows > entries(cost) // 2):
         pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
         state.since_rows = 0
     return workspace.PIVOT if pivots else workspace.STIFFEN if state.stored else workspace.FINISH
 
 
 @subroutine()
-def _finish(state: Record, job: Job, space: Workspace, cost: Array) -> int:
+def _finish(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item = state.item
     transfer.write_potentials(state, cost, space.pot, space.minima, job.uv[item])
     transfer.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
-    state.work += len(space.tree) + cost.size // 8
+    state.work += len(space.tree) + entries(cost) // 8
     return workspace.IDLE
 
 
@@ -166,7 +167,8 @@ def _finish(state: Record, job: Job, space: Workspace, cost: Array) -> int:
 def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
     """Take items and solve them, until `budget` work is done. Returns whether it ran out of items first.
 
-    An item stops with a valid plan at `limit` iterations; a negative limit says that time has run out.
+    `job` comes from `Job.for_kernel`. An item stops with a valid plan at `limit` iterations; a negative
+    limit says that time has run out.
     """
     state = space.state[0]
     state.work = 0

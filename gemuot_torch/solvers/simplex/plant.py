@@ -5,6 +5,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import bits_of, leader
+from gemuot_torch.core.compiled.words import Words, entry
 from gemuot_torch.solvers.simplex.forest import chain
 from gemuot_torch.solvers.simplex.workspace import BUCKETS, Array, Record
 
@@ -64,17 +65,18 @@ def join_links(
 
 
 @subroutine()
-def cover(state: Record, cost: Array, tree: Array, pot: Array, seeds: Array, arcs: Array) -> None:
+def cover(state: Record, cost: Words, tree: Array, pot: Array, seeds: Array, arcs: Array) -> None:
     """Make a candidate of the cheapest pair of each live node that is still alone."""
-    n, m = cost.shape
+    n, m, _ = cost.shape
     for k in range(n + m):
         if seeds[k].degree == 0 and tree[k].weight > 0:
             best, arc = np.nan, arcs[state.arcs]
             for other in range(n, n + m) if k < n else range(n):
                 i, j = lesser(k, other), greater(k, other)
-                slack = cost[i, j - n] - pot[i] + pot[j]
-                if not slack >= best and cost[i, j - n] < np.inf and tree[other].weight > 0:
-                    best, arc.row, arc.column, arc.cost = slack, i, j, cost[i, j - n]
+                c = entry(cost, i, j - n)
+                slack = c - pot[i] + pot[j]
+                if not slack >= best and c < np.inf and tree[other].weight > 0:
+                    best, arc.row, arc.column, arc.cost = slack, i, j, c
             state.arcs += 1
 
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lesser
-from gemuot_torch.core.compiled.memory import DOUBLES, load, load_doubles, store, zeros
-from gemuot_torch.core.compiled.scalars import scramble
+from gemuot_torch.core.compiled.memory import DOUBLES, load, store, zeros
+from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
+from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.workspace import Array, Record
 
@@ -23,14 +23,14 @@ BAND = 8
 
 
 @subroutine(forceinline=True)
-def _levels(cost: Array, pot: Array, i: int, j: int, stop: int) -> Array:
+def _levels(cost: Words, pot: Array, i: int, j: int, stop: int) -> Array:
     """The potentials of row i that would make its pairs tight, from column j on."""
-    n, m = cost.shape
+    n, m, _ = cost.shape
     return load_doubles(cost, i * m + j, i * m + stop) + load_doubles(pot, n + j, n + stop)
 
 
 @subroutine(forceinline=True)
-def row_level(cost: Array, pot: Array, i: int, first: int, stop: int) -> float:
+def row_level(cost: Words, pot: Array, i: int, first: int, stop: int) -> float:
     """The largest potential of row i that violates none of the columns `first:stop`."""
     lowest = zeros(pot) + np.inf
     for j in range(first, stop, DOUBLES):
@@ -39,7 +39,7 @@ def row_level(cost: Array, pot: Array, i: int, first: int, stop: int) -> float:
 
 
 @subroutine(forceinline=True)
-def tight_column(cost: Array, pot: Array, i: int, first: int, stop: int, level: float) -> int:
+def tight_column(cost: Words, pot: Array, i: int, first: int, stop: int, level: float) -> int:
     """The first of those columns that sets this level."""
     for j in range(first, stop, DOUBLES):
         place = trailing_zeros(~exceeding(_levels(cost, pot, i, j, stop), level))
@@ -49,9 +49,9 @@ def tight_column(cost: Array, pot: Array, i: int, first: int, stop: int, level: 
 
 
 @subroutine()
-def tighten(cost: Array, pot: Array, minima: Array, rows_too: bool) -> None:
+def tighten(cost: Words, pot: Array, minima: Array, rows_too: bool) -> None:
     """Replace the columns' potentials by the c-transform of the rows', with `rows_too` after the reverse."""
-    n, m = cost.shape
+    n, m, _ = cost.shape
     for j in range(len(minima)):
         minima[j] = np.inf
     for first in range(0, n, BAND):
@@ -116,7 +116,7 @@ def prune(state: Record, pot: Array, arcs: Array, within: float) -> None:
 
 @subroutine()
 def price(
-    state: Record, tree: Array, pot: Array, order: Array, arcs: Array, cost: Array, by_rows: bool, limit: int
+    state: Record, tree: Array, pot: Array, order: Array, arcs: Array, cost: Words, by_rows: bool, limit: int
 ) -> int:
     """One lap over the rows of `cost`, or over the candidates, with a pivot on the worst pair of each part.
 
@@ -140,7 +140,7 @@ def price(
             if not pot[i] - level > state.tolerance * abs(pot[i]):
                 continue
             j = tight_column(cost, pot, i, first, stop, level)
-            j, c = n + j, np.float64(cost[i, j])
+            j, c = n + j, entry(cost, i, j)
         else:
             best, passed = _next_arc(state, pot, arcs, left)
             i, j, c = np.int64(arcs[best].row), np.int64(arcs[best].column), arcs[best].cost

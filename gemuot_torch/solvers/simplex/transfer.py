@@ -7,18 +7,22 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import bits_of, float_of
+from gemuot_torch.core.compiled.words import Words, entry, is_single, write
 from gemuot_torch.problem.penalty_cpu import scale, unit_masses
 from gemuot_torch.solvers.simplex.pricing import tighten
 from gemuot_torch.solvers.simplex.settle import add_exactly
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 from gemuot_torch.solvers.simplex.workspace import EPS, STALLED, Array, Record
 
+# The machine epsilon and the least normal number.
+SINGLE_LIMITS, DOUBLE_LIMITS = ((float(own.eps), float(own.tiny)) for own in map(np.finfo, ("f4", "f8")))
+
 
 @subroutine()
 def _load_side(tree: Array, weights: Array, first: int, stop: int) -> float:
     total, error = 0.0, 0.0
     for k in range(first, stop):
-        total, error = add_exactly(total, error, np.float64(weights[k]))
+        total, error = add_exactly(total, error, weights[k])
     total += error
     for k in range(first, stop):
         tree[k].weight = weights[k] / total
@@ -49,13 +53,13 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
 
 
 @subroutine()
-def typical_slack(cost: Array, pot: Array) -> float:
+def typical_slack(cost: Words, pot: Array) -> float:
     """About the geometric mean of some positive reduced costs, which outliers hardly move; or 0."""
-    n, m = cost.shape
+    n, m, _ = cost.shape
     exponents, count = 0, 0
     for k in range(lesser(n + m, 128)):
         i, j = (k * 40503 & 0xFFFF) * n >> 16, (k * 49471 & 0xFFFF) * m >> 16  # evenly spread
-        j, c = n + j, np.float64(cost[i, j])
+        j, c = n + j, entry(cost, i, j)
         slack = c - pot[i] + pot[j]
         if 1e-6 * abs(c) < slack < np.inf:
             exponents += bits_of(slack) >> 44
@@ -64,49 +68,52 @@ def typical_slack(cost: Array, pot: Array) -> float:
 
 
 @subroutine()
-def mean_reduced_cost(cost: Array, pot: Array, rows: Array, cols: Array, mass: Array) -> float:
+def mean_reduced_cost(cost: Words, pot: Array, rows: Array, cols: Array, mass: Array) -> float:
     """Over an earlier plan, by mass. NaN if the plan is empty."""
     moved, total = 0.0, 0.0
     for k in range(len(mass)):
         if mass[k] > 0:
             i, j = rows[k], cols[k]
-            moved, total = moved + mass[k], total + mass[k] * (cost[i, j] - pot[i] + pot[len(cost) + j])
+            moved, total = (
+                moved + mass[k],
+                total + mass[k] * (entry(cost, i, j) - pot[i] + pot[len(cost) + j]),
+            )
     return total / moved
 
 
 @subroutine()
 def link_earlier_plan(
-    state: Record, cost: Array, arcs: Array, links: Array, rows: Array, cols: Array, mass: Array
+    state: Record, cost: Words, arcs: Array, links: Array, rows: Array, cols: Array, mass: Array
 ) -> None:
     """Add an earlier plan's pairs to the candidates and the links."""
     for k in range(len(mass)):
         if mass[k] > 0:
             arc, link = arcs[state.arcs], links[state.links]
-            arc.row, arc.column, arc.cost = rows[k], state.n + cols[k], cost[rows[k], cols[k]]
+            arc.row, arc.column, arc.cost = rows[k], state.n + cols[k], entry(cost, rows[k], cols[k])
             link.row, link.column, link.arc = arc.row, arc.column, state.arcs
             link.gibbs = mass[k] / state.total
             state.arcs, state.links = state.arcs + 1, state.links + 1
 
 
 @subroutine()
-def write_potentials(state: Record, cost: Array, pot: Array, minima: Array, uv: Array) -> None:
+def write_potentials(state: Record, cost: Words, pot: Array, minima: Array, uv: Words) -> None:
     """With a stored cost, v is the c-transform of u as the user gets it, so that they are exactly feasible.
 
     Both are rounded down: the error of a huge u would otherwise lower a small v.
     """
-    n, limits = state.n, np.finfo(uv.dtype)
+    n, (eps, tiny) = state.n, SINGLE_LIMITS if is_single(uv) else DOUBLE_LIMITS
     for i in range(n):
         u = pot[i] + state.offset
-        uv[i] = u - limits.eps * abs(u)
+        u = write(uv, i, u - eps * abs(u))
         if state.stored:
-            pot[i] = uv[i]
+            pot[i] = u
     if state.stored:
         tighten(cost, pot, minima, np.bool_(False))
     for j in range(n, len(uv)):
         v = -pot[j] if state.stored else -pot[j] - state.offset
-        uv[j] = v - limits.eps * abs(v)
-        if uv[j] > v:  # a subnormal
-            uv[j] -= limits.tiny
+        rounded = write(uv, j, v - eps * abs(v))
+        if rounded > v:  # a subnormal
+            write(uv, j, rounded - tiny)
 
 
 @subroutine()

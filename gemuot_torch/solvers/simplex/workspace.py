@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gemuot_torch.core.compiled.memory import SINGLES, aligned_zeros
+from gemuot_torch.core.compiled.words import as_words
 from gemuot_torch.core.status import Status
 
 Array = np.ndarray
@@ -124,6 +125,15 @@ class Job(NamedTuple):
     uv: Array  # (B, n + m)
     report: Array  # (2, B): why each item stopped, and its iterations
     tickets: Array  # (1,): the next item to hand out
+
+    def for_kernel(self) -> "Job":
+        """The same job, with types that do not depend on the cost's dtype: the kernel is compiled once."""
+        return self._replace(
+            costs=as_words(self.costs),
+            uv=as_words(self.uv),
+            guess=self.guess.astype(np.float64, copy=False),
+            old_mass=self.old_mass.astype(np.float64, copy=False),
+        )
 
 
 class Workspace(NamedTuple):

@@ -5,13 +5,13 @@ entry, to within 1 %. Rows are padded to whole vectors, and an odd last row is i
 """
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gemuot_torch.core.compiled import lanes
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lane_sum, lesser, plus_product
-from gemuot_torch.core.compiled.memory import SINGLES, load, load_singles, store, zeros
-from gemuot_torch.core.compiled.scalars import RANGE, F, count_bits, scramble
+from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
+from gemuot_torch.core.compiled.scalars import RANGE, F, count_bits, scramble, trailing_zeros
+from gemuot_torch.core.compiled.words import Words, entries, entry, is_single, load_singles
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Record
 
 # Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
@@ -23,10 +23,11 @@ SAMPLE_THINNING = 4
 
 
 @subroutine(forceinline=True)
-def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, offset: int) -> np.float32:
+def _slacks(cost: Words, pot: Array, i: int, blur: float, lines: Array, offset: int) -> np.float32:
     """Write row i's reduced costs, in blurs, into `lines`. Makes the row tight, and returns its least."""
     m, live = cost.shape[1], pot[i] > -np.inf
-    origin = cost.dtype.type(pot[i] if live else 0.0)
+    origin = pot[i] if live else 0.0
+    origin = np.float64(F(origin)) if is_single(cost) else origin
     lowest = zeros(lines) + F(np.inf)
     for j in range(0, m, SINGLES):
         slack = load_singles(cost, i * m + j, i * m + m, origin, 1 / blur) + load(lines, j)
@@ -40,9 +41,9 @@ def _slacks(cost: Array, pot: Array, i: int, blur: float, lines: Array, offset: 
 
 
 @subroutine()
-def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) -> tuple[int, int]:
+def weigh(state: Record, cost: Words, pot: Array, gibbs: Array, lines: Array) -> tuple[int, int]:
     """Make each row's best pair tight, and fill the kernel. Returns how many pairs are tight, and near."""
-    (n, m), width = cost.shape, lines.shape[1]
+    (n, m, _), width = cost.shape, lines.shape[1]
     for j in range(width):
         lines[0, j] = pot[n + j] / state.blur if j < m else 0.0
     tight, near = 0, 0
@@ -57,7 +58,7 @@ def weigh(state: Record, cost: Array, pot: Array, gibbs: Array, lines: Array) ->
             counted = upper if (i + j // SINGLES * 2) & 2 else lower
             tight += count_bits(exceeding(counted, -TIGHT))
             near += count_bits(exceeding(counted, -NEAR))
-    state.work += cost.size // 8
+    state.work += entries(cost) // 8
     return 2 * tight, 2 * near
 
 
@@ -72,9 +73,9 @@ def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
 
 
 @subroutine()
-def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
+def collect(state: Record, cost: Words, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
     """Add the pairs within so many blurs to the candidates; if `crowded`, a scattered sample of them."""
-    n, m = cost.shape
+    n, m, _ = cost.shape
     count, room, bound, threshold = state.arcs, state.room, F(2) ** -within, HASH_RANGE
     for i in range(n):
         if crowded:
@@ -86,7 +87,7 @@ def collect(state: Record, cost: Array, gibbs: Array, arcs: Array, within: float
             marks = _marks(gibbs, i, first, bound)
             while marks and count < room:
                 j, arc = np.uint32(first + trailing_zeros(marks)), arcs[np.uint32(count)]
-                arc.row, arc.column, arc.cost = i, n + j, cost[i, j]
+                arc.row, arc.column, arc.cost = i, n + j, entry(cost, i, j)
                 count += scramble(i * m + j) & (HASH_RANGE - 1) < threshold if crowded else True
                 marks &= marks - 1
     state.arcs = count
