@@ -3,6 +3,7 @@
 import sys
 
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
+from gemuot_torch.api.precompile import precompile
 from gemuot_torch.core import settings, status
 from gemuot_torch.core.status import ConvergenceWarning, Status
 from gemuot_torch.costs.points import PointCloud
@@ -10,6 +11,8 @@ from gemuot_torch.nn.adaptation import DomainAdaptationLoss
 from gemuot_torch.nn.loss import UOTLoss, uot_loss
 from gemuot_torch.nn.sampler import StratifiedBatchSampler
 from gemuot_torch.solution import Solution
+
+__version__ = "0.1.0"  # pyproject.toml reads it from here.
 
 __all__ = [
     "ConvergenceWarning",
@@ -22,6 +25,7 @@ __all__ = [
     "gem_ot",
     "gem_ruot",
     "gem_uot",
+    "precompile",
     "sinkhorn",
     "solve",
     "uot_loss",
