@@ -2,14 +2,17 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
+# The lower bounds in pyproject.toml.
+OLDEST := "torch==2.6.*" "numba==0.60.*" "numpy==1.26.*" "tqdm==4.60.*"
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --device $(DEVICE)
 
-.PHONY: demo test lint bench gpu
+.PHONY: demo test lint bench gpu oldest
 
 demo: .venv/has-examples
 	$(BIN)/python -m examples.demo
 
 test: lint
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --device $(DEVICE)
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/has-dev,examples,bench
 	$(BIN)/ruff check .
@@ -22,6 +25,15 @@ bench: .venv/has-examples,bench
 gpu:
 	$(MAKE) test DEVICE=cuda
 	$(MAKE) bench DEVICE=cuda
+
+# The tests on the oldest versions that the package supports, in an environment of their own.
+oldest: .venv-oldest/ready
+	.venv-oldest/bin/python $(PYTEST)
+
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet $(OLDEST) --editable ".[dev,examples,bench]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

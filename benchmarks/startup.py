@@ -20,12 +20,23 @@ import torch
 start = time.perf_counter()
 import gemuot_torch
 imported = time.perf_counter()
-x, y = torch.rand(2, 4, 64, 8, device=sys.argv[1])
-if sys.argv[2] == "loss":
-    gemuot_torch.UOTLoss(1.0)(x.requires_grad_(), y).backward()
-else:
-    gemuot_torch.costs.dense.backend(x).at(x, torch.arange(4, device=x.device), *[y[:, 0].long()] * 2)
-print(json.dumps({"import": imported - start, "call": time.perf_counter() - imported}))
+seconds = {"import": imported - start}
+for dtype in ("float32", "float64"):
+    start = time.perf_counter()
+    x, y = torch.rand(2, 4, 64, 8, device=sys.argv[1], dtype=getattr(torch, dtype))
+    if sys.argv[2] == "loss":
+        gemuot_torch.UOTLoss(1.0)(x.requires_grad_(), y).backward()
+    else:
+        gemuot_torch.costs.dense.backend(x).at(x, torch.arange(4, device=x.device), *[y[:, 0].long()] * 2)
+    seconds[dtype] = time.perf_counter() - start
+print(json.dumps(seconds))
+"""
+PRECOMPILE = """
+import time
+import gemuot_torch
+start = time.perf_counter()
+gemuot_torch.precompile()
+print('{"call": %f}' % (time.perf_counter() - start))
 """
 
 
@@ -35,7 +46,7 @@ class Install:
     def __init__(self, root: Path) -> None:
         self.root, self.package = root, root / "gemuot_torch"
         shutil.copytree(
-            Path(gemuot_torch.__file__).parent, self.package, ignore=shutil.ignore_patterns("*.nb?")
+            Path(gemuot_torch.__file__).parent, self.package, ignore=shutil.ignore_patterns("*.nbc")
         )
         (root / "tmp").mkdir()
 
@@ -70,9 +81,13 @@ def main(arguments: list[str] | None = None) -> None:
     call = "one small kernel" if options.quick else "the default loss, forward and backward"
     table = Table("Start-up", "", "seconds", note=f"The call is {call}.")
     table.add("`import gemuot_torch`, after `import torch`", later["import"])
-    table.add("first call ever", first["call"])
-    table.add("first call of a later process", later["call"])
-    table.add("the same, from a read-only install", read_only["call"])
+    table.add("first call ever", first["float32"])
+    table.add("then the first call in a second dtype", first["float64"])
+    table.add("first call of a later process", later["float32"])
+    table.add("the same, from a read-only install", read_only["float32"])
+    if not options.quick:
+        with tempfile.TemporaryDirectory() as folder:
+            table.add("`precompile()`, with nothing compiled", Install(Path(folder)).run(PRECOMPILE)["call"])
     Report("startup", options.device, options.quick).add(table)
 
 
