@@ -103,9 +103,8 @@ def user_stacklevel() -> int:
     return level
 
 
-def warn_unconverged(status: Tensor, gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
-    """Issue one warning that covers every unconverged item. The tensors are flat, (B,)."""
-    codes = status.tolist()
+def warn_unconverged(codes: list[int], gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
+    """Issue one warning that covers every unconverged item. `codes` are the statuses; all is flat, (B,)."""
     if not any(codes):
         return
     parts, excess = [], (gap / tolerance).nan_to_num(0).tolist()

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import SOLVERS, Settings
-from gemuot_torch.core.status import Status, Unsupported, has_failed, locate, warn_unconverged
+from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
@@ -19,7 +19,9 @@ from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.problem.weightless import weightless_potentials
 from gemuot_torch.solution.result import Result, Start, method_code
+from gemuot_torch.solvers.advice import advise
 from gemuot_torch.solvers.large.coarse import Method
+from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_sparse_enough
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
@@ -60,13 +62,26 @@ def _run_method(method: str, monitor: Monitor, *arguments: Any) -> Outcome:
     return getattr(load(module), function)(*arguments, monitor)
 
 
-def _solve(run_method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
+def _solve_any_size(
+    run_method: Method, settings: Settings, problem: Problem, init: Candidate | None
+) -> Outcome:
     if problem.cost.stored or settings.entropic:  # Only a sparse plan can be shared out among points.
         return run_method(problem, settings, init)
     return solve_merged(run_method, settings, problem, init)
 
 
-def _solve_some(run_method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
+def _solve(
+    method: str, monitor: Monitor, settings: Settings, problem: Problem, init: Candidate | None
+) -> Outcome:
+    run_method = partial(_run_method, method, monitor)
+    if not problem.regularised:
+        return _solve_any_size(run_method, settings, problem, init)
+    with blaming_eta():
+        require_sparse_enough(partial(_solve_any_size, partial(_run_method, "gem-ruot", monitor)), problem)
+        return _solve_any_size(run_method, settings, problem, init)
+
+
+def _solve_some(solve: Solve, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """Solve the items that have live points; the others have nothing to move."""
     active = problem.total(problem.weights)[:, 0] > 0
     busy, rest = active.nonzero()[:, 0], (~active).nonzero()[:, 0]
@@ -74,8 +89,8 @@ def _solve_some(run_method: Method, settings: Settings, problem: Problem, init: 
     if len(busy) == 0:
         return idle(problem, reg)
     if len(rest) == 0:
-        return _solve(run_method, settings, problem, init)
-    solved = _solve(run_method, settings, problem.select(busy), init and init.select(busy))
+        return solve(settings, problem, init)
+    solved = solve(settings, problem.select(busy), init and init.select(busy))
     return concatenate([(busy, solved), (rest, idle(problem.select(rest), reg))])
 
 
@@ -154,11 +169,11 @@ def run(call: Call, start: Start = ()) -> Result:
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)
         init = _warm_candidate(problem, start, batch) if start and problem.weights.numel() else None
-        run_method = partial(_run_method, method, monitor)
+        solve = partial(_solve, method, monitor)
         if known is None:
-            outcome = _solve(run_method, settings, problem, init)
+            outcome = solve(settings, problem, init)
         else:
-            outcome = _mark_failures(_solve_some(run_method, settings, problem, init), known)
+            outcome = _mark_failures(_solve_some(solve, settings, problem, init), known)
             if settings.check:
                 _refuse_infeasible(outcome.status, problem, batch)
         if monitor.visible and len(problem):
@@ -168,5 +183,5 @@ def run(call: Call, start: Start = ()) -> Result:
         raise ValueError(f"{error.fault}{locate(item, batch)}: {error.advice}") from None
     finally:
         monitor.close()
-    warn_unconverged(outcome.status, outcome.certificate.gap, outcome.certificate.tolerance, batch)
+    advise(problem, outcome, call)
     return _publish(outcome, _potentials(problem, outcome, stranded, call), method, call)

@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 from gemuot_torch import PointCloud, Solution, solve
-from gemuot_torch.solution import memory
+from gemuot_torch.core import memory
 from tests.training_cases import OUTPUTS, SOLVERS, draw, each_solver, gradients, largest_tensor
 
 
@@ -84,7 +84,7 @@ def test_sinkhorn_streams_its_products_where_its_plan_cannot_fit(monkeypatch):
     x, y = (points.detach() for points in draw("cpu", (100, 2), (90, 2)))
     solution = SOLVERS["sinkhorn"](PointCloud(x, y), None, None, 1.0)
     monkeypatch.setattr(memory, "SURELY_FITS", 0)
-    monkeypatch.setattr(memory, "_host_limits", lambda: [50_000])
+    monkeypatch.setattr(memory, "_before_kill", lambda: 50_000)
     monkeypatch.setattr("gemuot_torch.solution.entropic_plan.BLOCK_ENTRIES", 900)
     with pytest.raises(MemoryError, match="use apply"):
         _ = solution.plan

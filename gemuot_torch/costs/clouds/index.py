@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.lanes import LANE_BYTES
 from gemuot_torch.core.compiled.memory import aligned_zeros
 from gemuot_torch.core.compiled.threads import parallel, thread_count
+from gemuot_torch.core.memory import require_listable
 from gemuot_torch.costs.clouds import search, sieve, tree
 from gemuot_torch.costs.clouds.cells import cell_order
 from gemuot_torch.costs.clouds.metrics import L1
@@ -131,6 +132,7 @@ class PointIndex:
     def positive_pairs(self, queries: Queries) -> tuple[Array, Array]:
         """The query and the partner of every pair with a positive surplus, in no order."""
         found = self.positive(queries, np.full(len(queries.x), FIRST_SLOTS))
+        require_listable(int(found.counts.sum()))
         crowded = np.flatnonzero(found.counts > FIRST_SLOTS)
         table = found.partners.reshape(-1, FIRST_SLOTS)
         table[crowded] = -1

@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
+from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.core.precision import round_down
 from gemuot_torch.costs.base import COLS, ROWS, Side
@@ -67,6 +68,7 @@ class SearchedCost(StreamedCost):
         for _, live, partners, search in self._searches(uv, ROWS):
             queries, found = partners.positive_pairs(search)
             keys.append(from_numpy(np.sort(live[queries] * self.m + found)))
+            require_listable(len(uv) * len(found))  # Every item is padded to the longest.
         padded = torch.nn.utils.rnn.pad_sequence(keys, batch_first=True, padding_value=-1)
         rows, cols = padded // self.m % self.n, padded % self.m
         return Pairs(rows, cols, self.at(rows, cols).masked_fill_(padded < 0, math.inf))

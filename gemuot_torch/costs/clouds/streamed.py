@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
+from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.costs.base import COLS, ROWS, Cost, Side, join_surveys
 from gemuot_torch.costs.clouds.cells import cell_order
@@ -158,10 +159,13 @@ class StreamedCost(Cost):
         return logs.mul_(scale).to(uv.dtype)
 
     def above(self, uv: Tensor) -> Pairs:
-        parts = []
+        parts, count = [], 0
         for rows, cost, part in self._blocks(uv):
             pairs = cost.above(part)
             parts.append(pairs._replace(rows=pairs.rows + rows.start))
+            count += pairs.rows.numel()
+            if uv.is_cpu:
+                require_listable(count)
         pairs = Pairs(*(torch.cat(fields, 1) for fields in zip(*parts, strict=True)))
         pairs = pairs.filtered(pairs.values < math.inf, math.inf)
         padding = pairs.values == math.inf

@@ -10,6 +10,7 @@ from torch import Tensor, from_numpy
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.scalars import LOG2_E
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
+from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.costs.dense import cpu_kernels
 from gemuot_torch.costs.listed import Compact
@@ -87,6 +88,7 @@ def above(data: Tensor, index: Tensor, uv: Tensor) -> Pairs:
     marks, found = np.empty((items, n, -(-m // 64)), np.uint64), np.empty(tasks, np.int64)
     parallel(cpu_kernels.mark_above, tasks, work, bands, host(uv), marks, found)
     shape = (items, found.reshape(-1, parts).sum(1).max(initial=0))
+    require_listable(items * int(shape[1]))
     pairs = (np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, bands[0].dtype))
     parallel(cpu_kernels.list_marked, tasks, HEAVY * pairs[0].size, bands, marks, found, pairs)
     return Pairs(*map(from_numpy, pairs))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import round_down
 
@@ -79,6 +80,8 @@ def above(data: Tensor, index: Tensor, uv: Tensor) -> Pairs:
     counts = torch.zeros_like(index).index_add_(0, item, torch.ones_like(item))
     slot = torch.arange(len(item), device=uv.device) - (counts.cumsum(0) - counts)[item]
     shape = (len(index), int(counts.max()))
+    if data.is_cpu:
+        require_listable(math.prod(shape))
     pairs = Pairs(index.new_full(shape, n - 1), index.new_full(shape, m - 1), uv.new_full(shape, math.inf))
     for field, entries in zip(pairs, (row, col, data[index[item], row, col]), strict=True):
         field[item, slot] = entries
