@@ -57,7 +57,7 @@ def draw_weights(rng, kind, n):
     return weights
 
 
-def _staircase(a, b):
+def staircase(a, b):
     """The pairs that the north-west corner rule may use, which leave exact marginals feasible."""
     row_ends, col_ends = a.cumsum() / a.sum(), b.cumsum() / b.sum()
     row_starts, col_starts = row_ends - a / a.sum(), col_ends - b / b.sum()
@@ -83,7 +83,7 @@ def draw_case(rng, n, m, cost_kind=None, weight_kind=None, sides=None):
         b *= a.sum() / b.sum()
     if cost_kind == "forbidden":
         forbidden = rng.random((n, m)) < rng.random()
-        cost[forbidden & ~_staircase(a, b) if math.inf in tau else forbidden] = math.inf
+        cost[forbidden & ~staircase(a, b) if math.inf in tau else forbidden] = math.inf
     return Case(cost, a, b, tau, f"{n} × {m}, {cost_kind} cost, {weight_kind} weights, τ = {tau}")
 
 

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# The multiples of these two numbers, modulo 1, fill the unit square evenly.
+_STRIDES = 0.7548776662466927, 0.5698402909980532
+
 
 class Pairs(NamedTuple):
     """Entries `values[b, k]` at `(rows[b, k], cols[b, k])`, each (B, K), with int64 indices.
@@ -40,6 +43,12 @@ class Pairs(NamedTuple):
         width = max(self.rows.shape[1], other.rows.shape[1])
         fields = zip(self.widened(width), other.widened(width), strict=True)
         return Pairs(*(mine.where(mask, theirs) for mine, theirs in fields))
+
+    def replaced(self, items: Tensor, other: "Pairs") -> "Pairs":
+        """This plan with the other's items in place of these."""
+        width = max(self.rows.shape[1], other.rows.shape[1])
+        fields = zip(self.widened(width), other.widened(width), strict=True)
+        return Pairs(*(mine.index_copy(0, items, theirs) for mine, theirs in fields))
 
     def joined(self, other: "Pairs") -> "Pairs":
         return Pairs(*(torch.cat(fields, 1) for fields in zip(self, other, strict=True)))
@@ -89,6 +98,20 @@ class Pairs(NamedTuple):
 def signs(like: Tensor, n: int) -> Tensor:
     """1 at the n sources and −1 at the targets of a vector over all points. Adding it leaves u ⊕ v alone."""
     return torch.cat([like.new_ones(n), like.new_full((like.shape[-1] - n,), -1)])
+
+
+def scattered(marked: Tensor, n: int, count: int, draw: int = 0) -> tuple[Tensor, Tensor]:
+    """The rows and columns, each (B, count), of pairs that are spread evenly over the marked points.
+
+    Each `draw` gives others. A side with no marked point gives its last one.
+    """
+    steps = torch.arange(draw * count, (draw + 1) * count, dtype=torch.float64, device=marked.device)
+    ends = []
+    for side, stride in zip(marked.split([n, marked.shape[1] - n], 1), _STRIDES, strict=True):
+        ranks = side.cumsum(1)
+        wanted = (ranks[:, -1:] * (steps * stride).frac()).long()
+        ends.append(torch.searchsorted(ranks, wanted, right=True).clamp_(max=side.shape[1] - 1))
+    return ends[0], ends[1]
 
 
 def partner_pairs(partners: Tensor, n: int) -> tuple[Tensor, Tensor]:

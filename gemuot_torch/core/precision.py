@@ -9,7 +9,9 @@ from torch import Tensor
 ROUNDING = 8.0
 # The relative error to allow in a float64 sum of masses.
 SUM_ROUNDING = 16 * torch.finfo(torch.float64).eps
-# An exact marginal counts as met within this many machine epsilons of its mass, in ℓ1.
+# A gap is raised by this factor, since value − gap loses digits where a poor plan makes both large.
+GAP_MARGIN = 1 + 16 * SUM_ROUNDING
+# A point's mass counts as rounding within this many machine epsilons of itself, and one for each term summed.
 MARGINAL_ROUNDING = 64.0
 
 

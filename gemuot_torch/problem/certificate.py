@@ -1,6 +1,6 @@
 """The primal value, the duality gap, and the tolerance that the gap is held to.
 
-A plan that misses an exact marginal by more than rounding never counts as converged, whatever its gap.
+A plan that misses an exact marginal by more than float64 rounding is no upper bound. Its value is infinite.
 """
 
 import math
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
-from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING, round_up
+from gemuot_torch.core.precision import GAP_MARGIN, ROUNDING, round_up
 from gemuot_torch.problem.problem import Candidate, Problem
 
 
@@ -22,7 +22,7 @@ class Certificate(NamedTuple):
     gap: Tensor
     tolerance: Tensor
     converged: Tensor
-    met: Tensor  # Whether the plan has the exact marginals, up to rounding.
+    met: Tensor  # Whether the plan has the exact marginals, within their allowance.
     marginals: Tensor  # (B, n + m)
 
     def select(self, items: Tensor) -> "Certificate":
@@ -54,45 +54,50 @@ def _tolerance(
     size = value.abs() + costs
     potentials = potentials.fmin((size + moved * typical) / math.sqrt(eps))
     floor = ROUNDING * eps * (size + potentials + moved * reach.minimum(typical))
-    return relative.maximum(floor).clamp(min=atol)
-
-
-def _unsigned_miss(uv: Tensor, excess: Tensor, met: Tensor) -> Tensor:
-    """What to add to a gap so that the exact sides' term, <uv, marginals − weights>, counts by its size.
-
-    A negative one means that the value is too low. Until the marginals are met, its parts may not cancel
-    either, or luck would pass for progress.
-    """
-    parts = uv * excess
-    return parts.sum(1).abs().where(met, parts.abs().sum(1)) - parts.sum(1)
+    return relative.maximum(floor).where(value < math.inf, 0).clamp(min=atol)
 
 
 def assemble(
-    problem: Problem, uv: Tensor, marginals: Tensor, pairs: PairTerms, allowance: Tensor | None = None
+    problem: Problem, uv: Tensor, marginals: Tensor, pairs: PairTerms, met: Tensor | None = None
 ) -> Certificate:
     """Add the points' terms to the pairs' terms. `marginals` is (B, n + m) in float64.
 
-    A solver that only approaches an exact marginal gives its own `allowance`, (B, 2), for the miss in ℓ1.
-    That miss then counts in the gap.
+    A caller that has its own rule for whether the exact marginals are `met`, (B,), answers for the value too.
     """
     dtype = problem.weights.dtype
     w, uv = problem.goals, uv.double().where(problem.live, 0)
-    excess = (marginals - w).where(problem.penalty.exact, 0)
+    missed = torch.zeros_like(w)
+    if problem.has_exact_side and met is None:
+        near = (marginals - w).abs() <= problem.allowance
+        marginals = w.where(problem.penalty.exact & near, marginals)  # The rest is the sum's own rounding.
+        missed.masked_fill_(problem.penalty.exact & ~near, math.inf)
     values, gaps = problem.penalty.value_and_gap(marginals, w, uv)
-    terms = torch.cat([values, gaps, excess.abs(), w, marginals, marginals * uv.abs()])
-    penalty, gap, miss, masses, moved, size = problem.side_sums(terms).view(6, -1, 2)
-    rounding = MARGINAL_ROUNDING * torch.finfo(dtype).eps * masses
-    met = (miss <= (rounding if allowance is None else allowance)).all(1)
-    gap = gap.sum(1) + (pairs.gap if allowance is None else pairs.gap + _unsigned_miss(uv, excess, met))
+    terms = torch.cat([values + missed, gaps, missed, w, marginals, marginals * uv.abs()])
+    penalty, gap, missed, masses, moved, size = problem.side_sums(terms).view(6, -1, 2)
+    met, gap = (missed == 0).all(1) if met is None else met, gap.sum(1) + pairs.gap
 
     penalty = penalty + problem.side_penalty.abandoned(problem.stranded)
     unrounded = pairs.transport_cost + pairs.regulariser + penalty.sum(1)
     value = round_up(unrounded, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
-    gap = round_up(gap.clamp(min=0) + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
+    gap = round_up(gap.clamp(min=0) * GAP_MARGIN + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
     tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
     converged = (gap <= tolerance.nan_to_num_(0, math.inf)) & (gap < math.inf) & met
     spent = pairs.transport_cost.to(dtype)
     return Certificate(value, spent, gap, tolerance, converged, met, marginals.to(dtype))
+
+
+def bounded(guide: Certificate, upper: Tensor, lower: Tensor) -> Certificate:
+    """The certificate of a plan that misses an exact marginal, given float64 bounds on the optimum."""
+    dtype, sound = guide.value.dtype, guide.value < math.inf
+    value = round_up(upper.nan_to_num(math.inf, math.inf), dtype)
+    value = value.maximum(guide.value).where(sound, value)
+    # Entries that overflow spoil both the plan's own value and the lower bound.
+    gap = (
+        round_up((value - lower).clamp_(min=0) * GAP_MARGIN, dtype)
+        .nan_to_num_(math.inf, math.inf)
+        .where(sound, math.inf)
+    )
+    return guide._replace(value=value, gap=gap, converged=guide.converged & (gap <= guide.tolerance))
 
 
 def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
@@ -105,7 +110,11 @@ def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
     return (z * (z / (4 * problem.eta[:, None]))).sum(1).where(problem.eta > 0, 0)
 
 
-def _score(problem: Problem, candidate: Candidate) -> Certificate:
+def certify(problem: Problem, candidate: Candidate) -> Certificate:
+    """Score a candidate in float64. Where η = 0, its potentials must come from a c-transform.
+
+    The plan is scored as the user will get it, unless a side is exact: rounded, it would miss that marginal.
+    """
     plan, uv = candidate
     costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
     if problem.fused:
@@ -122,16 +131,3 @@ def _score(problem: Problem, candidate: Candidate) -> Certificate:
     marginals = plan.with_values(mass).sums(problem.n, problem.m)
     marginals[:, problem.n :] = problem.ranks.sum(marginals[:, problem.n :])
     return assemble(problem, uv, marginals, PairTerms(*problem.ranks.sum(sums)))
-
-
-def certify(problem: Problem, candidate: Candidate, unfinished: Tensor | bool = False) -> Certificate:
-    """Score a candidate in float64. Where η = 0, its potentials must come from a c-transform.
-
-    With both sides exact, an `unfinished` item's plan may be that of a softer problem. If it misses a
-    marginal, its value bounds nothing, and its gap is infinite.
-    """
-    proof = _score(problem, candidate)
-    if unfinished is False or not problem.has_exact_side:
-        return proof
-    unmet = problem.balanced[:, 0] & unfinished & ~proof.met
-    return proof._replace(gap=proof.gap.masked_fill(unmet, math.inf))

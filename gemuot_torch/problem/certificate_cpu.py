@@ -10,12 +10,15 @@ from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
-from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.core.precision import GAP_MARGIN, MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
+
+EPS, TINY = torch.finfo(torch.float64).eps, torch.finfo(torch.float64).tiny
 
 
 @subroutine()
@@ -24,7 +27,7 @@ def _pair_terms(
     marginals: Array,
 ) -> tuple[float, float, float, float]:  # fmt: skip
     """<C, X>, η‖X‖², <X, S> and <|C|, X>. Fills `marginals`."""
-    spent = squares = surplus = size = 0.0
+    spent = squares = surplus = size = lost = 0.0
     for point in range(len(marginals)):
         marginals[point] = 0
     for k in range(len(rows)):
@@ -33,30 +36,34 @@ def _pair_terms(
             i, j = rows[k], n + cols[k]
             marginals[i] += mass
             marginals[j] += mass
-            spent += mass * cost
+            spent, lost = add_exactly(spent, lost, mass * cost)
             squares += eta * mass * mass
             surplus += mass * (np.float64(uv[i]) + uv[j] - cost)
             size += abs(mass * cost)
-    return spent, squares, surplus, size
+    return spent + lost if abs(spent) < math.inf else spent, squares, surplus, size
 
 
 @subroutine()
 def _side_terms(
-    marginals: Array, weights: Array, uv: Array, penalty: Any, stranded: float, eps: float
+    marginals: Array, weights: Array, uv: Array, penalty: Any, stranded: float, allowance: float
 ) -> tuple[float, float, float, float, float, bool]:
     """One side's value and gap; its mass, moved mass and <marginal, |uv|>; and whether it is met."""
-    value = gap = miss = mass = moved = size = 0.0
+    value = gap = mass = moved = size = 0.0
+    met = True
     for point in range(len(uv)):
         p, w = marginals[point], weights[point]
+        if scale(penalty) == math.inf:
+            near = abs(p - w) <= allowance * w + TINY
+            marginals[point] = p = w if near else p
+            met &= near
         if w > 0 or p != 0:
             potential = np.float64(uv[point]) if w > 0 else 0.0
             own_value, own_gap = value_and_gap(penalty, p, w, potential)
-            value, gap, miss = value + own_value, gap + own_gap, miss + abs(p - w)
+            value, gap = value + own_value, gap + own_gap
             mass, moved, size = mass + w, moved + p, size + p * abs(potential)
     if stranded > 0:
         value += value_and_gap(penalty, 0.0, stranded, 0.0)[0]
-    met = scale(penalty) < math.inf or miss <= MARGINAL_ROUNDING * eps * mass
-    return value, gap, mass + stranded, moved, size, met
+    return value if met else math.inf, gap, mass + stranded, moved, size, met
 
 
 @subroutine()
@@ -95,23 +102,27 @@ def _certify(
         spent, squares, surplus, size = _pair_terms(
             rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], exact, sums
         )
+        allowance = MARGINAL_ROUNDING * EPS
+        for weight in weights[k]:
+            allowance += EPS if weight > 0 else 0.0
         value_a, gap_a, alpha, moved, size_a, met_a = _side_terms(
-            sums[:n], weights[k, :n], uv[k, :n], left, stranded[k, 0], eps
+            sums[:n], weights[k, :n], uv[k, :n], left, stranded[k, 0], allowance
         )
         value_b, gap_b, beta, _, size_b, met_b = _side_terms(
-            sums[n:], weights[k, n:], uv[k, n:], right, stranded[k, 1], eps
+            sums[n:], weights[k, n:], uv[k, n:], right, stranded[k, 1], allowance
         )
 
         unrounded = spent + squares + (value_a + value_b)
         _store_rounded_up(value, k, unrounded)
         slack = squares + dual_regulariser[k] - surplus + (gap_a + gap_b)
-        slack = (0.0 if slack < 0 else slack) + (value[k] - unrounded)
+        slack = (0.0 if slack < 0 else slack * GAP_MARGIN) + (value[k] - unrounded)
         _store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
         distance = abs(unrounded - base_value(left, right, alpha, beta))
         size, potentials = abs(unrounded) + size, size_a + size_b
         floor = _floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
-        tolerance[k] = max(atol, (regularised_rtol if eta[k] > 0 else rtol) * distance, floor)
+        relative = (regularised_rtol if eta[k] > 0 else rtol) * distance
+        tolerance[k] = max(atol, relative, floor) if unrounded < math.inf else atol
         met[k] = met_a and met_b
         converged[k] = gap[k] <= tolerance[k] and gap[k] < math.inf and met[k]
         transport_cost[k] = spent

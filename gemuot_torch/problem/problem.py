@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import on_fused_cpu
-from gemuot_torch.core.pairs import Pairs, signs
-from gemuot_torch.core.precision import round_down
+from gemuot_torch.core.pairs import Pairs, scattered, signs
+from gemuot_torch.core.precision import MARGINAL_ROUNDING, round_down
 from gemuot_torch.core.ranks import ALONE, Ranks
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.penalty import Penalty
+
+# A cost counts as a mask if it is this many times the smallest tenth of a sample of so many.
+MASK_RATIO, MASK_SAMPLE = 1e4, 128
 
 
 class Candidate(NamedTuple):
@@ -75,6 +78,19 @@ class Problem:
     def goals(self) -> Tensor:
         """The weights in float64, which an exact marginal must equal. Two exact sides have the same mass."""
         return self.weights.double() if self.unrounded is None else self.unrounded
+
+    @cached_property
+    def allowance(self) -> Tensor:
+        """How far float64 rounding can set each point's marginal from its goal."""
+        limits, terms = torch.finfo(torch.float64), self.total(self.live.double())
+        return (MARGINAL_ROUNDING + terms) * limits.eps * self.goals + limits.tiny
+
+    @cached_property
+    def mask_level(self) -> Tensor:
+        """The cost, (B, 1), from which a pair is as good as forbidden. No bound depends on it."""
+        sizes = self.cost.at(*scattered(self.live, self.n, MASK_SAMPLE)).double().abs()
+        sizes = sizes.where(sizes > 0, math.inf).sort(dim=1).values
+        return MASK_RATIO * sizes.gather(1, sizes.isfinite().sum(1, keepdim=True) // 10)
 
     @cached_property
     def larger_side(self) -> Tensor:
@@ -161,6 +177,10 @@ class Problem:
     def with_goals(self, goals: Tensor) -> "Problem":
         """The problem with these float64 weights."""
         return replace(self, weights=goals.to(self.weights.dtype), unrounded=goals)
+
+    def meets(self, plan: Pairs, wanted: Tensor, allowance: Tensor) -> Tensor:
+        """Whether each item's float64 plan has both of these marginals, (B,)."""
+        return ((plan.sums(self.n, self.m) - wanted).abs() <= allowance).all(1)
 
     def without_partner(self) -> Tensor:
         """The live points whose pairs with live points are all forbidden."""

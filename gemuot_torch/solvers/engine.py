@@ -25,6 +25,7 @@ from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_spars
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
+from gemuot_torch.solvers.repair.routing import reconciled
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
@@ -92,6 +93,16 @@ def _solve_some(solve: Solve, settings: Settings, problem: Problem, init: Candid
         return solve(settings, problem, init)
     solved = solve(settings, problem.select(busy), init and init.select(busy))
     return concatenate([(busy, solved), (rest, idle(problem.select(rest), reg))])
+
+
+def _unless_infeasible(
+    problem: Problem, known: Tensor, first: Outcome | None, weight_eps: float
+) -> tuple[Problem, Tensor, Outcome | None]:
+    """The problem to solve and its known statuses. A `first` outcome is kept if it needs no second try."""
+    suspects = problem.balanced[:, 0] & problem.live.any(1) & (first is None or ~first.certificate.met)
+    problem, infeasible = reconciled(problem, suspects, weight_eps)
+    again = first is None or bool((suspects & ~infeasible).any())
+    return problem, known.masked_fill(infeasible, int(Status.INFEASIBLE)), None if again else first
 
 
 def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
@@ -173,7 +184,14 @@ def run(call: Call, start: Start = ()) -> Result:
         if known is None:
             outcome = solve(settings, problem, init)
         else:
-            outcome = _mark_failures(_solve_some(solve, settings, problem, init), known)
+            attempt = partial(_solve_some, solve, settings, init=init)
+            if stranded is not None and problem.has_exact_side:
+                # Only the simplex finds out for itself whether forbidden pairs leave two exact sides a plan.
+                first = attempt(problem) if method == "simplex" else None
+                problem, known, first = _unless_infeasible(problem, known, first, call.weight_eps)
+                outcome = _mark_failures(first or attempt(problem), known)
+            else:
+                outcome = _mark_failures(attempt(problem), known)
             if settings.check:
                 _refuse_infeasible(outcome.status, problem, batch)
         if monitor.visible and len(problem):

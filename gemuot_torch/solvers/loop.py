@@ -11,9 +11,12 @@ from gemuot_torch.problem.certificate import Certificate, certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
+from gemuot_torch.solvers.recovery import repaired
 
 # A gap must fall below this share of its last record to count as progress.
 PROGRESS = 0.98
+# How often an item may seem to have converged, and go on because `Solver.conclude` finds that it has not.
+REFUSALS = 20
 
 
 class Solver(ABC):
@@ -45,6 +48,12 @@ class Solver(ABC):
 
     def certify(self, candidate: Candidate) -> Certificate:
         return certify(self.problem, candidate)
+
+    def conclude(
+        self, candidate: Candidate, certificate: Certificate, ending: Tensor
+    ) -> tuple[Candidate, Certificate]:
+        """The last word on the items that are `ending`, (B,), if an exact side leaves more to prove."""
+        return repaired(self.problem, candidate, certificate, ending)
 
     def adapt(self, certificate: Certificate) -> None:  # noqa: B027
         """React to the certificate of the last proposal, for the items that go on."""
@@ -88,6 +97,7 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
     ranks, like = solver.problem.ranks, solver.problem.eta
     items = torch.arange(len(like), device=like.device)
     record, record_step = torch.full_like(like, math.inf), torch.zeros_like(items)
+    refusals = torch.zeros_like(items)
     finished: list[tuple[Tensor, Outcome]] = []
     best: Outcome | None = None
     steps = 0
@@ -106,6 +116,12 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
         if steps >= limit or ranks.any(monitor.expired(), like):
             reason = Status.ITERATION_LIMIT if steps >= limit else Status.TIME_LIMIT
             done = torch.ones_like(done)
+        if solver.problem.has_exact_side and done.any():
+            hoped = certificate.converged & (reason == Status.STALLED)
+            candidate, certificate = solver.conclude(candidate, certificate, done)
+            # An item whose proof fell short goes on, a few times.
+            refusals += hoped & ~certificate.converged
+            done = done & ~(hoped & ~certificate.converged & (refusals <= REFUSALS))
         status = verdict(certificate, torch.full_like(items, reason))
         best = Outcome(candidate, certificate, status, torch.full_like(items, steps))
 
@@ -117,7 +133,9 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
         if len(running) < len(items):
             stopped = done.nonzero()[:, 0]
             finished.append((items[stopped], best.select(stopped)))
-            items, record, record_step = items[running], record[running], record_step[running]
+            items, record, record_step, refusals = (
+                own[running] for own in (items, record, record_step, refusals)
+            )
             best, proof = best.select(running), proof.select(running)
             solver.select(running)
         solver.adapt(proof)

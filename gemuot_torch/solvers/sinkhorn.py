@@ -12,37 +12,37 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, ROWS
-from gemuot_torch.problem.certificate import Certificate, PairTerms, assemble
+from gemuot_torch.problem.certificate import Certificate, PairTerms, assemble, bounded
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solution.entropic_plan import exponent, log_entries
+from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
+from gemuot_torch.solvers.repair.entropic import EXPONENT_ROUNDING, RepairedPlan, blocks
 
 # The accelerated form's reg shrinks by this factor a step. Any faster, and the potentials fall behind.
 ANNEALING = 0.8
-# Pairs in one block of the certificate: few enough for its float64 temporaries to stay in cache.
-BLOCK_PAIRS = 2**18
-# An exponent (u + v − C)/reg is uncertain by about this many machine epsilons of its terms.
-EXPONENT_ROUNDING = 2.0
+# The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
+REPAIR_SHARE = 0.2
 
 
-def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The marginals, <C, X> and <|C|, X> of X = exp(f ⊕ g − C/reg), streamed; `fg` is in float64."""
-    n, m = problem.n, problem.m
-    marginals, spent, size = torch.zeros_like(fg), fg.new_zeros(len(fg)), fg.new_zeros(len(fg))
-    height = max(1, BLOCK_PAIRS // (len(fg) * m))
-    for start in range(0, n, height):
-        stop = min(start + height, n)
-        cost = problem.cost.block(start, stop).double()
-        plan = log_entries(fg[:, start:stop], fg[:, n:], cost, reg).exp_()
+def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For X = exp(f ⊕ g − C/reg), streamed: its mass; and once rounded, its marginals, <C, X> and <|C|, X>."""
+    marginals, (mass, spent, size) = torch.zeros_like(fg), fg.new_zeros((3, len(fg)))
+    for rows, plan, cost in blocks(problem, fg, reg):
+        mass += plan.sum((1, 2))
         plan = plan.to(problem.weights.dtype).double()  # As the user gets it.
-        marginals[:, start:stop] = plan.sum(2)
-        marginals[:, n:] += plan.sum(1)
+        marginals[:, rows] = plan.sum(2)
+        marginals[:, problem.n :] += plan.sum(1)
         plan.mul_(cost.nan_to_num(posinf=0))
         spent += plan.sum((1, 2))
         size += plan.abs_().sum((1, 2))
-    return marginals, spent.nan_to_num_(math.inf, math.inf, -math.inf), size  # An overflowed entry times 0.
+    return (
+        mass,
+        marginals,
+        spent.nan_to_num_(math.inf, math.inf, -math.inf),
+        size,
+    )  # An overflowed entry times 0.
 
 
 class Sinkhorn(Solver):
@@ -56,6 +56,12 @@ class Sinkhorn(Solver):
         self.reg, self.reference, self.product = reg, reference, reference == "product"
         self.final = problem.weights.new_full((len(problem), 1), reg)
         self.uv = torch.zeros_like(problem.weights) if init is None else init.uv.where(problem.live, 0)
+        # The log of each point's goal over its factor in the reference, or None where all those are 0.
+        self.log_goals: Tensor | None = None
+        if problem.has_exact_side or not self.product:
+            self.log_goals = (
+                (problem.goals / problem.weights if self.product else problem.goals).log().to(self.uv)
+            )
 
     def _fit(self, uv: Tensor, reg: Tensor, side: int) -> Tensor:
         """uv with one side at its best for the other. Here, removed points have potential 0."""
@@ -63,8 +69,8 @@ class Sinkhorn(Solver):
         own = slice(p.n, None) if side == COLS else slice(p.n)
         tilted = torch.addcmul(uv, reg, p.log_weights) if self.product else uv + p.origin
         best = p.cost.softmin(tilted, reg[:, 0], side)
-        if not self.product:
-            best = torch.addcmul(best, reg, p.log_weights[:, own])
+        if self.log_goals is not None:
+            best = torch.addcmul(best, reg, self.log_goals[:, own])
         uv = uv.clone()
         uv[:, own] = p.penalty.proximal(best, reg, own).where(p.live[:, own], 0)
         return uv
@@ -79,17 +85,55 @@ class Sinkhorn(Solver):
         uv = self._fit(uv, self.final, ROWS).where(torch.gt(*p.side_penalty.scale.split(1, 1)), uv)
         return Candidate(Pairs.empty(uv), uv + p.origin)
 
+    def _constant(self, problem: Problem) -> Tensor:
+        """reg · ΣR for the product reference."""
+        return (
+            self.reg * self.product * (problem.side_sums(problem.weights.double()) + problem.stranded).prod(1)
+        )
+
     def certify(self, candidate: Candidate) -> Certificate:
-        """Score the implicit plan in float64. Its pairs add nothing to the gap, whatever the potentials."""
-        p, reg = self.problem, self.reg
-        uv, weights = candidate.uv.double(), p.weights.double()
-        marginals, spent, size = _plan_sums(p, exponent(uv, weights, reg, self.reference), reg)
+        """Score the implicit plan in float64. Its pairs add nothing to the gap, whatever the potentials.
+
+        With an exact side, that is only a guide until `conclude` has made the value an upper bound.
+        """
+        p, reg, uv = self.problem, self.reg, candidate.uv.double()
+        mass, marginals, spent, size = _plan_sums(p, exponent(uv, p.weights, reg, self.reference), reg)
         uv = uv.where(p.live, 0)
-        entropy = (uv * marginals).sum(1) - spent - reg * marginals[:, : p.n].sum(1)
-        if self.product:
-            entropy += reg * (p.side_sums(weights) + p.stranded).prod(1)
-        allowance = self._allowance(size + (uv.abs() * marginals).sum(1)) if p.has_exact_side else None
-        return assemble(p, uv, marginals, PairTerms(spent, entropy, torch.zeros_like(spent), size), allowance)
+        exponents = size + (uv.abs() * marginals).sum(1)
+        doubt = EXPONENT_ROUNDING * torch.finfo(uv.dtype).eps * exponents  # Both bounds step out by this.
+        entropy = (uv * marginals).sum(1) - spent - reg * mass + self._constant(p) + doubt
+        if not p.has_exact_side:
+            return assemble(p, uv, marginals, PairTerms(spent, entropy, 2 * doubt, size))
+        excess = (marginals - p.goals).where(p.penalty.exact, 0)
+        met = (p.side_sums(excess.abs()) <= self._allowance(exponents)).all(1)
+        # The exact sides' term of the gap, <uv, excess>, counts by its size. Until the marginals are met, its
+        # parts may not cancel either, or luck would pass for progress.
+        parts = uv * excess
+        unsigned = parts.sum(1).abs().where(met, parts.abs().sum(1)) - parts.sum(1)
+        return assemble(p, uv, marginals, PairTerms(spent, entropy, 2 * doubt + unsigned, size), met)
+
+    def conclude(
+        self, candidate: Candidate, certificate: Certificate, ending: Tensor
+    ) -> tuple[Candidate, Certificate]:
+        """Raise the value to that of a repaired plan, and measure the gap from there."""
+        items = (ending & self.problem.side_penalty.exact.any(1)).nonzero()[:, 0]
+        if len(items) == 0:
+            return candidate, certificate
+        p, guide = self.problem.select(items), certificate.select(items)
+        plan = RepairedPlan(p, candidate.uv[items], self.reg, self.reference)
+        constant = self._constant(p) + p.side_penalty.abandoned(p.stranded).sum(1)
+        upper = plan.upper()
+        # An item that stops short of the allowance has converged all the same if its bounds prove it.
+        misses = p.side_sums((guide.marginals - p.goals).abs().where(p.penalty.exact, 0))
+        near = (misses <= math.sqrt(torch.finfo(p.weights.dtype).eps) * p.side_sums(p.goals)).all(1)
+        guide = guide._replace(converged=guide.converged | (near & (guide.gap <= guide.tolerance)))
+        loose = p.balanced[:, 0] & guide.converged & (upper - plan.lower > REPAIR_SHARE * guide.tolerance)
+        if loose.any():
+            upper = upper.fmin(plan.refined(upper - plan.lower, loose))
+        proof = bounded(guide, constant + upper, constant + plan.lower)
+        return candidate, Certificate(
+            *(own.index_copy(0, items, new) for own, new in zip(certificate, proof, strict=True))
+        )
 
     def _allowance(self, size: Tensor) -> Tensor:
         """How near to each exact marginal, (B, 2), potentials of this dtype can bring the plan.
@@ -108,7 +152,8 @@ class AcceleratedSinkhorn(Sinkhorn):
 
     def __init__(self, problem: Problem, init: Candidate | None, reg: float, reference: str) -> None:
         super().__init__(problem, init, reg, reference)
-        reach = problem.cost_size.minimum(problem.side_penalty.scale.amax(1))[:, None].to(self.uv.dtype)
+        size = problem.cost_size[:, None].minimum(problem.mask_level)
+        reach = size.minimum(problem.side_penalty.scale.amax(1, keepdim=True)).to(self.uv.dtype)
         self.present = reach.maximum(self.final) if init is None else self.final
         self.previous, self.t = self.uv, torch.zeros_like(self.final)
 

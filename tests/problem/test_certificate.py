@@ -38,13 +38,13 @@ def test_certificates_agree(dtype, tau, monkeypatch):
 
 
 @pytest.mark.parametrize("kernels", ["fused", "torch"])
-def test_an_unfinished_plan_that_misses_one_of_two_exact_marginals_bounds_nothing(kernels, monkeypatch):
+def test_a_plan_that_misses_one_of_two_exact_marginals_bounds_nothing(kernels, monkeypatch):
     monkeypatch.setenv("GEMUOT_KERNELS", kernels)
     cost = torch.tensor([[1.0, 0.0], [3.0, 1.0]]).expand(2, 2, 2)
     problem = screen(make_call(cost, None, None, math.inf, 0.0, Settings())).problem
     # The first plan sends both rows to one column, at less than the optimum of 1. The second is feasible.
     plan = Pairs(torch.tensor([[0, 1]] * 2), torch.tensor([[1, 1], [1, 0]]), torch.full((2, 2), 0.5))
-    proof = certify(problem, Candidate(plan, problem.feasible(problem.origin)), unfinished=True)
-    assert proof.value.tolist() == [0.5, 1.5]
+    proof = certify(problem, Candidate(plan, problem.feasible(problem.origin)))
+    assert proof.value.tolist() == [math.inf, 1.5]
     assert proof.met.tolist() == [False, True] and not proof.converged.any()
     assert proof.gap[0] == math.inf and 0.5 <= proof.gap[1] < math.inf

@@ -172,14 +172,15 @@ def test_the_streamed_simplex_keeps_to_max_iter(device, limit):
 
 
 @pytest.mark.parametrize("copies", [1, 2])
-def test_an_unmet_marginal_keeps_its_infinite_gap_when_the_solve_is_certified_again(device, copies):
+def test_a_repaired_plan_keeps_its_bound_when_the_solve_is_certified_again(device, copies):
     """A callable's solve is certified again on the user's points, and so is one with merged duplicates."""
     x, y, _, _ = instance("plain", device)
     cloud = PointCloud(x.repeat(copies, 1), y, gated)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         solution = got.solve(cloud, tau=math.inf, method="simplex", max_iter=0)
-    assert (solution.marginal_b - 1 / M).abs().sum() > 1e-6
-    assert solution.gap == math.inf
+    optimum = got.solve(gated(cloud.x, y), tau=math.inf).value
+    torch.testing.assert_close(solution.plan.sum(0), torch.full_like(y[:, 0], 1 / M), rtol=1e-12, atol=0)
+    assert solution.value - solution.gap <= optimum <= solution.value < math.inf
 
 
 def test_progress_shows_a_falling_gap_and_the_time(device, monkeypatch, capsys):

@@ -13,7 +13,8 @@ from gemuot_torch import PointCloud
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.costs.clouds.metrics import METRICS, pairwise
 from gemuot_torch.solution import entropic_plan as entropic
-from gemuot_torch.solvers import simplex, sinkhorn
+from gemuot_torch.solvers import simplex
+from gemuot_torch.solvers.repair import entropic as passes
 from tests.allocations import Allocations
 from tests.oracles import dual_value, primal_value, recomputed_gap
 
@@ -163,7 +164,7 @@ def test_gradients_of_merged_points_match_finite_differences(device):
 )
 def test_the_loss_streams_a_large_cloud_by_itself(device, monkeypatch, options):
     monkeypatch.undo()
-    for module, block in ((streamed, "BLOCK_PAIRS"), (sinkhorn, "BLOCK_PAIRS"), (entropic, "BLOCK_ENTRIES")):
+    for module, block in ((streamed, "BLOCK_PAIRS"), (passes, "BLOCK_PAIRS"), (entropic, "BLOCK_ENTRIES")):
         monkeypatch.setattr(module, block, 30_000)  # Blocks of the usual size would hide so small a cost.
     n = 3000 if "reg" in options else 8000
     x, y = torch.tensor(np.random.default_rng(0).random((2, n, 3)), device=device).requires_grad_()

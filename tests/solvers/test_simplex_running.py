@@ -45,10 +45,14 @@ def test_a_solve_that_is_cut_short_has_a_true_gap(case, tau, limit):
     assert recomputed_gap(short, case.cost[0], case.a[0], case.b[0], tau) == pytest.approx(short.gap.item())
 
 
-def test_a_balanced_solve_that_is_cut_short_claims_no_bound(case):
+def test_a_balanced_solve_that_is_cut_short_gives_a_forest_with_both_marginals(case):
     with pytest.warns(ConvergenceWarning):
         short = simplex(case.cost, tau=math.inf, max_iter=20)
-    assert short.gap.isposinf().all()
+    optimum, plan = simplex(case.cost, tau=math.inf).value, short.plan
+    assert ((short.value - short.gap <= optimum) & (optimum < short.value) & (short.value < 1)).all()
+    assert (plan.count_nonzero((1, 2)) < sum(plan.shape[1:])).all()
+    for marginal in (plan.sum(1), plan.sum(2)):
+        torch.testing.assert_close(marginal, torch.full_like(marginal, 1 / 60), rtol=1e-13, atol=0)
 
 
 def test_neither_pauses_nor_threads_nor_earlier_solves_change_a_bit(device, monkeypatch):

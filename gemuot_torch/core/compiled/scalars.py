@@ -138,3 +138,10 @@ def log2(x: F) -> F:
     mantissa = float_of(np.int32(bits - (whole << 23)))
     z = (mantissa - F(1)) / (mantissa + F(1))
     return F(whole) + z * (F(2.8852280) + z * z * F(0.9835345))
+
+
+@subroutine(forceinline=True)
+def add_exactly(total: float, error: float, term: float) -> tuple[float, float]:
+    """One step of a compensated sum, whose result is `total + error`."""
+    new_total = total + term
+    return new_total, error + ((total - new_total) + term)

@@ -12,7 +12,8 @@ from gemuot_torch.core.status import require_supported
 from gemuot_torch.problem.penalty import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.base import CompositeGem, Gem
-from gemuot_torch.solvers.recovery import round_to_marginals
+from gemuot_torch.solvers.repair.rounding import round_to_marginals
+from gemuot_torch.solvers.repair.routing import with_both_marginals
 
 # Algorithm 1 has a variable for every pair. A cost that is not stored may have this many in the batch.
 MOST_STREAMED_PAIRS = 2**22
@@ -70,8 +71,7 @@ class Constants(NamedTuple):
 
 def _candidate(problem: Problem, plan: Pairs, x: Tensor) -> Candidate:
     """The algorithm's own plan, untouched, with potentials that can certify it."""
-    dtype = problem.weights.dtype
-    x, plan = x.to(dtype) + problem.origin, plan.with_values(plan.values.to(dtype))
+    x = x.to(problem.weights.dtype) + problem.origin
     if problem.unregularised:
         x = x.where(problem.eta[:, None] > 0, problem.feasible(x))
     return Candidate(plan.filtered(plan.values > 0), x)
@@ -169,10 +169,13 @@ class PaperGemOt(PaperGemUot):
         points = problem.side_sums(problem.live.double()).amax(1, keepdim=True)
         tau = 16 * size * points * (size + 2 * eta) / epsilon
         unit = (weights / problem.spread(masses)).to(problem.weights.dtype)
-        soft = replace(problem, weights=unit, side_penalty=KL(tau.expand(-1, 2)), eta=eta[:, 0])
+        soft = replace(
+            problem, weights=unit, unrounded=None, side_penalty=KL(tau.expand(-1, 2)), eta=eta[:, 0]
+        )
         super().__init__(soft, init)
         self.problem, self.mass = problem, masses[:, :1]
 
     def propose(self) -> Candidate:
-        plan = self.costs.with_values(self.mass * self.t_mean / self.two_eta)
-        return _candidate(self.problem, round_to_marginals(self.problem, plan), self.x_mean)
+        p, plan = self.problem, self.costs.with_values(self.mass * self.t_mean / self.two_eta)
+        rounded, uv = _candidate(p, round_to_marginals(p, plan, p.goals), self.x_mean)
+        return Candidate(with_both_marginals(p, rounded, uv), uv)

@@ -17,6 +17,7 @@ from gemuot_torch.costs.base import COLS, ROWS, Side
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.outcome import Outcome, verdict
+from gemuot_torch.solvers.recovery import repaired
 
 # From one item's live points and their weights, to each one's group and each group's leader.
 Rule = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -115,7 +116,9 @@ class Restriction:
         if not whole.cost.repeatable:
             candidate = candidate._replace(uv=whole.tightened(candidate.uv, COLS))
         if self.merges or not whole.cost.repeatable:
-            proof = certify(whole, candidate, unfinished=proof.gap.isinf())
+            proof = certify(whole, candidate)
+            if whole.has_exact_side:  # Sharing a group's mass out can set its lightest points off.
+                candidate, proof = repaired(whole, candidate, proof, found.certificate.met)
         else:
             marginals = torch.zeros_like(whole.weights).scatter_add_(1, self.leaders, proof.marginals)
             proof = proof._replace(marginals=marginals)

@@ -9,7 +9,8 @@ from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.simplex.batch import answer, solve_stored
 from gemuot_torch.solvers.simplex.listed import Budget, solve_listed
-from gemuot_torch.solvers.simplex.workspace import STALLED
+from gemuot_torch.solvers.simplex.mending import mended
+from gemuot_torch.solvers.simplex.workspace import INFEASIBLE
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
 ITERATIONS_PER_NODE = 10_000
@@ -27,6 +28,7 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     job = solve_stored(problem, matrices, init, limit, monitor)
     candidate = answer(job, device)
     reason, iterations = (torch.from_numpy(row).to(device) for row in job.report)
-    cut_short = problem.has_exact_side and bool((job.report[0] != STALLED).any())
-    certificate = certify(problem, candidate, unfinished=cut_short and reason != STALLED)
+    certificate = certify(problem, candidate)
+    if problem.has_exact_side and not certificate.met.all():
+        candidate, certificate = mended(problem, candidate, certificate, reason != INFEASIBLE)
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)

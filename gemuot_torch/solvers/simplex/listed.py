@@ -22,7 +22,8 @@ from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
 from gemuot_torch.solvers.recovery import recover
 from gemuot_torch.solvers.simplex.batch import answer, new_job, slices
-from gemuot_torch.solvers.simplex.warmup.listed import Annealing, HostPlan, as_arcs, as_plan
+from gemuot_torch.solvers.simplex.mending import mended, untangled
+from gemuot_torch.solvers.simplex.warmup.listed import Annealing, HostPlan, as_arcs
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
 from gemuot_torch.solvers.simplex.workspace import PIVOT, STIFFEN, Array, allocate
 
@@ -36,10 +37,6 @@ class Budget(NamedTuple):
     limit: int  # on sweeps and pivots together
     early: bool  # whether to stop at the problem's tolerance, short of the optimum
     monitor: Monitor
-
-
-def _forest(problem: Problem, plan: HostPlan) -> HostPlan:
-    return HostPlan(*untangle(*plan, problem.n + problem.m))
 
 
 class Pivoting:
@@ -123,14 +120,13 @@ class Attempt:
         reason, iterations = torch.tensor([[self.reason], [self.iterations]], device=candidate.uv.device)
         return Outcome(candidate, proof, verdict(proof, reason), iterations)
 
-    def _certified(self, candidate: Candidate, unfinished: bool = False) -> Outcome:
-        return self._outcome(candidate, certify(self.problem, candidate, unfinished))
+    def _certified(self, candidate: Candidate) -> Outcome:
+        return self._outcome(candidate, certify(self.problem, candidate))
 
     def _mended(self, rough: Candidate) -> Outcome:
         """As a forest with feasible potentials, and exact marginals unless forbidden pairs bar them."""
-        problem, (plan, uv) = self.problem, recover(self.problem, *rough)
-        forest = _forest(problem, as_plan(problem, plan)).as_pairs(problem)
-        return self._certified(Candidate(forest, uv), unfinished=True)
+        plan, uv = recover(self.problem, *rough)
+        return self._certified(Candidate(untangled(self.problem, plan), uv))
 
     def _offer(self, found: Outcome) -> bool:
         """Returns whether the solve can stop."""
@@ -190,13 +186,13 @@ class Attempt:
             self._offer(self._mended(start))
         elif not self._anneal(annealing := Annealing(problem, start)):
             start = annealing.candidate()
-            pivoting = Pivoting(
-                problem, _forest(problem, annealing.plan), start.uv, annealing.fans[ROWS].arcs
-            )
+            forest = HostPlan(*untangle(*annealing.plan, annealing.nodes))
+            pivoting = Pivoting(problem, forest, start.uv, annealing.fans[ROWS].arcs)
             del annealing
             self._pivot(pivoting, start)
         assert self.best is not None
-        return self._outcome(self.best.candidate, self.best.certificate)
+        candidate, proof, status, _ = self.best
+        return self._outcome(*mended(problem, candidate, proof, status != Status.INFEASIBLE))
 
 
 def _solve_item(problem: Problem, init: Candidate | None, budget: Budget, waiting: int) -> Outcome:

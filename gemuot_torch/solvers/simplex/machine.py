@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import plant, transfer, workspace
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune, tighten
 from gemuot_torch.solvers.simplex.settle import settle
-from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, set_softness, stiffen
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, leave_noise, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace
 
@@ -144,6 +144,8 @@ def _round(state: Record, space: Workspace, cost: Words, limit: int) -> int:
         state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
         return workspace.FINISH
     notice_repeats(state, tree)
+    if leave_noise(state, tree, pot):
+        return workspace.PIVOT
     by_rows = state.stored != 0 and entries(cost) < FEW_CANDIDATES * state.arcs
     pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
     state.since_rows += state.work - before

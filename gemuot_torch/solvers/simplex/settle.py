@@ -11,7 +11,7 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.scalars import decay
+from gemuot_torch.core.compiled.scalars import add_exactly, decay
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
@@ -24,13 +24,6 @@ LIGHT_ROOT = 1e-3
 FAR = 1e307
 # Settling a node takes about as long as pricing this many candidates.
 NODE_WORK = 16
-
-
-@subroutine(forceinline=True)
-def add_exactly(total: float, error: float, term: float) -> tuple[float, float]:
-    """One step of a compensated sum of positive terms, whose result is `total + error`."""
-    new_total = total + term
-    return new_total, error + ((total - new_total) + term)
 
 
 @subroutine(forceinline=True)

@@ -13,6 +13,9 @@ STAGE_FACTOR = 1e3
 # Where cost/τ lies between these, masses differ from their weights by little more than rounding, which would
 # then decide the cuts. The stages jump over this range: within it, the balanced plan is as good as any.
 NOISE_FLOOR, NOISE_CEILING = 1e-19, 1e-11
+# The tolerance of pricing, relative to the potentials. It doubles whenever a forest comes back, and from the
+# second one on, that is put down to noise if no mass differs from its weight by over this share.
+FIRST_TOLERANCE, NOISY_TOLERANCE, NEARLY_EXACT = 4 * EPS, 64 * EPS, 1e-7
 # Trees that are still out of balance when 1/τ has fallen this far can never balance.
 HOPELESS = 1e-250
 # 1/τ stays under this, so that it is finite and the stages end.
@@ -31,14 +34,49 @@ def set_softness(state: Record, softness: float) -> None:
 
 
 @subroutine()
-def stiffen(state: Record, tree: Array, pot: Array) -> int:
-    """After an optimum, move τ toward its true value, unless that would change no mass. Returns the phase."""
-    wanted, softness = state.wanted_a + state.wanted_b, state.soft_a + state.soft_b
+def _largest_potential(tree: Array, pot: Array) -> float:
     largest = 0.0
     for k in range(len(tree)):
         if tree[k].weight > 0:
             largest = greater(largest, abs(pot[k]))
-    change = abs(softness - wanted)
+    return largest
+
+
+@subroutine()
+def _begin_stage(state: Record, tree: Array, softness: float) -> None:
+    set_softness(state, softness)
+    for k in range(len(tree)):
+        tree[k].fresh = tree[k].parent != k
+    state.landmark_round, state.tolerance, state.overdue = 0, FIRST_TOLERANCE, state.iterations + state.live
+
+
+@subroutine()
+def leave_noise(state: Record, tree: Array, pot: Array) -> bool:
+    """Jump to the balanced problem for good, if the pivots go round in circles at a τ that is nearly as stiff.
+
+    Close neighbours' costs differ by far less than the typical one, so their range of noise begins sooner.
+    """
+    wanted, softness, floor = (
+        state.wanted_a + state.wanted_b,
+        state.soft_a + state.soft_b,
+        NOISE_FLOOR / state.slack,
+    )
+    circling = state.tolerance >= NOISY_TOLERANCE or (
+        wanted <= floor and 0 < state.overdue < state.iterations
+    )
+    if not (circling and 2 * floor < softness < NEARLY_EXACT / _largest_potential(tree, pot)):
+        return False
+    if wanted > floor:
+        state.wanted_a, state.wanted_b = state.wanted_a / wanted * floor, state.wanted_b / wanted * floor
+    _begin_stage(state, tree, floor)
+    return True
+
+
+@subroutine()
+def stiffen(state: Record, tree: Array, pot: Array) -> int:
+    """After an optimum, move τ toward its true value, unless that would change no mass. Returns the phase."""
+    wanted, softness = state.wanted_a + state.wanted_b, state.soft_a + state.soft_b
+    largest, change = _largest_potential(tree, pot), abs(softness - wanted)
     if not change > 8 * EPS * wanted + TINY or change * largest <= (
         4 * EPS if softness > wanted else 10 * NOISE_CEILING
     ):
@@ -49,8 +87,5 @@ def stiffen(state: Record, tree: Array, pot: Array) -> int:
     following = greater(softness / STAGE_FACTOR, wanted)
     if softness > wanted and NOISE_FLOOR < following * state.slack < NOISE_CEILING:
         following = NOISE_FLOOR / state.slack
-    set_softness(state, following)
-    for k in range(len(tree)):
-        tree[k].fresh = tree[k].parent != k
-    state.landmark_round = 0
+    _begin_stage(state, tree, following)
     return PIVOT

@@ -6,13 +6,12 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.scalars import bits_of, float_of
+from gemuot_torch.core.compiled.scalars import add_exactly, bits_of, float_of
 from gemuot_torch.core.compiled.words import Words, entry, is_single, write
 from gemuot_torch.problem.penalty_cpu import scale, unit_masses
 from gemuot_torch.solvers.simplex.pricing import tighten
-from gemuot_torch.solvers.simplex.settle import add_exactly
-from gemuot_torch.solvers.simplex.stiffness import SOFTEST
-from gemuot_torch.solvers.simplex.workspace import EPS, STALLED, Array, Record
+from gemuot_torch.solvers.simplex.stiffness import FIRST_TOLERANCE, SOFTEST
+from gemuot_torch.solvers.simplex.workspace import STALLED, Array, Record
 
 # The machine epsilon and the least normal number.
 SINGLE_LIMITS, DOUBLE_LIMITS = ((float(own.eps), float(own.tiny)) for own in map(np.finfo, ("f4", "f8")))
@@ -46,10 +45,10 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
         given = sign * guess[k] - state.offset if len(guess) else 0.0
         pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
         state.live += tree[k].weight > 0
-    state.reason, state.repeats, state.change = STALLED, 0, 0
+    state.reason, state.repeats, state.change, state.overdue = STALLED, 0, 0, 0
     state.iterations = state.stage = state.planted = state.rounds = state.landmark_round = 0
     state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
-    state.tolerance, state.effort = 4 * EPS, 0.0
+    state.tolerance, state.effort = FIRST_TOLERANCE, 0.0
 
 
 @subroutine()

@@ -79,6 +79,7 @@ _COUNTS = (
     "next_arc", "next_row", "next_column",  # where pricing goes on
     "next_spare",  # which candidate a new one replaces
     "since_rows",  # the work since the rows were last priced
+    "overdue",  # the iteration by which a later stage of τ should have ended, or 0
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
 )  # fmt: skip
 _REALS = (

@@ -72,7 +72,7 @@ class HostPlan(NamedTuple):
     def as_pairs(self, problem: Problem) -> Pairs:
         like, (rows, cols) = problem.weights, (self.arcs[end].astype(np.int64) for end in ("row", "column"))
         i, j = (torch.as_tensor(end[None], device=like.device) for end in (rows, cols - problem.n))
-        return Pairs(i, j, torch.as_tensor(self.flows[None]).to(like))
+        return Pairs(i, j, torch.as_tensor(self.flows[None], device=like.device))
 
 
 def as_arcs(costs: Pairs, n: int) -> Array:
@@ -104,7 +104,9 @@ class Annealing:
         self.spans = [slice(*ends) for ends in self.ends]
         # The problem in float64 on the host, to be asked about its penalty.
         weights, sides = problem.weights.cpu().double(), problem.side_penalty.map(Tensor.cpu)
-        self.wide = replace(problem, weights=weights, side_penalty=sides, has_exact_side=False)
+        self.wide = replace(
+            problem, weights=weights, unrounded=None, side_penalty=sides, has_exact_side=False
+        )
         self.softness = host(sides.softness(weights)[0])
         self.uv = host(start.uv[0]).astype(np.float64)
         self.earlier: Array | None = None  # uv at twice the blur
@@ -177,7 +179,8 @@ class Annealing:
         slack = spent - float((marginals * uv).sum())
         like = self.problem.eta
         terms = PairTerms(*like.new_tensor([[spent], [0], [slack], [abs(spent)]]))
-        proof = assemble(self.problem, like.new_tensor(uv[None]), like.new_tensor(marginals[None]), terms)
+        sums, met = like.new_tensor(marginals[None]), torch.ones_like(like, dtype=torch.bool)
+        proof = assemble(self.problem, like.new_tensor(uv[None]), sums, terms, met)
         targets = _masses(self._log_targets(uv))
         # Mending an exact marginal costs about as much as any other transport.
         miss = float(np.abs(marginals - targets)[host(self.wide.penalty.exact[0])].sum())
