@@ -26,7 +26,8 @@ LIMITS = ({"max_iter": 0}, {"max_iter": 1}, {"max_iter": 3}, {"max_iter": 25}, {
 ENOUGH = 400
 # What an answer can get wrong.
 FALSE, FAR, UNCONVERGED, USELESS, INCONSISTENT = FAULTS = (
-    "false intervals", "CONVERGED far off", "simplex optima not CONVERGED", "infinite values", "outputs that disagree",
+    "false intervals", "CONVERGED far off", "simplex optima not CONVERGED",
+    "infinite values", "outputs that disagree",
 )  # fmt: skip
 
 

@@ -107,7 +107,7 @@ def by_sorting(rng, spec):
 
 
 def _separable_block(f, g, a, b, tau, reg):
-    """For C = f ⊕ g the cost depends on the marginals alone, and the plan of most entropy is their product."""
+    """For C = f ⊕ g only the marginals cost, and the plan of most entropy is their product."""
     unit, pulls = 0.0, []
     for prices, weights, own in zip((f, g), (a, b), tau, strict=True):
         prices, weights = prices[weights > 0], weights[weights > 0]

@@ -96,7 +96,7 @@ def recover(
 def repaired(
     problem: Problem, candidate: Candidate, certificate: Certificate, wanted: Tensor | bool = True
 ) -> tuple[Candidate, Certificate]:
-    """A last answer, whose plan is repaired at any effort in the `wanted` items that miss an exact marginal."""
+    """A last answer: the plan is repaired, at any effort, in the `wanted` items that miss a marginal."""
     items = (wanted & ~certificate.met).nonzero()[:, 0]
     if len(items) == 0:
         return candidate, certificate

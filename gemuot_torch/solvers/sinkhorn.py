@@ -27,7 +27,7 @@ REPAIR_SHARE = 0.2
 
 
 def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For X = exp(f ⊕ g − C/reg), streamed: its mass; and once rounded, its marginals, <C, X> and <|C|, X>."""
+    """The mass of X = exp(f ⊕ g − C/reg); and once it is rounded, its marginals, <C, X> and <|C|, X>."""
     marginals, (mass, spent, size) = torch.zeros_like(fg), fg.new_zeros((3, len(fg)))
     for rows, plan, cost in blocks(problem, fg, reg):
         mass += plan.sum((1, 2))

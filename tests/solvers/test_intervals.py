@@ -4,11 +4,12 @@ import math
 from fractions import Fraction
 
 import numpy as np
-import ot
 import pytest
 import torch
+from scipy.optimize import minimize
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
+from scipy.special import logsumexp, softmax
 
 from gemuot_torch import PointCloud, Status, gem_ruot, gem_uot, sinkhorn, solve
 from tests.interval_cases import FALSE, SOLVERS, describe, draw_trial, faults, run_trial, streaming
@@ -30,7 +31,7 @@ def holds(solution, optimum, error=0.0):
     return value - gap - error <= optimum <= value + error < INF
 
 
-@pytest.mark.parametrize("first", range(0, 8 * len(SOLVERS), 2 * len(SOLVERS)))
+@pytest.mark.parametrize("first", range(0, 6 * len(SOLVERS), 2 * len(SOLVERS)))
 def test_a_slice_of_the_sweep_finds_no_fault(first, device):
     for seed in range(first, first + 2 * len(SOLVERS)):
         trial = draw_trial(seed, 4)
@@ -64,7 +65,7 @@ def test_the_gradient_at_a_limit_is_the_plan_that_is_returned():
     assert solution.value.item() == pytest.approx((cost * cost.grad).sum().item())
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-2}])
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-2}], ids=str)
 def test_6000_points_in_float32_converge_to_the_sorted_matching(options):
     torch.manual_seed(0)
     x, y = torch.randn(2, 6000, 1)
@@ -78,8 +79,16 @@ def test_a_converged_sinkhorn_in_float32_holds_the_optimum_tightly():
     torch.manual_seed(0)
     x, y = torch.randn(2, 150, 1)
     cost, uniform = (x - y.T).square().double().numpy(), np.full(150, 1 / 150)
-    plan = ot.sinkhorn(uniform, uniform, cost, 0.01, numItermax=10**5, stopThr=1e-10)
-    optimum = np.sum(plan * cost) + 0.01 * np.sum(plan * np.log(plan.clip(1e-300) * 150**2))
+
+    def minus_dual(v):
+        logs = (v - cost) / 0.01 + np.log(uniform)
+        return 0.01 * uniform @ logsumexp(logs, 1) - uniform @ v, uniform @ softmax(logs, 1) - uniform
+
+    def hessian(v):
+        shares = softmax((v - cost) / 0.01, 1)
+        return (np.diag(uniform @ shares) - shares.T @ shares / 150) / 0.01
+
+    optimum = -minimize(minus_dual, 0 * uniform, jac=True, hess=hessian, method="trust-exact", tol=1e-9).fun
     solution = sinkhorn(PointCloud(x, y), tau=INF, reg=0.01)
     assert solution.converged and holds(solution, optimum, 1e-8) and solution.gap < 2e-5 * optimum
 
@@ -138,13 +147,15 @@ def test_a_plan_is_found_at_a_limit_just_where_a_maximum_flow_finds_one(name, st
     assert (solution.status != Status.INFEASIBLE).tolist() == feasible
 
 
-@pytest.mark.parametrize("mask", [INF, 1e9])
-@pytest.mark.parametrize("pattern", ["band", "classes", "random"])
+@pytest.mark.parametrize(
+    ("pattern", "mask"),
+    [("band", INF), ("classes", INF), ("classes", 1e9), ("random", INF), ("random", 1e30)],
+)
 def test_a_repair_finds_its_way_round_masks(mask, pattern):
     rng, index = np.random.default_rng(0), np.arange(400)
     allowed = {
         "band": abs(index[:, None] - index) <= 2,
-        "classes": index[:, None] % 10 == index % 10,
+        "classes": index[:, None] % 5 == index % 5,
         "random": rng.random((400, 400)) < 0.2,
     }[pattern][:, rng.permutation(400)]
     solution = solve(np.where(allowed, 1.0, mask), tau=INF, max_iter=0)

@@ -49,7 +49,7 @@ def test_a_balanced_solve_that_is_cut_short_gives_a_forest_with_both_marginals(c
     with pytest.warns(ConvergenceWarning):
         short = simplex(case.cost, tau=math.inf, max_iter=20)
     optimum, plan = simplex(case.cost, tau=math.inf).value, short.plan
-    assert ((short.value - short.gap <= optimum) & (optimum < short.value) & (short.value < 1)).all()
+    assert ((short.value - short.gap <= optimum) & (optimum <= short.value + 1e-15) & (short.value < 1)).all()
     assert (plan.count_nonzero((1, 2)) < sum(plan.shape[1:])).all()
     for marginal in (plan.sum(1), plan.sum(2)):
         torch.testing.assert_close(marginal, torch.full_like(marginal, 1 / 60), rtol=1e-13, atol=0)

@@ -1,7 +1,8 @@
 """An upper bound for Sinkhorn's problem with an exact side: the value of a repaired copy of its plan.
 
-The plan X that the user gets is an exponential of its potentials, and so always misses that marginal a little.
-The copy is X with its rows and columns scaled, plus a sparse plan for what is then missing. It is never stored.
+The plan X that the user gets is an exponential of its potentials, and so always misses that marginal a
+little. The copy is X with its rows and columns scaled, plus a sparse plan for what is then missing. It is
+never stored.
 """
 
 import math
@@ -40,7 +41,7 @@ def blocks(problem: Problem, fg: Tensor, reg: float) -> Iterator[tuple[slice, Te
 
 
 class RepairedPlan:
-    """`scale`, (B, n + m), holds the factors on the rows and columns of X, and `marginals` those of the result.
+    """`scale`, (B, n + m), holds factors on the rows and columns of X, and `marginals` the result's.
 
     Its bounds leave out the terms that no plan changes: reg · ΣR, and the penalty on points with no partner.
     """
@@ -113,7 +114,7 @@ class RepairedPlan:
         return value
 
     def refined(self, gap: Tensor, wanted: Tensor) -> Tensor:
-        """For two exact sides, a bound that is tighter than one with this gap, where reg is far below the costs.
+        """For two exact sides and a reg far below the costs: a tighter bound than the one with this gap.
 
         X gives up a share δ of its mass, and the simplex places that with what is missing. The miss then only
         shifts this sparse plan a little, which costs gap · miss/δ, and its want of entropy costs δ · reg.

@@ -1,4 +1,4 @@
-"""The quick repair of a plan with two exact sides, which pairs up what is missing in the order of the points."""
+"""The quick repair of a plan with two exact sides, which pairs up what is missing in the points' order."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from gemuot_torch.problem.problem import Problem
 
 
 def north_west_corner(supply: Tensor, demand: Tensor) -> Pairs:
-    """A plan of at most n + m entries whose marginals are (B, n) and (B, m), the second scaled to the first."""
+    """A plan of at most n + m entries with the marginals (B, n) and (B, m), scaled to the first."""
     row_ends, col_ends = supply.cumsum(1), demand.cumsum(1)
     total = row_ends[:, -1:]
     col_ends = (col_ends / col_ends[:, -1:] * total).nan_to_num_(0)

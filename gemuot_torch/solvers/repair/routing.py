@@ -97,7 +97,7 @@ def reconciled(problem: Problem, suspects: Tensor, weight_eps: float) -> tuple[P
     """Which `suspects`, (B,), are infeasible; and the problem with those emptied, and the others feasible.
 
     Say that forbidden pairs split the points into classes, each with the same mass on both sides. Once the
-    weights are rounded, the masses differ. The goals are then moved, each by a few machine epsilons of itself.
+    weights are rounded, the masses differ. Each goal is then moved by a few machine epsilons of itself.
     """
     items, infeasible = suspects.nonzero()[:, 0], torch.zeros_like(suspects)
     if len(items) == 0:

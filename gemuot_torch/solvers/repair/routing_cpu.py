@@ -16,8 +16,8 @@ from gemuot_torch.core.compiled.jit import kernel, subroutine
 # After this many turns of both signs, each runs to its end, since the two could undo each other's work. That
 # is done a few times over, as the rounding of a large flow can set a light node off again.
 TURNS, LAST_TURNS = 24, 6
-# Shares of a node's allowance. It is off beyond the first. It takes others' leftovers if it is under the second,
-# and keeps up to twice that.
+# Shares of a node's allowance. It is off beyond the first. It takes others' leftovers if it is under the
+# second, and keeps up to twice that.
 OFF, SPARE = 0.5, 0.125
 # A sink or an entry that holds under this share of the excess is left for later, or rounding would empty it.
 SLIGHT = 1e-10
@@ -149,7 +149,7 @@ def route(
     heads: Array, tails: Array, mass: Array, allowed: Array, wanted: Array, allowance: Array, cut: Array,
     n: int, waves: int,
 ) -> None:  # fmt: skip
-    """Change `mass` in place, and mark the `cut` of an item that is stuck. Only `allowed` entries have mass."""
+    """Change `mass` in place, which only `allowed` entries have. Mark the `cut` where it is stuck."""
     nodes = wanted.shape[1]
     starts, entries = np.empty(nodes + 1, np.int64), np.empty(2 * heads.shape[1], np.int64)
     excess, via, queue = np.empty(nodes), np.empty(nodes, np.int64), np.empty(nodes, np.int64)

@@ -15,7 +15,7 @@ from gemuot_torch.core.compiled.scalars import add_exactly, decay
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
-from gemuot_torch.solvers.simplex.workspace import Array, Record
+from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
 
 # The root absorbs the tree's rounding errors, so it must not be much lighter than the heaviest node.
 LIGHT_ROOT = 1e-3
@@ -105,15 +105,18 @@ def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, he
 
 
 @subroutine(forceinline=True)
-def _store_flows(tree: Array, slots: Array, scale: float) -> None:
+def _store_flows(tree: Array, slots: Array, scale: float, root_mass: float) -> None:
     """An edge whose flow is only rounding gets 0, and the subtree under it keeps that spare mass.
 
-    Each node there keeps a part in proportion to its mass, since the whole could swamp a light one. What is
-    left over at the root is shared out in the same way.
+    Each node there keeps a part in proportion to its mass, since the whole could swamp a light one. So it is
+    with what is left over at the root, if that is more than the rounding of its own sum.
     """
-    for t in range(len(slots)):
+    root = slots[0]
+    swamped = abs(root.excess) > (SUM_ROUNDING + len(slots) * EPS / 2) * root_mass
+    root.spare, tree[root.node].flow = root.excess / root.mass if swamped else 0.0, 0.0
+    for t in range(1, len(slots)):
         slot = slots[t]
-        if t > 0 and slot.sign * slot.excess > SUM_ROUNDING * slot.mass:
+        if slot.sign * slot.excess > SUM_ROUNDING * slot.mass:
             slot.spare = slots[slot.up].spare
             tree[slot.node].flow = scale * greater(slot.sign * (slot.excess - slot.spare * slot.mass), 0.0)
         else:
@@ -151,9 +154,10 @@ def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Arra
             stack[height - 1], rerooted = heavy, True
             continue
         height, rerooted = height - 1, False
+        root_mass = slots[0].mass * (1.0 if root < state.n else ratio)
         if _gather_flows(slots, ratio):
             height = _split(tree, pot, slots, former, stack, height)
             continue
         shift, scale = balance(soft_a, soft_b, math.log(ratio), least_u, least_v, former)
-        _store_flows(tree, slots, scale)
+        _store_flows(tree, slots, scale, root_mass)
         _store_potentials(pot, slots, shift, cap_u, cap_v)

@@ -52,7 +52,7 @@ def _begin_stage(state: Record, tree: Array, softness: float) -> None:
 
 @subroutine()
 def leave_noise(state: Record, tree: Array, pot: Array) -> bool:
-    """Jump to the balanced problem for good, if the pivots go round in circles at a τ that is nearly as stiff.
+    """Jump to the balanced problem for good, if pivots go in circles at a τ that is nearly as stiff.
 
     Close neighbours' costs differ by far less than the typical one, so their range of noise begins sooner.
     """
