@@ -30,11 +30,11 @@ def known_limits(options: Limits) -> Limits:
     return options
 
 
-def _solve_anywhere(prepare: Callable[[], Call], init: Solution | None, group: Any) -> Solution:
+def _solve_anywhere(cost: Any, prepare: Callable[[], Call], init: Solution | None, group: Any) -> Solution:
     """In this process, or across a group, whose ranks must all hear of an error that `prepare` raises."""
     if group is None:
         return differentiable_solve(prepare(), init)
-    return solve_across(group, prepare, lambda _: init)
+    return solve_across(group, cost, prepare, lambda _: init)
 
 
 def solve(
@@ -93,7 +93,7 @@ def solve(
         )
         return make_call(cost, a, b, tau, eta, settings)
 
-    return _solve_anywhere(prepare, init, group)
+    return _solve_anywhere(cost, prepare, init, group)
 
 
 def gem_ruot(
@@ -120,7 +120,7 @@ def gem_ruot(
         settings = Settings("gem-ruot", schedule, rtol, atol, **known_limits(limits))
         return make_call(cost, a, b, tau, eta, settings)
 
-    return _solve_anywhere(prepare, init, group)
+    return _solve_anywhere(cost, prepare, init, group)
 
 
 def gem_uot(

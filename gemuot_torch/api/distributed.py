@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gemuot_torch.autodiff.solve import differentiable_solve
+from gemuot_torch.core.ragged import device_of
 from gemuot_torch.core.ranks import GroupRanks
 from gemuot_torch.core.tensors import widen
 from gemuot_torch.problem.call import REAL, Call
@@ -118,8 +119,18 @@ def _agreed(call: Call, ranks: GroupRanks) -> Call:
     return call.over(list(tensors.values()))
 
 
+def _device(cost: Any) -> torch.device | None:
+    """Where the user's cost or points are. The ranks need it to tell each other that these are not valid."""
+    return device_of(getattr(cost, "x", cost)) or device_of(getattr(cost, "y", None))
+
+
 def solve_across(
-    group: Any, prepare: Callable[[], Call], choose_init: ChooseInit, *, data_parallel: bool = False
+    group: Any,
+    cost: Any,
+    prepare: Callable[[], Call],
+    choose_init: ChooseInit,
+    *,
+    data_parallel: bool = False,
 ) -> Solution:
     """Solve the problem whose rows the ranks hold. An error in `prepare` on one rank is raised on all.
 
@@ -127,8 +138,10 @@ def solve_across(
     once they are averaged over the ranks.
     """
     if torch.compiler.is_compiling():
-        return torch.compiler.disable(solve_across)(group, prepare, choose_init, data_parallel=data_parallel)
-    ranks = GroupRanks(group)
+        return torch.compiler.disable(solve_across)(
+            group, cost, prepare, choose_init, data_parallel=data_parallel
+        )
+    ranks = GroupRanks(group, _device(cost))
     with ranks.together():
         call = prepare()
         _require_supported(call)

@@ -1,7 +1,7 @@
 """Reductions over the processes that share one problem's source points."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -41,12 +41,14 @@ ALONE = Ranks()
 class GroupRanks(Ranks):
     """The ranks of a process group, for one call. They all make the same calls, in the same order."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, device: torch.device | None = None) -> None:
+        """`device` is that of the call's tensors."""
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
                 f"group must be a torch.distributed process group that holds this process, got {group!r}"
             )
         self.group, self.size, self.index = group, group.size(), group.rank()
+        self.device = device
         self.expected = True  # Whether the other ranks' next stop is `meet`.
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
@@ -59,7 +61,10 @@ class GroupRanks(Ranks):
 
     def _exchange(self, message: Any, fault: tuple[bool, str] | None) -> list[Any]:
         replies: list[Any] = [None] * self.size
-        dist.all_gather_object(replies, (message, fault), self.group)
+        # NCCL sends objects through the current device, which is the first on every rank unless it was set.
+        on_cuda = self.device is not None and self.device.type == "cuda"
+        with torch.cuda.device(self.device) if on_cuda else nullcontext():
+            dist.all_gather_object(replies, (message, fault), self.group)
         return replies
 
     def meet(self, message: Any) -> list[Any]:

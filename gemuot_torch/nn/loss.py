@@ -82,10 +82,10 @@ def _divergence(value: Tensor, call: Call) -> Tensor:
 
 
 def _loss(
-    prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, reduction: str
+    x: Any, prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, reduction: str
 ) -> tuple[Tensor, Solution]:
     if group is not None:
-        solution = solve_across(group, prepare, choose_init, data_parallel=True)
+        solution = solve_across(group, x, prepare, choose_init, data_parallel=True)
         value = solution.value
     else:
         call = prepare()
@@ -133,7 +133,7 @@ def uot_loss(
     def prepare() -> Call:
         return _call(x, y, a, b, tau, eta, metric, _settings(metric, reduction, debias, tau, options))
 
-    loss, solution = _loss(prepare, lambda _: init, group, debias, reduction)
+    loss, solution = _loss(x, prepare, lambda _: init, group, debias, reduction)
     return (loss, solution) if return_solution else loss
 
 
@@ -244,7 +244,7 @@ class UOTLoss(nn.Module):
                 return previous
             return init
 
-        loss, solution = _loss(prepare, choose_init, self.group, self.debias, self.reduction)
+        loss, solution = _loss(x, prepare, choose_init, self.group, self.debias, self.reduction)
         if remember:
             self._previous = solution.detach()
         both = self.return_solution if return_solution is None else return_solution

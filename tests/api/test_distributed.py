@@ -4,11 +4,14 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 import torch
+import torch.distributed as dist
+from torch._subclasses import FakeTensorMode
 
-from gemuot_torch import solve
+from gemuot_torch import PointCloud, solve, uot_loss
 from tests.api import ranks_worker
 from tests.project.test_docs import ROOT, samples
 
@@ -49,3 +52,40 @@ def test_the_manuals_sample_runs_under_torchrun(tmp_path):
 def test_something_that_is_no_group_is_refused():
     with pytest.raises(TypeError, match="group must be"):
         solve(torch.ones(2, 2), tau=1.0, group="world")
+
+
+@pytest.fixture
+def exchanges(monkeypatch):
+    """Stands in for NCCL: the current CUDA device at each exchange of objects. Rank 1 has failed."""
+    current, seen = [torch.device("cuda:0")], []
+
+    @contextmanager
+    def select(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    def gather(replies, own, group):
+        seen.append(current[-1])
+        replies[:] = own, (None, (False, "its input is bad"))
+
+    monkeypatch.setattr(torch.cuda, "device", select)
+    monkeypatch.setattr(dist, "all_gather_object", gather)
+    monkeypatch.setattr(
+        "gemuot_torch.api.distributed._require_supported", lambda call: None
+    )  # It reads values.
+    return seen
+
+
+@pytest.mark.parametrize("device", ["cuda:1", "cpu"])
+def test_messages_and_errors_travel_through_the_device_of_the_tensors(device, exchanges):
+    group = dist.ProcessGroup(dist.HashStore(), 0, 2)
+    with FakeTensorMode():
+        x = torch.empty(3, 2, device=device)
+        for tau, message in ((1.0, "on rank 1: its input is bad"), ((1.0,) * 3, "tau as a tuple")):
+            for cost in (x, PointCloud(x, x)):
+                with pytest.raises(ValueError, match=message):
+                    solve(cost, tau=tau, group=group)
+            with pytest.raises(ValueError, match=message):
+                uot_loss(x, x, tau=tau, group=group)
+    assert exchanges == [torch.device("cuda:0" if device == "cpu" else device)] * 6
