@@ -3,6 +3,7 @@
 A name below is None where this PyTorch lacks the interface.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ _version = _find("Tensor._version")
 _is_exporting = _find("compiler.is_exporting")
 _unwrap = _find("func.debug_unwrap")
 _no_cuda_graph = _find("Tag.cudagraph_unsafe")
+_precision = _find("backends.mkldnn.matmul")
 _front_of_func = _find("DispatchKey.FuncTorchDynamicLayerFrontMode")
 
 
@@ -91,6 +93,23 @@ def layers(tensor: Tensor) -> list[Tensor]:
     while _unwrap is not None and (inner := _unwrap(found[-1], recurse=False)) is not found[-1]:
         found.append(inner)
     return found
+
+
+def mapped_items(*tensors: Tensor) -> float:
+    """At least the number of items that `vmap` hides in these tensors, taken together."""
+    if not under_torch_func():
+        return 1
+    if _unwrap is None:
+        return math.inf
+    return math.prod(_unwrap(tensor).numel() // max(tensor.numel(), 1) for tensor in tensors)
+
+
+def shortens_products(like: Tensor) -> bool:
+    """Whether a float32 matrix product on this tensor's device may round its factors, as TF32 does."""
+    if _precision is None:  # Later releases raise here, once the setting for one backend has been used.
+        return torch.get_float32_matmul_precision() != "highest" or torch.backends.cuda.matmul.allow_tf32
+    backend = torch.backends.cuda.matmul if like.is_cuda else _precision
+    return backend.fp32_precision not in ("none", "ieee")
 
 
 def dynamic_size() -> Any:

@@ -2,23 +2,28 @@
 
 import math
 from numbers import Real
-from typing import Unpack
+from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from gemuot_torch.api import Limits, known_limits
 from gemuot_torch.autodiff.solve import differentiable_solve
+from gemuot_torch.core.matmul import matmul
+from gemuot_torch.core.operators import operator
 from gemuot_torch.core.settings import Settings, require_range
-from gemuot_torch.core.tracing import full_precision
+from gemuot_torch.core.tracing import full_precision, refuse_jit_trace
 from gemuot_torch.problem.call import make_call, sides_of
 from gemuot_torch.solution import Solution
 
 
-def _require_number(name: str, value: object, **bounds: bool) -> None:
+def _number(name: str, value: Any, **bounds: bool) -> Any:
+    """A checked number. NumPy's become Python's, since the compiler would take them for tensors."""
     if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.ndim == 0)):
         raise ValueError(f"{name} must be a number, got {value!r}")
     require_range(name, value, **bounds)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 class DomainAdaptationLoss(nn.Module):
@@ -40,6 +45,7 @@ class DomainAdaptationLoss(nn.Module):
         method: a method of `solve`; "sinkhorn", with `reg` and `reference`; or "gem-ot", with `atol` and
             `tau=math.inf`.
         reg, reference: as in `sinkhorn`.
+        padding: as in `solve`. The weights here are uniform and never 0, so both values give one result.
         rtol, atol, max_iter, time_limit, check, progress: as in `solve`.
 
     Example:
@@ -63,17 +69,15 @@ class DomainAdaptationLoss(nn.Module):
         **limits: Unpack[Limits],
     ) -> None:
         super().__init__()
-        _require_number("feature_weight", feature_weight)
-        _require_number("label_weight", label_weight)
-        _require_number("eta", eta)
-        for side in (sides := sides_of(tau)):
-            _require_number("tau", side, positive=True, infinite=True)
+        self.feature_weight = _number("feature_weight", feature_weight)
+        self.label_weight = _number("label_weight", label_weight)
+        self.eta = _number("eta", eta)
+        sides = tuple(_number("tau", side, positive=True, infinite=True) for side in sides_of(tau))
+        self.tau = sides if isinstance(tau, tuple) else sides[0]
         if method in ("sinkhorn", "gem-ot") and eta > 0:
             raise ValueError(f"eta must be 0 with method={method!r}, got {eta}")
         if method == "gem-ot" and (min(sides) < math.inf or not atol):
             raise ValueError(f"method='gem-ot' needs tau=math.inf and atol > 0, got tau={tau}, atol={atol}")
-        self.tau, self.eta = tau, eta
-        self.feature_weight, self.label_weight = feature_weight, label_weight
         self._settings = Settings(
             method, rtol=rtol, atol=atol, reg=reg, reference=reference, **known_limits(limits)
         )
@@ -96,14 +100,16 @@ class DomainAdaptationLoss(nn.Module):
             target_logits: (m, classes), before the softmax.
             return_solution: also return the `Solution`. Its `marginal_b` is small at rejected targets.
         """
+        refuse_jit_trace()
         _check_shapes(source_features, source_labels, target_features, target_logits)
-        if self._settings.check and not torch.compiler.is_compiling():
-            _check_values(source_features, source_labels, target_features, target_logits)
+        labels = source_labels.long()
+        if self._settings.check:
+            labels = _checked_labels(source_features, labels, target_features, target_logits)
         with full_precision(source_features):
-            cost = self._cost(source_features, source_labels, target_features, target_logits)
+            cost = self._cost(source_features, labels, target_features, target_logits)
             call = make_call(cost.detach(), None, None, self.tau, self.eta, self._settings)
             solution = differentiable_solve(call)
-            plan = solution.plan.detach()
+            plan = solution.detach().plan
             # A logit of −inf forbids a pair, whose 0 · inf must count as 0.
             loss = (plan * cost.where(plan != 0, 0)).sum()
             # An invalid or infeasible problem has an empty plan, which must not pass for a loss of 0.
@@ -116,7 +122,7 @@ class DomainAdaptationLoss(nn.Module):
         cost = self.feature_weight * _squared_distances(source.to(dtype), target.to(dtype))
         if self.label_weight == 0:
             return cost
-        return cost - self.label_weight * logits.to(dtype).log_softmax(1).T.index_select(0, labels.long())
+        return cost - self.label_weight * logits.to(dtype).log_softmax(1).T.index_select(0, labels)
 
     def extra_repr(self) -> str:
         return (
@@ -130,7 +136,7 @@ def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
     # Without centring, the expansion loses its digits on features far from the origin.
     centre = x.detach().mean(0)
     x, y = x - centre, y - centre
-    return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2).clamp(min=0)
+    return (x.square().sum(1, keepdim=True) + y.square().sum(1)).sub(matmul(x, y.T), alpha=2).clamp(min=0)
 
 
 def _check_shapes(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> None:
@@ -160,16 +166,21 @@ def _check_shapes(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor
         )
 
 
-def _check_values(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> None:
-    classes, labels = logits.shape[1], labels.long()
+@operator(
+    "checked_labels(Tensor source, Tensor labels, Tensor target, Tensor logits)",
+    1,
+    lambda source, labels, *_: labels.new_empty(labels.shape),
+)
+def _checked_labels(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
+    """Raises at a bad value. As an operator, it does so in compiled code and under `vmap` too."""
+    classes = logits.shape[-1]
     valid = {
-        "source_features must be finite": source.isfinite().all(1),
+        "source_features must be finite": source.isfinite().all(-1),
         f"source_labels must lie in [0, {classes})": (labels >= 0) & (labels < classes),
-        "target_features must be finite": target.isfinite().all(1),
-        "target_logits must have a finite maximum and no NaN": logits.amax(1).isfinite(),
+        "target_features must be finite": target.isfinite().all(-1),
+        "target_logits must have a finite maximum and no NaN": logits.amax(-1).isfinite(),
     }
-    if torch.cat(list(valid.values())).all():  # one host read when all is well
-        return
-    for rule, rows in valid.items():
-        if not rows.all():
-            raise ValueError(f"{rule}, which fails at row {int(rows.logical_not().nonzero()[0])}")
+    if not torch.cat(list(valid.values()), -1).all():  # one host read when all is well
+        rule, rows = next((rule, rows) for rule, rows in valid.items() if not rows.all())
+        raise ValueError(f"{rule}, which fails at row {int(rows.logical_not().nonzero()[0, -1])}")
+    return labels.clone(memory_format=torch.contiguous_format)

@@ -183,3 +183,38 @@ def test_bad_tensors_are_named(index, spoil, message, device):
 def test_bad_options_fail_when_the_loss_is_made(options, message):
     with pytest.raises(ValueError, match=message):
         DomainAdaptationLoss(**{"tau": 1.0, **options})
+
+
+def three_batches(device):
+    generator = torch.Generator().manual_seed(0)
+    f, g, logits = (torch.randn(3, *shape, generator=generator) for shape in ((6, 4), (5, 4), (5, 3)))
+    return [own.to(device) for own in (f, torch.randint(3, (3, 6), generator=generator), g, logits)]
+
+
+def test_vmap_agrees_with_a_loop_and_still_checks_the_values(device):
+    inputs = three_batches(device)
+    function = torch.func.grad_and_value(DomainAdaptationLoss(1.0, padding=False), (0, 2, 3))
+    slopes, values = torch.vmap(function)(*inputs)
+    for item, (f, labels, g, logits) in enumerate(zip(*inputs, strict=True)):
+        leaves = [own.clone().requires_grad_() for own in (f, g, logits)]
+        value = DomainAdaptationLoss(1.0)(leaves[0], labels, *leaves[1:])
+        found = values[item], [own[item] for own in slopes]
+        torch.testing.assert_close(found, (value, torch.autograd.grad(value, leaves)))
+    inputs[1][1, 4] = 3
+    with pytest.raises(ValueError, match=r"source_labels must lie in \[0, 3\), which fails at row 4"):
+        torch.vmap(function)(*inputs)
+
+
+@pytest.mark.parametrize("tool", ["compile", "export"])
+def test_a_traced_loss_gives_the_eager_gradients_and_checks_the_values(tool, device):
+    loss = DomainAdaptationLoss(np.float32(1), feature_weight=np.float64(0.2), rtol=np.float32(1e-3))
+    first, (f, labels, g, logits), _ = zip(*three_batches(device), strict=True)
+    if tool == "compile":
+        traced = torch.compile(loss, backend="aot_eager", fullgraph=True)
+    else:
+        traced = torch.export.export(loss, first).module()
+    leaves = [own.requires_grad_() for own in (f, g, logits)]
+    values = [own(f, labels, g, logits) for own in (traced, loss)]
+    torch.testing.assert_close(*((value, torch.autograd.grad(value, leaves)) for value in values))
+    with pytest.raises(ValueError, match="source_labels must lie in"):
+        traced(f, labels - 5, g, logits)
