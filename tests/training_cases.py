@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from gemuot_torch import gem_uot, sinkhorn, solve
+from gemuot_torch import gem_uot, sinkhorn, solve, uot_loss
 
 OUTPUTS = ("value", "transport_cost", "plan", "marginal_a", "marginal_b", "u", "v")
 
@@ -34,7 +34,9 @@ each_kind = pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def draw(device, *shapes, seed=0, low=0.2, dtype=torch.float64):
     """Leaves that require gradients, uniform in [low, low + 1]."""
     generator = torch.Generator().manual_seed(seed)
-    drawn = [low + torch.rand(shape, generator=generator, dtype=torch.float64) for shape in shapes]
+    drawn = [
+        low + torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu") for shape in shapes
+    ]
     return [tensor.to(device, dtype).requires_grad_() for tensor in drawn]
 
 
@@ -62,6 +64,17 @@ def step(function, *inputs):
     """A scalar and its gradients, with an incoming gradient that is not 1."""
     scalar = function(*inputs)
     return scalar, torch.autograd.grad(-2 * scalar, [tensor for tensor in inputs if tensor.requires_grad])
+
+
+def everything(options):
+    """A scalar that uses every differentiable output."""
+
+    def function(x, y, a, tau):
+        loss, solution = uot_loss(x, y, a, tau=tau, return_solution=True, reduction="sum", **options)
+        fields = [getattr(solution, name) for name in OUTPUTS] + [solution.barycentric_map(y)]
+        return loss + sum(field.sin().sum() for field in fields)
+
+    return function
 
 
 def assert_same_bits(found, expected):

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.private import composite_keys, host_reading_tags, under_torch_func
+from gemuot_torch.core.private import composite_keys, exporting, host_reading_tags, under_torch_func
 from gemuot_torch.core.tracing import plain, recording, traced
 
 Body = Callable[..., Any]
@@ -124,6 +124,12 @@ def _guarded(outputs: Any, args: tuple[Any, ...]) -> Any:
     return guard(outputs) if isinstance(outputs, Tensor) else tuple(map(guard, outputs))
 
 
+def _may_lose_backward() -> bool:
+    """`torch.compile` and `torch.func` take the backward pass themselves, so they lose nothing."""
+    compiling = torch.compiler.is_compiling() and not exporting(in_doubt=True)
+    return recording() and not (compiling or under_torch_func())
+
+
 def composite(head: str, outputs: int) -> Callable[[Body], Body]:
     """Register a differentiable function as a composite operator. Eager code goes on calling it directly."""
 
@@ -132,9 +138,7 @@ def composite(head: str, outputs: int) -> Callable[[Body], Body]:
 
         def kernel(*args: Any) -> Any:
             found = function(*args)
-            # torch.compile traces the backward pass too, so it loses nothing.
-            may_be_lost = recording() and not under_torch_func()
-            return _guarded(found, args) if may_be_lost else found
+            return _guarded(found, args) if _may_lose_backward() else found
 
         @wraps(function)
         def call(*args: Any) -> Any:

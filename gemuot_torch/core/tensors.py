@@ -38,9 +38,9 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
         try:
             array = np.asarray(value)
             # Torch refuses negative strides and foreign byte order, and warns of read-only memory.
-            value = torch.as_tensor(
-                np.require(array, array.dtype.newbyteorder("="), ["C", "W"]), device=device
-            )
+            if not torch.compiler.is_dynamo_compiling():  # The compiler's arrays are tensors already.
+                array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+            value = torch.as_tensor(array, device=device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor, array or nested list of numbers ({error})") from None
     elif device is not None and value.device != device:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch.core.tracing import differentiating, transformed
 from gemuot_torch.costs.sources.base import Blocks, CostSource
-from gemuot_torch.solution.factors import factor_of
+from gemuot_torch.solution.factors import ALL, factor_of
 from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.memory import require_room
 
@@ -63,7 +63,7 @@ class EntropicPlan(NamedTuple):
         """The rows of each block."""
         n, width = self.f.shape[-1], self.g.numel() * self.cost.depth()
         if n * width <= BLOCK_ENTRIES:
-            return [slice(None)]
+            return [ALL]
         height = max(1, BLOCK_ENTRIES // width)
         return [slice(start, start + height) for start in range(0, n, height)]
 
@@ -111,8 +111,9 @@ class EntropicPlan(NamedTuple):
     def _by_rows(self, weigh: Callable[[Tensor], Tensor], features: Features) -> Tensor:
         """The product of the features with the matrix that `weigh` makes of log X."""
         factor = factor_of(features, self.g > -math.inf)
-        parts = self.stream(lambda logs, *_: factor(weigh(logs), slice(None)).to(self.like.dtype))
-        return torch.cat(list(parts), -2)
+        parts = self.stream(lambda logs, *_: factor(weigh(logs), ALL).to(self.like.dtype))
+        first, *others = parts
+        return torch.cat([first, *others], -2) if others else first
 
     def apply(self, features: Features) -> Tensor:
         return self._by_rows(torch.exp, features)

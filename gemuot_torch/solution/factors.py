@@ -6,20 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.private import mapped_items
 from gemuot_torch.core.tensors import widen
-from gemuot_torch.core.tracing import transformed
+from gemuot_torch.core.tracing import traced
 from gemuot_torch.solution.features import Entries, Features
 from gemuot_torch.solution.product import multiply
 
 # Multiplies a block (..., h, p) by the features of p consecutive points.
 Factor = Callable[[Tensor, slice], Tensor]
+ALL = slice(None)
 # Up to this many numbers, it is quicker to give each item a copy of features that the items share.
 COPIED_FEATURES = 2**18
 
 
 def _dense_factor(features: Tensor, live: Tensor) -> Factor:
     wide = features.where(live.unsqueeze(-1), 0).double()
-    return lambda block, points: block @ wide[..., points, :]
+    return lambda block, points: block @ (wide if points == ALL else wide[..., points, :])
 
 
 def _times(block: Tensor, features: Tensor) -> Tensor:
@@ -51,12 +53,17 @@ def _sparse_factor(features: Entries, live: Tensor) -> Factor:
     return factor
 
 
+def _copies_are_cheap(features: Tensor, live: Tensor) -> bool:
+    if traced():  # Sizes may change, and the graph may later run under vmap.
+        return False
+    items = mapped_items(features, live)
+    if items == 1 and features.shape[:-2] == live.shape[:-1]:
+        return True
+    return items * features.shape[:-2].numel() * live.numel() * features.shape[-1] <= COPIED_FEATURES
+
+
 def factor_of(features: Features, live: Tensor) -> Factor:
     """For features (..., p, k) of points of which those in `live`, (..., p), move mass."""
     if not isinstance(features, Tensor):
         return _sparse_factor(features, live)
-    if not transformed():  # vmap hides what is shared.
-        copies = features.shape[:-2].numel() * live.numel() * features.shape[-1]
-        if features.shape[:-2] == live.shape[:-1] or copies <= COPIED_FEATURES:
-            return _dense_factor(features, live)
-    return _shared_factor(features, live)
+    return (_dense_factor if _copies_are_cheap(features, live) else _shared_factor)(features, live)

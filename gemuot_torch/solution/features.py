@@ -10,6 +10,8 @@ from torch import Tensor
 
 from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, cast
 
+SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
+
 
 class Entries(NamedTuple):
     """A batch of sparse matrices of one `size`: `values` at (`rows`, `cols`), each (..., K).
@@ -42,7 +44,8 @@ def _as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
         scipy = sys.modules.get("scipy.sparse")  # Whoever has such a matrix has imported it.
         if scipy is not None and scipy.issparse(value):
             return _from_scipy(name, value, device)
-    elif "sparse" in str(value.layout):
+    elif value.layout in SPARSE_LAYOUTS:
+        # A dense stand-in gets the usual checks of dtype and device.
         as_real_tensor(name, torch.empty(0, dtype=value.dtype, device=value.device), device)
         return value
     return as_real_tensor(name, value, device)
@@ -82,7 +85,8 @@ def as_features(name: str, value: Any, points: Tensor) -> tuple[Features, bool]:
     shape = (*given, 1) if vector else given
     if len(shape) < 2 or shape[-2] != count:
         raise ValueError(f"{name} must have shape (..., {count}, k) or ({count},), got {given}")
-    broadcast_batch({"the solution": points.shape[:-1], name: features.shape[:-2]})
+    if len(shape) > 2:
+        broadcast_batch({"the solution": points.shape[:-1], name: features.shape[:-2]})
     if features.layout != torch.strided:
         return _as_entries(features, shape, points.dtype), vector
     return cast(features.unsqueeze(-1) if vector else features, points.dtype), vector

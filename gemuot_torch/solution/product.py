@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.private import mapped_items
 from gemuot_torch.core.tensors import broadcast_batch, widen
-from gemuot_torch.core.tracing import transformed
+from gemuot_torch.core.tracing import traced
 from gemuot_torch.costs.sources.slopes import add_up, take
 from gemuot_torch.solution.contraction import RESULT, Terms, contract
 from gemuot_torch.solution.features import Entries, Features
@@ -28,11 +29,17 @@ def _sum_terms(matrix: Entries, terms: Terms, features: Tensor, batch: tuple[int
     return contract(RESULT, math.prod(batch) * rows, weights.unsqueeze(-1), features, *flat, terms.shift)
 
 
+def _is_small(matrix: Entries, features: Tensor, batch: tuple[int, ...]) -> bool:
+    if traced():  # The number of entries is not known.
+        return False
+    terms = math.prod(batch) * matrix.cols.shape[-1] * features.shape[-1]
+    return terms * mapped_items(matrix.values, features) <= HELD_TERMS
+
+
 def _by_dense(matrix: Entries, features: Tensor, batch: tuple[int, ...]) -> Tensor:
     (n, m), width = matrix.size, features.shape[-1]
-    # A tracer does not know the number of entries, and vmap hides a part of the batch.
-    if not transformed() and math.prod(batch) * matrix.cols.shape[-1] * width <= HELD_TERMS:
-        taken = take(features, widen(matrix.cols, batch, 1), matrix.used)
+    if _is_small(matrix, features, batch):
+        taken = take(features, widen(matrix.cols, batch, 1) if batch else matrix.cols, matrix.used)
         return add_up(matrix.values.unsqueeze(-1) * taken, matrix.rows, n)
     first = matrix.cols + _starts(features.shape[:-2], m, features)
     terms = Terms(first, matrix.used.long(), matrix.rows, first.new_empty(0))
@@ -53,7 +60,8 @@ def _by_sparse(matrix: Entries, features: Entries, batch: tuple[int, ...]) -> Te
 def multiply(matrix: Entries, features: Features) -> Tensor:
     """(..., n, m) times (..., m, k). A row of the features that no used entry meets may hold NaN."""
     own = features.shape[:-2] if isinstance(features, Tensor) else features.rows.shape[:-1]
-    batch = broadcast_batch({"the plan": matrix.rows.shape[:-1], "the features": own})
+    plan = matrix.rows.shape[:-1]
+    batch = broadcast_batch({"the plan": plan, "the features": own}) if own else plan
     if isinstance(features, Tensor):
         return _by_dense(matrix, features, batch)
     return _by_sparse(matrix, features, batch)

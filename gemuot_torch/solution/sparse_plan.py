@@ -34,7 +34,10 @@ class SparsePlan(NamedTuple):
     def sparse(self) -> Tensor:
         index = torch.stack([*self.used.nonzero().T[:-1], self.rows[self.used], self.cols[self.used]])
         shape = (*self.mass.shape[:-1], self.n, self.m)
-        return torch.sparse_coo_tensor(index, self.mass[self.used], shape, check_invariants=False).coalesce()
+        mass = self.mass[self.used]
+        return torch.sparse_coo_tensor(
+            index, mass, shape, device=mass.device, check_invariants=False
+        ).coalesce()
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         mass = self.mass.unsqueeze(-1)

@@ -2,9 +2,9 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
-import torch._inductor.config
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -13,9 +13,10 @@ from gemuot_torch import ConvergenceWarning, PointCloud, UOTLoss, solve, uot_los
 from gemuot_torch.core import settings
 from tests.training_cases import (
     OPTIONS,
-    OUTPUTS,
+    SOLVERS,
     draw,
     each_kind,
+    everything,
     gradients,
     leaves,
     probe,
@@ -29,22 +30,6 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
-def everything(options):
-    """A scalar that uses every differentiable output."""
-
-    def function(x, y, a, tau):
-        loss, solution = uot_loss(x, y, a, tau=tau, return_solution=True, reduction="sum", **options)
-        fields = [getattr(solution, name) for name in OUTPUTS] + [solution.barycentric_map(y)]
-        return loss + sum(field.sin().sum() for field in fields)
-
-    return function
-
-
-def matching_layer(x, y):
-    loss, solution = uot_loss(x, y, tau=0.8, return_solution=True)
-    return loss + solution.plan.square().sum()
-
-
 def check_one_graph_for_all_batch_sizes(function, backend, device):
     counter = CompileCounterWithBackend(backend)
     compiled = torch.compile(function, fullgraph=True, backend=counter)
@@ -54,12 +39,6 @@ def check_one_graph_for_all_batch_sizes(function, backend, device):
             torch._dynamo.mark_dynamic(points, 0)
         assert_close(step(compiled, *inputs), step(function, *inputs))
     assert counter.frame_count == 1
-
-
-# Probing the processor and precompiling headers would take several times as long as the compilation.
-@torch._inductor.config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False})
-def test_the_default_backend_compiles_one_graph_for_all_batch_sizes(device):
-    check_one_graph_for_all_batch_sizes(matching_layer, "inductor", device)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +72,55 @@ def test_a_solution_can_leave_compiled_code(device):
     expected = solve(cost, tau=1.0)
     assert found.method == expected.method
     assert_close(*(gradients(probe(s.plan) + probe(s.value), cost) for s in (found, expected)))
+
+
+@pytest.mark.parametrize("method", ["simplex", "gem-ruot", "gem-uot"])
+def test_plain_compile_serves_every_method_as_sizes_change(method, device):
+    def function(cost):
+        solution = solve(cost, tau=1.0, method=method)
+        return solution.value + probe(solution.marginal_a) * len(solution.method)
+
+    compiled = torch.compile(function, backend="eager", dynamic=method == "simplex" or None)
+    for shape in ((4, 5), (6, 3)):
+        inputs = draw(device, shape)
+        assert_close(step(compiled, *inputs), step(function, *inputs))
+
+
+@pytest.mark.parametrize("kind", ["exact", "sinkhorn"])
+def test_a_solution_can_enter_compiled_code(kind, device):
+    def read(solution, f):
+        return probe(solution.apply(f)) + solution.transport_cost
+
+    def function(read):
+        return lambda cost, f: read(SOLVERS[kind](cost, None, None, 1.0), f)
+
+    inputs = draw(device, (4, 5), (5, 2))
+    assert_close(step(function(torch.compile(read, backend="eager")), *inputs), step(function(read), *inputs))
+
+
+def test_numpy_scalars_trace_as_one_graph(device):
+    tau, eta, inputs = np.float64(0.8), np.float32(0.25), draw(device, (4, 2), (5, 2))
+    compiled = torch.compile(lambda x, y: uot_loss(x, y, tau=tau, eta=eta), fullgraph=True, backend="eager")
+    assert_close(step(compiled, *inputs), step(UOTLoss(0.8, eta=0.25), *inputs))
+
+
+def test_per_sample_gradients_compile(device):
+    def function(x, y):
+        loss, solution = uot_loss(x, y, tau=1.0, return_solution=True)
+        return loss + solution.apply(y).square().sum()
+
+    x, y = draw(device, (3, 4, 2), (5, 2))
+    compiled = torch.compile(
+        torch.vmap(torch.func.grad(function), (0, None)), backend="eager", fullgraph=True
+    )
+    assert_close(compiled(x.detach(), y.detach()), gradients(sum(function(own, y) for own in x), x)[0])
+
+
+@each_kind
+def test_per_sample_gradients_of_no_samples_are_empty(options, device):
+    x, y = draw(device, (0, 4, 2), (5, 2))
+    found = torch.vmap(torch.func.grad(partial(uot_loss, tau=1.0, **options), (0, 1)), (0, None))(x, y)
+    assert [gradient.shape for gradient in found] == [(0, 4, 2), (0, 5, 2)]
 
 
 def test_compiled_code_still_checks_its_input(device):

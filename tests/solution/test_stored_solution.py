@@ -149,3 +149,12 @@ def test_an_init_that_cannot_serve_says_why():
         solve(torch.ones(3, 2), tau=1.0, init=stored)
     with pytest.raises(ValueError, match=r"init has the batch shape \(4,\)"):
         solve(torch.ones(2, 3), tau=1.0, init=solve(torch.ones(4, 2, 3), tau=1.0, init=stored))
+
+
+@each_solver
+def test_a_pickled_solution_loads_with_weights_only_once_its_class_is_allowed(solver, device, tmp_path):
+    solution = solver(*draw(device, (2, 3, 4)), None, None, 1.0)
+    torch.save({"solution": solution}, tmp_path / "checkpoint.pt")
+    with torch.serialization.safe_globals([Solution]):
+        loaded = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["solution"]
+    torch.testing.assert_close((loaded.value, loaded.plan), (solution.value, solution.plan), rtol=0, atol=0)
