@@ -97,7 +97,9 @@ def user_stacklevel() -> int:
     """The `stacklevel` at which the caller's warning names a line outside this package and torch."""
     frame, level = inspect.currentframe(), 0
     while frame is not None and frame.f_back is not None:
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("gemuot_torch", "torch"):
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        generated = frame.f_code.co_filename.startswith("<eval_with_key>")  # By the compiler, for each graph.
+        if package not in ("gemuot_torch", "torch") and not generated:
             break
         frame, level = frame.f_back, level + 1
     return level

@@ -21,6 +21,7 @@ from gemuot_torch import (
 )
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.costs.sources import called
+from tests.simulated_device import DEVICE, simulated_device
 
 INF, STEP = math.inf, 1e-6
 SOLVERS = {
@@ -281,6 +282,25 @@ def test_the_plans_slopes_are_the_same_under_vmap_and_the_compiler():
     expected = slopes(output, a)
     assert_close(torch.vmap(torch.func.grad(output))(a[None])[0], expected[0])
     assert_close(slopes(torch.compile(output, fullgraph=True, backend="aot_eager"), a), expected)
+
+
+def test_another_device_gives_the_same_slopes():
+    def output(*tensors):
+        solution = solve(PointCloud(*tensors[:2]), *tensors[2:], tau=0.7, method="simplex", padding=False)
+        return solution.value + solution.marginal_b.sum()
+
+    expected = slopes(output, *problem())
+    with simulated_device():
+        found = [own.cpu() for own in slopes(output, *(own.to(DEVICE) for own in problem()))]
+    assert_close(tuple(found), expected)
+
+
+@pytest.mark.parametrize("name", ["simplex", "gem-ruot", "gem-uot"])
+def test_a_partner_that_moves_next_to_nothing_still_gives_the_right_sign(name):
+    """Target 1 has the potential 1000. The simplex stops at 600, and GEM wherever the gap allows."""
+    cost = torch.tensor([[0, 1000], [9e3, 997], [9e3, 1003]], dtype=torch.float64)
+    solution = SOLVERS[name](cost, [1, 0, 0], [1, 1], tau=1.0, rtol=1e-6, padding=False)
+    assert solution.u[1:].tolist() == pytest.approx([-3, 3], abs=0.5)
 
 
 @pytest.mark.parametrize("padding", [True, False])

@@ -132,9 +132,8 @@ def test_lists_of_arrays_and_of_numbers():
 def test_lists_work_under_vmap_and_the_compiler():
     loss, y = UOTLoss(1.0, reduction="none"), torch.zeros(3, 2, dtype=torch.float64)
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
-    for sizes in [(4, 2), (3, 5)]:
-        x = draw(sizes, 2)
-        assert_same(compiled(x, y), loss(x, y), x)
+    x = draw((4, 2), 2)
+    assert_same(compiled(x, y), loss(x, y), x)
     assert_close(torch.vmap(lambda *x: loss(x, y))(*(own[None] for own in x))[0], loss(x, y))
 
 

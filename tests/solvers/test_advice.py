@@ -67,6 +67,11 @@ def test_a_training_loop_is_told_once(options):
     assert len(advice_from(train)) == 1
 
 
+def test_a_compiled_loss_names_the_users_line():
+    loss = torch.compile(UOTLoss(1.0), fullgraph=True, backend="eager")
+    assert [own.filename for own in advice_from(lambda: loss(*features()))] == [__file__]
+
+
 def test_the_adaptation_loss_is_told_too():
     x, y = features()
     loss = partial(DomainAdaptationLoss(0.5), x, torch.zeros(12, dtype=torch.int64), y, torch.zeros(12, 2))

@@ -68,7 +68,7 @@ def test_what_the_sample_misses_is_refused_before_it_is_listed(kernels, stream, 
     if stream:
         monkeypatch.setattr(streamed, "STREAM_ABOVE", 0)
     free(1e5)
-    with pytest.raises(MemoryError, match=r"eta makes the plan too dense .*a list of [\d,]+ pairs"):
+    with pytest.raises(MemoryError, match=r"eta makes denser .*a list of [\d,]+ pairs"):
         solve(PointCloud(*clouds(60)), tau=10.0, eta=1e6)
 
 

@@ -153,4 +153,6 @@ def blaming_eta() -> Iterator[None]:
     except (MemoryError, RuntimeError) as error:
         if not is_exhaustion(error):
             raise
-        raise _PlanMemoryError(f"eta makes the plan too dense for memory ({error}): {ADVICE}") from None
+        raise _PlanMemoryError(
+            f"too little memory for the plan, which eta makes denser ({error}): {ADVICE}"
+        ) from None
