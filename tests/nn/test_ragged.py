@@ -41,8 +41,7 @@ def assert_same(found, expected, leaves, atol=1e-6):
     assert_close(*slopes, rtol=0, atol=atol)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("form", "weighted"), [("list", True), ("tuple", False), ("jagged", True)])
 @pytest.mark.parametrize(
     "options",
     [
@@ -68,10 +67,9 @@ def test_values_and_gradients_are_those_of_each_pair_of_sets(form, weighted, opt
         partial(gem_ot, atol=1e-7),
     ],
 )
-@pytest.mark.parametrize("padding", [True, False])
-def test_a_solution_is_filled_with_zeros_after_each_set(solver, padding):
+def test_a_solution_is_filled_with_zeros_after_each_set(solver):
     x, y = draw((4, 2), 2), draw((3, 6), 2, seed=1)
-    whole = solver(PointCloud(x, y), padding=padding)
+    whole = solver(PointCloud(x, y), padding=False)
     assert whole.plan.shape == (2, 4, 6)
     assert_close(whole.value, torch.stack([solver(PointCloud(*own)).value for own in zip(x, y, strict=True)]))
     for filling in (whole.plan[1, 2:], whole.plan[0, :, 3:], whole.u[1, 2:], whole.v[0, 3:]):

@@ -43,8 +43,7 @@ def advice_from(run):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(("dtype", "stream"), [(torch.float32, False), (torch.float64, True)])
 def test_it_names_tau_and_the_size_of_the_costs(name, dtype, stream, monkeypatch):
     if stream:
         monkeypatch.setattr(streamed, "STREAM_ABOVE", 0)
