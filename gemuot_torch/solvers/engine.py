@@ -99,7 +99,9 @@ def _unless_infeasible(
     problem: Problem, known: Tensor, first: Outcome | None, weight_eps: float
 ) -> tuple[Problem, Tensor, Outcome | None]:
     """The problem to solve and its known statuses. A `first` outcome is kept if it needs no second try."""
-    suspects = problem.balanced[:, 0] & problem.live.any(1) & (first is None or ~first.certificate.met)
+    suspects = problem.balanced[:, 0] & problem.live.any(1)
+    if first is not None:
+        suspects &= ~first.certificate.met | (first.status == Status.INFEASIBLE)
     problem, infeasible = reconciled(problem, suspects, weight_eps)
     again = first is None or bool((suspects & ~infeasible).any())
     return problem, known.masked_fill(infeasible, int(Status.INFEASIBLE)), None if again else first

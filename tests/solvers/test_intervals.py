@@ -162,6 +162,21 @@ def test_a_repair_finds_its_way_round_masks(mask, pattern):
     assert holds(solution, 1, 1e-12) and solution.value < 1 + 1e-12
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_light_points_keep_no_class_from_being_feasible(dtype):
+    rng, left, right = np.random.default_rng(0), np.arange(5) % 2, np.arange(3) % 2
+    a, b = np.exp(-60 * rng.random((1000, 5))), np.exp(-60 * rng.random((1000, 3)))
+    for own in (0, 1):
+        b[:, right == own] *= a[:, left == own].sum(1, keepdims=True) / b[:, right == own].sum(
+            1, keepdims=True
+        )
+    arguments = [
+        part.astype(dtype) for part in (np.where(left[:, None] == right, rng.random((1000, 5, 3)), INF), a, b)
+    ]
+    assert solve(*arguments, tau=INF).converged.all()
+    assert gem_ruot(*arguments, tau=INF, max_iter=20).value.isfinite().all()
+
+
 def test_sinkhorns_outputs_belong_to_its_plan_when_b_is_rescaled():
     generator = torch.Generator().manual_seed(0)
     cost, a, b = torch.rand(7, 9, generator=generator), torch.full((7,), 1 / 7), torch.full((9,), 1.0002 / 9)

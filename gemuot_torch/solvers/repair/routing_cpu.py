@@ -131,7 +131,7 @@ def _route_item(graph: Graph, waves: int, cut: Array) -> None:
             break
     spare = 0.0
     for allowance in graph.allowance:
-        spare += SPARE * allowance
+        spare += allowance
     for turn in range(LAST_TURNS):
         sign = 1 - 2 * (turn % 2)
         for level in (-OFF, SPARE):
