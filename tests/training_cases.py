@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gemuot_torch import gem_uot, sinkhorn, solve, uot_loss
+from gemuot_torch.core.private import TRACEABLE
 
 OUTPUTS = ("value", "transport_cost", "plan", "marginal_a", "marginal_b", "u", "v")
 
@@ -29,6 +30,9 @@ OPTIONS = {
     "sinkhorn": {"method": "sinkhorn", "reg": 0.5, "rtol": 1e-12},
 }
 each_kind = pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+needs_whole_graphs = pytest.mark.skipif(
+    not TRACEABLE, reason="this PyTorch's compiler cannot trace the package"
+)
 
 
 def draw(device, *shapes, seed=0, low=0.2, dtype=torch.float64):

@@ -8,6 +8,7 @@ from gemuot_torch.api.distributed import solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
+from gemuot_torch.core.tracing import entry
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.problem.call import Call, Scalars, Tau, make_call
 from gemuot_torch.solution import Solution
@@ -37,6 +38,7 @@ def _solve_anywhere(cost: Any, prepare: Callable[[], Call], init: Solution | Non
     return solve_across(group, cost, prepare, lambda _: init)
 
 
+@entry
 def solve(
     cost: Sets | PointCloud,
     a: Sets | None = None,
@@ -96,6 +98,7 @@ def solve(
     return _solve_anywhere(cost, prepare, init, group)
 
 
+@entry
 def gem_ruot(
     cost: Sets | PointCloud,
     a: Sets | None = None,
@@ -123,6 +126,7 @@ def gem_ruot(
     return _solve_anywhere(cost, prepare, init, group)
 
 
+@entry
 def gem_uot(
     cost: Sets | PointCloud,
     a: Sets | None = None,
@@ -144,6 +148,7 @@ def gem_uot(
     return differentiable_solve(make_call(cost, a, b, tau, eta, settings), init)
 
 
+@entry
 def gem_ot(
     cost: Sets | PointCloud,
     a: Sets | None = None,
@@ -165,6 +170,7 @@ def gem_ot(
     return differentiable_solve(make_call(cost, a, b, math.inf, 0.0, settings), init)
 
 
+@entry
 def sinkhorn(
     cost: Sets | PointCloud,
     a: Sets | None = None,

@@ -10,7 +10,7 @@ from gemuot_torch.autodiff.lazy import SOLVED, linearised, packed, unpacked
 from gemuot_torch.autodiff.support import Support
 from gemuot_torch.autodiff.value import Gradients, Needs, value_gradients
 from gemuot_torch.core.operators import composite
-from gemuot_torch.core.tracing import plain, transformed
+from gemuot_torch.core.tracing import entry, plain, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.solution.result import Result
 
@@ -41,6 +41,7 @@ class _Value(torch.autograd.Function):
         ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
+    @entry
     def backward(ctx: Any, scale: Tensor) -> Gradients:
         saved, known = ctx.saved_tensors, ctx.known
         call, needs = ctx.call.over(saved[known:]), ctx.needs_input_grad[2 + known :]
@@ -59,6 +60,7 @@ class _EagerValue(torch.autograd.Function):
         return result.value.clone()
 
     @staticmethod
+    @entry
     def backward(ctx: Any, scale: Tensor) -> Gradients:
         saved = ctx.saved_tensors
         call, result = ctx.call.over(saved[SAVED:]), Result(*saved[:SAVED], *ctx.numbers)

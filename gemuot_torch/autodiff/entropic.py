@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import signs
-from gemuot_torch.core.tracing import increment, transformed
+from gemuot_torch.core.tracing import entry, increment, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
@@ -153,6 +153,7 @@ class _Potentials(torch.autograd.Function):
         ctx.save_for_backward(output, *inputs[3:])
 
     @staticmethod
+    @entry
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (uv, weights, *tensors), call, count = ctx.saved_tensors, ctx.call, len(ctx.call.cost.labels)
         cost, penalty = call.cost.over(tensors[:count]), ctx.penalty.over(tensors[count:])

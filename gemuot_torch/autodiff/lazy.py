@@ -10,7 +10,14 @@ from gemuot_torch.autodiff.support import Support, find_support
 from gemuot_torch.autodiff.weightless import guarded
 from gemuot_torch.core.operators import composite
 from gemuot_torch.core.private import under_torch_func, versions
-from gemuot_torch.core.tracing import differentiating, full_precision, increment, traced, transformed
+from gemuot_torch.core.tracing import (
+    differentiating,
+    full_precision,
+    increment,
+    replayed,
+    traced,
+    transformed,
+)
 from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.result import Fields, Result
@@ -102,7 +109,7 @@ class LazyOutputs:
         self.versions = versions(call.tensors()) if eager else None
         # Copies stand in where a change cannot be seen; autograd could not save a tensor from inference mode
         # either. In an exported graph, they cut off the gradient of a solve that is under `no_grad`.
-        if self.versions is None and (eager or not torch.is_grad_enabled()):
+        if self.versions is None and (eager or replayed()):
             call = call.over([tensor.clone() for tensor in call.tensors()])
         self.call, self.result, self.kept = call, result, kept
         self.built: Fields | None = None

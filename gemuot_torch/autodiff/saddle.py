@@ -17,6 +17,7 @@ from torch import Tensor
 
 from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.operators import operator
+from gemuot_torch.core.tracing import entry
 from gemuot_torch.solvers.linear import laplacian
 from gemuot_torch.solvers.linear.krylov import conjugate_gradients
 
@@ -129,6 +130,7 @@ class _Solve(torch.autograd.Function):
         ctx.save_for_backward(*inputs[:-2], *output)
 
     @staticmethod
+    @entry
     def backward(ctx: Any, on_p: Tensor, on_q: Tensor) -> tuple[Tensor | None, ...]:
         *system, p, q = ctx.saved_tensors
         on_entries, on_points = solve_saddle(System(*system), on_p, on_q)

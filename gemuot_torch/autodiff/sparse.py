@@ -15,7 +15,7 @@ from gemuot_torch.autodiff.support import Support, find_support
 from gemuot_torch.autodiff.weightless import LARGEST_LOG_SHARE
 from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.status import has_failed
-from gemuot_torch.core.tracing import increment
+from gemuot_torch.core.tracing import entry, increment
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.result import Fields, Result
@@ -66,6 +66,7 @@ class _Optimum(torch.autograd.Function):
         ctx.save_for_backward(*inputs[2:], *output)
 
     @staticmethod
+    @entry
     def backward(ctx: Any, on_mass: Tensor, on_uv: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         _, weights, eta, *parameters, mass, uv = saved[FIELDS:]

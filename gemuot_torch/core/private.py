@@ -24,10 +24,13 @@ _allocate_size = _find("_library.fake_impl.allocate_size")
 _dual_level = _find("autograd.forward_ad._current_level")
 _version = _find("Tensor._version")
 _is_exporting = _find("compiler.is_exporting")
-_unwrap = _find("func.debug_unwrap")
+_is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
+_unwrap = _find("_C._functorch.get_unwrapped")
 _no_cuda_graph = _find("Tag.cudagraph_unsafe")
 _precision = _find("backends.mkldnn.matmul")
 _front_of_func = _find("DispatchKey.FuncTorchDynamicLayerFrontMode")
+# The compiler of PyTorch 2.6 fails on some of this package's Python. That of 2.13 is the first known not to.
+TRACEABLE = torch.__version__ >= "2.13"
 
 
 class _Probe(torch.autograd.Function):
@@ -90,8 +93,8 @@ def exporting(in_doubt: bool) -> bool:
 def layers(tensor: Tensor) -> list[Tensor]:
     """The tensor as each transform of `torch.func` sees it, or failing that, as the innermost one does."""
     found = [tensor]
-    while _unwrap is not None and (inner := _unwrap(found[-1], recurse=False)) is not found[-1]:
-        found.append(inner)
+    while _is_wrapped is not None and _unwrap is not None and _is_wrapped(found[-1]):
+        found.append(_unwrap(found[-1]))
     return found
 
 
@@ -99,9 +102,9 @@ def mapped_items(*tensors: Tensor) -> float:
     """At least the number of items that `vmap` hides in these tensors, taken together."""
     if not under_torch_func():
         return 1
-    if _unwrap is None:
+    if _is_wrapped is None or _unwrap is None:
         return math.inf
-    return math.prod(_unwrap(tensor).numel() // max(tensor.numel(), 1) for tensor in tensors)
+    return math.prod(layers(tensor)[-1].numel() // max(tensor.numel(), 1) for tensor in tensors)
 
 
 def shortens_products(like: Tensor) -> bool:

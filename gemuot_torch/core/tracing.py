@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import has_torch_function_unary
 
-from gemuot_torch.core.private import checkpointed, exporting, in_forward_mode, under_torch_func
+from gemuot_torch.core.private import TRACEABLE, checkpointed, exporting, in_forward_mode, under_torch_func
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -96,25 +96,36 @@ def default_device(device: torch.device | str) -> AbstractContextManager[Any]:
     return torch.device(device) if has_torch_function_unary(None) else _NOTHING
 
 
-def plain(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Have a function that reads values run as written, with the CPU as the default device.
-
-    After a graph break, `torch.compile` would trace every function that it calls, and Numba's too.
-    """
+def _untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     hidden: list[Callable[Arguments, Returned]] = []
 
     @wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         # `disable` imports the compiler, which takes seconds. Until someone else has, there is no need.
         if not hidden and "torch._dynamo" in sys.modules:
-            hidden.append(torch.compiler.disable(on_cpu))
-        return (hidden[0] if hidden else on_cpu)(*args, **kwargs)
+            hidden.append(torch.compiler.disable(function))
+        return (hidden[0] if hidden else function)(*args, **kwargs)
 
+    return guarded
+
+
+def plain(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Have a function that reads values run as written, with the CPU as the default device.
+
+    After a graph break, `torch.compile` would trace every function that it calls, and Numba's too.
+    """
+
+    @wraps(function)
     def on_cpu(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         with default_device("cpu"):
             return function(*args, **kwargs)
 
-    return guarded
+    return _untraced(on_cpu)
+
+
+def entry(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """A way into the package, where a compiler that cannot trace it breaks its graph and runs it eagerly."""
+    return function if TRACEABLE else _untraced(function)
 
 
 def increment(tensor: Tensor, like: Tensor) -> Tensor:

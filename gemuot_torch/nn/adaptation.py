@@ -13,7 +13,7 @@ from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.matmul import matmul
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.settings import Settings, require_range
-from gemuot_torch.core.tracing import full_precision, refuse_jit_trace
+from gemuot_torch.core.tracing import entry, full_precision, refuse_jit_trace
 from gemuot_torch.problem.call import make_call, sides_of
 from gemuot_torch.solution import Solution
 
@@ -82,6 +82,7 @@ class DomainAdaptationLoss(nn.Module):
             method, rtol=rtol, atol=atol, reg=reg, reference=reference, **known_limits(limits)
         )
 
+    @entry
     def forward(
         self,
         source_features: Tensor,

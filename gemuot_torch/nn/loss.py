@@ -12,7 +12,7 @@ from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
 from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice, require_range
 from gemuot_torch.core.tensors import as_real_tensor
-from gemuot_torch.core.tracing import may_remember
+from gemuot_torch.core.tracing import entry, may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.problem.call import Call, Scalars, Tau, make_call, sides_of
@@ -96,6 +96,7 @@ def _loss(
     return value.mean() if reduction == "mean" and value.numel() > 0 else value.sum(), solution
 
 
+@entry
 def uot_loss(
     x: Sets,
     y: Sets | None = None,
@@ -218,6 +219,7 @@ class UOTLoss(nn.Module):
         options = {name: getattr(self, name, _DEFAULTS[name]) for name in _OPTIONS}  # Old pickles lack some.
         return _settings(self.metric, self.reduction, self.debias, self._tau(), options)
 
+    @entry
     def forward(
         self,
         x: Sets,

@@ -10,7 +10,7 @@ from torch import Tensor
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
-from gemuot_torch.core.tracing import keeping_gradients, traced
+from gemuot_torch.core.tracing import entry, keeping_gradients, traced
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.features import as_features
@@ -46,17 +46,20 @@ class Solution:
     def _tracked(self) -> Outputs | None:
         return self._outputs if keeping_gradients() else None
 
+    @entry
     def _fields(self) -> Fields:
         outputs = self._tracked()
         return self._result.fields(self._entropic) if outputs is None else outputs.fields()
 
     @property
+    @entry
     def transport_cost(self) -> Tensor:
         """<C, X>, the part of `value` that is spent on moving mass."""
         outputs = self._tracked()
         return self._result.transport_cost if outputs is None else outputs.transport_cost()
 
     @property
+    @entry
     def plan(self) -> Tensor:
         """X as a dense (..., n, m) tensor, built on first use. `MemoryError` if it cannot fit."""
         # A tensor kept from inference mode would be of no use to a later backward pass.
@@ -122,6 +125,7 @@ class Solution:
         ran = self._result.method
         return METHODS[int(ran.max())] if self._method == "auto" and ran.numel() else self._method
 
+    @entry
     def apply(self, f: Tensor) -> Tensor:
         """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,).
 
@@ -131,12 +135,14 @@ class Solution:
         product = self._fields().plan.apply(features)
         return product.squeeze(-1) if vector else product
 
+    @entry
     def apply_transpose(self, f: Tensor) -> Tensor:
         """`plan.mT @ f` without the dense plan, for `f` of shape (..., n, k) or (n,)."""
         features, vector = as_features("f", f, self._result.u)
         product = self._fields().plan.apply_transpose(features)
         return product.squeeze(-1) if vector else product
 
+    @entry
     def barycentric_map(self, y: Tensor, fill: float | Tensor = 0.0) -> Tensor:
         """X y / X1: the mean of the targets `y`, (..., m, k) or (m,), that each source sends its mass to.
 

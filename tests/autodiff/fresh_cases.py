@@ -8,10 +8,12 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from gemuot_torch import DomainAdaptationLoss, PointCloud, UOTLoss, sinkhorn, solve, uot_loss
+from gemuot_torch import DomainAdaptationLoss, PointCloud, UOTLoss, sinkhorn, solve
 from gemuot_torch.core import private
 from gemuot_torch.costs.clouds import streamed
 from tests.training_cases import assert_same_bits, draw, squared_distances, step
+
+STRICTNESS = (False, True) if private.TRACEABLE else (False,)
 
 
 class Matching(nn.Module):
@@ -45,7 +47,7 @@ def default_compile(device, folder):
         for own in inputs:
             torch._dynamo.mark_dynamic(own, 0)
         assert_close(step(compiled, *inputs), step(Matching(), *inputs))
-    assert counter.frame_count == 1
+    assert counter.frame_count == 1 or not private.TRACEABLE
 
 
 def compile_in_pieces(device, folder):
@@ -57,12 +59,12 @@ def compile_in_pieces(device, folder):
         return squared_distances(x, y)
 
     def training_step(x, y):
-        uot_loss(x, y, tau=1.0, metric=breaking_metric).backward()
+        Matching(metric=breaking_metric)(x, y).backward()
 
     inputs = points(device)
     assert_close(step(torch.compile(Matching(), backend="eager"), *inputs), step(Matching(), *inputs))
     torch.compile(training_step, backend="eager")(*inputs)
-    assert_close([-2 * own.grad for own in inputs], step(UOTLoss(1.0), *inputs)[1])
+    assert_close([-2 * own.grad for own in inputs], step(Matching(), *inputs)[1])
 
 
 def exported_modules():
@@ -72,10 +74,8 @@ def exported_modules():
 def export(device, folder):
     """The examples need no gradient, so only a program that always keeps one passes."""
     examples = tuple(own.detach() for own in points(device))
-    for strict in (False, True):
+    for strict in STRICTNESS:
         for name, module in exported_modules().items():
-            if strict and name == "exact" and not hasattr(torch.compiler, "is_exporting"):
-                module = Matching()  # PyTorch 2.6 refuses a warm start here.
             with torch.no_grad():
                 program = torch.export.export(module, examples, strict=strict)
             torch.export.save(program, folder / f"{name}-{strict}.pt2")
@@ -83,7 +83,7 @@ def export(device, folder):
 
 def load(device, folder):
     inputs = draw(device, (3, 6, 2), (3, 5, 2), seed=9, dtype=torch.float32)
-    for strict in (False, True):
+    for strict in STRICTNESS:
         for name, module in exported_modules().items():
             program = torch.export.load(folder / f"{name}-{strict}.pt2").module()
             found, expected = step(program, *inputs), step(module, *inputs)

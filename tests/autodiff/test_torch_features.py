@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch import ConvergenceWarning, PointCloud, UOTLoss, solve, uot_loss
 from gemuot_torch.core import settings
+from gemuot_torch.core.private import TRACEABLE
 from tests.training_cases import (
     OPTIONS,
     SOLVERS,
@@ -19,6 +20,7 @@ from tests.training_cases import (
     everything,
     gradients,
     leaves,
+    needs_whole_graphs,
     probe,
     squared_distances,
     step,
@@ -46,11 +48,13 @@ def check_one_graph_for_all_batch_sizes(function, backend, device):
     [{"metric": squared_distances}, {"metric": "cosine", "debias": True, "method": "sinkhorn", "reg": 0.5}],
     ids=["callable", "debiased"],
 )
+@needs_whole_graphs
 def test_the_module_traces_as_one_graph_with_its_options(options, device):
     check_one_graph_for_all_batch_sizes(UOTLoss(1.0, **options), "eager", device)
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "sinkhorn"])
+@needs_whole_graphs
 def test_every_output_traces_as_one_graph_with_its_gradients(kind, device):
     function, inputs = everything(OPTIONS[kind]), draw(device, (3, 6, 2), (5, 2), (3, 6), ())
     compiled = torch.compile(function, fullgraph=True, backend="eager")
@@ -59,7 +63,7 @@ def test_every_output_traces_as_one_graph_with_its_gradients(kind, device):
 
 def test_a_compiled_module_starts_warm(device):
     module = UOTLoss(1.0, method="gem-ruot", warm_start=True, return_solution=True)
-    compiled = torch.compile(module, fullgraph=True, backend="eager")
+    compiled = torch.compile(module, fullgraph=TRACEABLE, backend="eager")
     inputs = draw(device, (2, 6, 3), (2, 5, 3))
     (cold, first), (warm, second) = compiled(*inputs), compiled(*inputs)
     assert first.iterations.all() and not second.iterations.any()
@@ -68,7 +72,7 @@ def test_a_compiled_module_starts_warm(device):
 
 def test_a_solution_can_leave_compiled_code(device):
     (cost,) = draw(device, (2, 4, 5))
-    found = torch.compile(lambda c: solve(c, tau=1.0), fullgraph=True, backend="eager")(cost)
+    found = torch.compile(lambda c: solve(c, tau=1.0), fullgraph=TRACEABLE, backend="eager")(cost)
     expected = solve(cost, tau=1.0)
     assert found.method == expected.method
     assert_close(*(gradients(probe(s.plan) + probe(s.value), cost) for s in (found, expected)))
@@ -98,12 +102,14 @@ def test_a_solution_can_enter_compiled_code(kind, device):
     assert_close(step(function(torch.compile(read, backend="eager")), *inputs), step(function(read), *inputs))
 
 
+@needs_whole_graphs
 def test_numpy_scalars_trace_as_one_graph(device):
     tau, eta, inputs = np.float64(0.8), np.float32(0.25), draw(device, (4, 2), (5, 2))
     compiled = torch.compile(lambda x, y: uot_loss(x, y, tau=tau, eta=eta), fullgraph=True, backend="eager")
     assert_close(step(compiled, *inputs), step(UOTLoss(0.8, eta=0.25), *inputs))
 
 
+@needs_whole_graphs
 def test_per_sample_gradients_compile(device):
     def function(x, y):
         loss, solution = uot_loss(x, y, tau=1.0, return_solution=True)
@@ -124,7 +130,7 @@ def test_per_sample_gradients_of_no_samples_are_empty(options, device):
 
 
 def test_compiled_code_still_checks_its_input(device):
-    compiled = torch.compile(lambda c: solve(c, tau=1.0).value, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(lambda c: solve(c, tau=1.0).value, fullgraph=TRACEABLE, backend="aot_eager")
     with pytest.raises(ValueError, match="cost must be finite"):
         compiled(torch.full((2, 2), torch.nan, device=device))
 

@@ -19,6 +19,7 @@ from gemuot_torch import (
     sinkhorn,
     solve,
 )
+from gemuot_torch.core.private import TRACEABLE
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.costs.sources import called
 from tests.simulated_device import DEVICE, simulated_device
@@ -268,7 +269,7 @@ def test_vmap_and_the_compiler_give_the_same_slopes(options):
     loss, batch = UOTLoss(0.7, padding=False, metric=squared, **options), torch.stack([a, 0 * a])
     expected = torch.stack([slopes(lambda a: loss(x, y, a, b), own)[0] for own in batch])
     assert_close(torch.vmap(torch.func.grad(lambda a: loss(x, y, a, b)))(batch), expected)
-    compiled = torch.compile(loss, fullgraph=True, backend="eager")
+    compiled = torch.compile(loss, fullgraph=TRACEABLE, backend="eager")
     assert_close(slopes(lambda a: compiled(x, y, a, b), a)[0], expected[0])
 
 
@@ -280,7 +281,7 @@ def test_the_plans_slopes_are_the_same_under_vmap_and_the_compiler():
 
     expected = slopes(output, a)
     assert_close(torch.vmap(torch.func.grad(output))(a[None])[0], expected[0])
-    assert_close(slopes(torch.compile(output, fullgraph=True, backend="aot_eager"), a), expected)
+    assert_close(slopes(torch.compile(output, fullgraph=TRACEABLE, backend="aot_eager"), a), expected)
 
 
 def test_another_device_gives_the_same_slopes():

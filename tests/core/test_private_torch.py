@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch import UOTLoss, solve
-from gemuot_torch.core import private
+from gemuot_torch.core import private, tracing
 from tests.autodiff.test_modes import Bilinear, matmul_precision
 from tests.project.test_docs import ROOT
 from tests.training_cases import draw, everything, gradients, probe, step
@@ -46,6 +46,20 @@ def test_compiled_code_still_gives_the_gradients(device):
     torch.compiler.reset()
     inputs = draw(device, (4, 2), (5, 2))
     assert_close(step(torch.compile(UOTLoss(1.0), backend="eager"), *inputs), step(UOTLoss(1.0), *inputs))
+
+
+def test_a_compiler_that_cannot_trace_the_package_runs_it_eagerly(device, monkeypatch):
+    monkeypatch.setattr(tracing, "TRACEABLE", False)
+    loss, inputs, seen = UOTLoss(1.0), draw(device, (4, 2), (5, 2)), []
+
+    @tracing.entry
+    def watched(x, y):
+        seen.append(torch.compiler.is_compiling())
+        return loss(x, y)
+
+    compiled = torch.compile(lambda x, y: watched(x + 0, y), backend="eager")
+    assert_close(step(compiled, *inputs), step(loss, *inputs))
+    assert seen == [False]
 
 
 def test_export_still_keeps_the_gradient(device):

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from gemuot_torch import ConvergenceWarning, Status, UOTLoss, gem_ruot, gem_uot, sinkhorn, solve
+from gemuot_torch.core.private import TRACEABLE
 from tests.small_problems import draw
 
 SOLVERS = [solve, gem_ruot, gem_uot, partial(sinkhorn, reg=1e-3)]
@@ -38,4 +39,4 @@ def test_odd_numbers_pass_through_the_operator():
 def test_a_loss_with_numpy_options_compiles():
     loss = UOTLoss(np.float32(1), metric="precomputed", max_iter=np.uint16(999), check=np.True_)
     cost = draw().cost
-    assert torch.compile(loss, fullgraph=True, backend="eager")(cost) == solve(cost, tau=1.0).value
+    assert torch.compile(loss, fullgraph=TRACEABLE, backend="eager")(cost) == solve(cost, tau=1.0).value

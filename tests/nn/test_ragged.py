@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from gemuot_torch import PointCloud, UOTLoss, gem_ot, gem_ruot, gem_uot, sinkhorn, solve, uot_loss
+from gemuot_torch.core.private import TRACEABLE
 from tests.simulated_device import DEVICE, simulated_device
 
 SOURCES, TARGETS = (4, 7, 0, 2), (5, 1, 3, 5)
@@ -129,7 +130,7 @@ def test_lists_of_arrays_and_of_numbers():
 
 def test_lists_work_under_vmap_and_the_compiler():
     loss, y = UOTLoss(1.0, reduction="none"), torch.zeros(3, 2, dtype=torch.float64)
-    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(loss, fullgraph=TRACEABLE, backend="aot_eager")
     x = draw((4, 2), 2)
     assert_same(compiled(x, y), loss(x, y), x)
     assert_close(torch.vmap(lambda *x: loss(x, y))(*(own[None] for own in x))[0], loss(x, y))

@@ -17,6 +17,7 @@ from gemuot_torch import (
     sinkhorn,
     solve,
 )
+from gemuot_torch.core.private import TRACEABLE
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.solvers import advice
 from tests.simulated_device import DEVICE, simulated_device
@@ -67,7 +68,7 @@ def test_a_training_loop_is_told_once(options):
 
 
 def test_a_compiled_loss_names_the_users_line():
-    loss = torch.compile(UOTLoss(1.0), fullgraph=True, backend="eager")
+    loss = torch.compile(UOTLoss(1.0), fullgraph=TRACEABLE, backend="eager")
     assert [own.filename for own in advice_from(lambda: loss(*features()))] == [__file__]
 
 
