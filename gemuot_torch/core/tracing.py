@@ -97,14 +97,15 @@ def default_device(device: torch.device | str) -> AbstractContextManager[Any]:
 
 
 def _untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    hidden: list[Callable[Arguments, Returned]] = []
+    hidden: Callable[Arguments, Returned] | None = None
 
     @wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        nonlocal hidden
         # `disable` imports the compiler, which takes seconds. Until someone else has, there is no need.
-        if not hidden and "torch._dynamo" in sys.modules:
-            hidden.append(torch.compiler.disable(function))
-        return (hidden[0] if hidden else function)(*args, **kwargs)
+        if hidden is None and "torch._dynamo" in sys.modules:
+            hidden = torch.compiler.disable(function)
+        return (hidden or function)(*args, **kwargs)
 
     return guarded
 
