@@ -23,7 +23,8 @@ REAL = ("the real sources", "the real targets")  # The labels of `Call.real`.
 Scalars = float | Tensor
 Tau = Scalars | tuple[Scalars, Scalars]
 # A call as the arguments of an operator: see `Call.arguments`.
-_OPTIONS = ", ".join(f"{kind} {name}" for name, kind in OPTIONS.items())
+# The defaults let an exported program load after an option has been added.
+_OPTIONS = ", ".join(f"{kind} {name}={getattr(Settings, name)!r}" for name, kind in OPTIONS.items())
 SCHEMA = f"Tensor[] tensors, str cost, str penalty_a, str penalty_b, float weight_eps, {_OPTIONS}"
 
 
@@ -111,7 +112,8 @@ class Call(NamedTuple):
 
     @staticmethod
     def from_arguments(tensors: Any, form: str, left: str, right: str, eps: float, *options: Any) -> "Call":
-        settings = Settings(**dict(zip(OPTIONS, options, strict=True)))
+        # PyTorch leaves out the last options if they have their defaults.
+        settings = Settings(**dict(zip(OPTIONS, options, strict=False)))
         cost, penalty_a, penalty_b = FORMS[form]((), form), PENALTIES[left](), PENALTIES[right]()
         return Call(cost, _NONE, _NONE, _NONE, penalty_a, penalty_b, settings, eps).over(tensors).with_batch()
 

@@ -1,5 +1,7 @@
 """Graphs that are recorded once and run later keep their gradients or say that they cannot."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
@@ -71,3 +73,12 @@ def test_jit_trace_is_refused(device):
             torch.jit.trace(function, (x, y))
     # A plan that was solved beforehand is rightly a constant.
     assert_close(torch.jit.trace(lambda y: solution.apply(y), y)(2 * y), solution.plan @ (2 * y))
+
+
+def test_a_program_exported_by_the_first_release_can_still_call_its_operator(device):
+    """It passes these arguments, and reads the value at this place."""
+    cost, weight, eta = (torch.full(shape, 1.0, device=device) for shape in ((1, 1), (1,), ()))
+    tensors = [cost, weight, weight, 0 * eta.double(), eta.double(), eta.double()]
+    options = "auto", "adaptive", None, None, None, None, True, False, None, "product", True
+    outputs = torch.ops.gemuot.solve([], tensors, "precomputed", "KL", "KL", 1e-7, *options)
+    assert outputs[8].item() == pytest.approx(2 - 2 * math.exp(-0.5))
