@@ -96,7 +96,8 @@ def default_device(device: torch.device | str) -> AbstractContextManager[Any]:
     return torch.device(device) if has_torch_function_unary(None) else _NOTHING
 
 
-def _untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+def untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """A function at which the compiler breaks its graph, and which it does not look into."""
     hidden: Callable[Arguments, Returned] | None = None
 
     @wraps(function)
@@ -121,12 +122,12 @@ def plain(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
         with default_device("cpu"):
             return function(*args, **kwargs)
 
-    return _untraced(on_cpu)
+    return untraced(on_cpu)
 
 
 def entry(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """A way into the package, where a compiler that cannot trace it breaks its graph and runs it eagerly."""
-    return function if TRACEABLE else _untraced(function)
+    return function if TRACEABLE else untraced(function)
 
 
 def increment(tensor: Tensor, like: Tensor) -> Tensor:

@@ -10,10 +10,10 @@ from torch import Tensor
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
-from gemuot_torch.core.tracing import entry, keeping_gradients, traced
+from gemuot_torch.core.tracing import entry, keeping_gradients, traced, untraced
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.features import as_features
+from gemuot_torch.solution.features import as_features, is_sparse
 from gemuot_torch.solution.result import Fields, Result
 
 
@@ -125,21 +125,24 @@ class Solution:
         ran = self._result.method
         return METHODS[int(ran.max())] if self._method == "auto" and ran.numel() else self._method
 
+    def _multiply(self, method: str, name: str, value: Any, points: Tensor) -> tuple[Any, bool]:
+        """What this method of the plan makes of the features, and whether they came as a vector."""
+        product = _untraced_product if is_sparse(value) else _product  # The compiler takes no sparse tensor.
+        return product(self, method, name, value, points)
+
     @entry
     def apply(self, f: Tensor) -> Tensor:
         """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,).
 
         `f` may be sparse, from PyTorch or SciPy, here and in the next two methods. The result is dense.
         """
-        features, vector = as_features("f", f, self._result.v)
-        product = self._fields().plan.apply(features)
+        product, vector = self._multiply("apply", "f", f, self._result.v)
         return product.squeeze(-1) if vector else product
 
     @entry
     def apply_transpose(self, f: Tensor) -> Tensor:
         """`plan.mT @ f` without the dense plan, for `f` of shape (..., n, k) or (n,)."""
-        features, vector = as_features("f", f, self._result.u)
-        product = self._fields().plan.apply_transpose(features)
+        product, vector = self._multiply("apply_transpose", "f", f, self._result.u)
         return product.squeeze(-1) if vector else product
 
     @entry
@@ -148,8 +151,7 @@ class Solution:
 
         A source that moves no mass gets `fill`. Pass the source points to leave such points in place.
         """
-        features, vector = as_features("y", y, self._result.v)
-        means, moved = self._fields().plan.averages(features)
+        (means, moved), vector = self._multiply("averages", "y", y, self._result.v)
         means, moved = (means.squeeze(-1), moved) if vector else (means, moved.unsqueeze(-1))
         if isinstance(fill, float | int):
             return means.where(moved, fill)
@@ -195,6 +197,12 @@ class Solution:
         return f"Solution({', '.join(parts)})"
 
 
+def _product(solution: Solution, method: str, name: str, value: Any, points: Tensor) -> tuple[Any, bool]:
+    features, vector = as_features(name, value, points)
+    return getattr(solution._fields().plan, method)(features), vector
+
+
+_untraced_product = untraced(_product)
 _SHOWN = (("value", ".6g"), ("gap", ".2g"), ("iterations", "d"))
 
 

@@ -30,6 +30,17 @@ class Entries(NamedTuple):
 Features = Tensor | Entries
 
 
+def is_sparse(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return value.layout in SPARSE_LAYOUTS
+    # Whoever has a SciPy matrix has imported SciPy.
+    return (
+        hasattr(value, "tocoo")
+        and "scipy.sparse" in sys.modules
+        and sys.modules["scipy.sparse"].issparse(value)
+    )
+
+
 def _from_scipy(name: str, matrix: Any, device: torch.device) -> Tensor:
     matrix = matrix.tocoo()
     index = np.stack(getattr(matrix, "coords", None) or (matrix.row, matrix.col))
@@ -40,15 +51,13 @@ def _from_scipy(name: str, matrix: Any, device: torch.device) -> Tensor:
 
 def _as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     """A dense tensor, or a sparse one in any layout."""
+    if not is_sparse(value):
+        return as_real_tensor(name, value, device)
     if not isinstance(value, Tensor):
-        scipy = sys.modules.get("scipy.sparse")  # Whoever has such a matrix has imported it.
-        if scipy is not None and scipy.issparse(value):
-            return _from_scipy(name, value, device)
-    elif value.layout in SPARSE_LAYOUTS:
-        # A dense stand-in gets the usual checks of dtype and device.
-        as_real_tensor(name, torch.empty(0, dtype=value.dtype, device=value.device), device)
-        return value
-    return as_real_tensor(name, value, device)
+        return _from_scipy(name, value, device)
+    # A dense stand-in gets the usual checks of dtype and device.
+    as_real_tensor(name, torch.empty(0, dtype=value.dtype, device=value.device), device)
+    return value
 
 
 def _coordinates(sparse: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

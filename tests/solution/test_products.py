@@ -190,3 +190,13 @@ def test_bad_sparse_features_are_named():
     for features in (scipy.sparse.identity(4) * 1j, torch.eye(4, dtype=torch.complex64).to_sparse()):
         with pytest.raises(TypeError, match="y must be real"):
             solution.barycentric_map(features)
+
+
+@pytest.mark.parametrize("form", ["coo", "scipy csr"])
+def test_plain_compile_takes_sparse_features(form):
+    cost, f = draw("cpu", (4, 5), (5, 3))
+    features = LAYOUTS[form](f.detach())
+    torch.compiler.reset()
+    found = torch.compile(lambda cost: solve(cost, tau=1.0).apply(features), backend="eager")(cost)
+    expected = solve(cost, tau=1.0).plan @ f
+    assert_close((found, gradients(probe(found), cost)), (expected, gradients(probe(expected), cost)))
