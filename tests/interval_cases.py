@@ -66,11 +66,8 @@ def draw_trial(seed, items):
 @contextlib.contextmanager
 def streaming(active=True):
     """Point clouds of any size are streamed."""
-    (module,) = (
-        own
-        for name, own in sys.modules.items()
-        if name.startswith("gemuot_torch.") and name.endswith(".streamed")
-    )
+    ours = (own for name, own in list(sys.modules.items()) if name.startswith("gemuot_torch."))
+    module = next(own for own in ours if hasattr(own, "STREAM_ABOVE"))  # Its place differs between releases.
     before, module.STREAM_ABOVE = module.STREAM_ABOVE, 0 if active else module.STREAM_ABOVE
     try:
         yield
