@@ -10,6 +10,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
+    os.environ.setdefault("GEMUOT_QUIET", "1")  # Any test may be the first to compile.
     if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores, as will their children.
         os.environ["OMP_NUM_THREADS"] = "1"
         torch.set_num_threads(1)

@@ -28,6 +28,7 @@ _is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
 _unwrap = _find("_C._functorch.get_unwrapped")
 _no_cuda_graph = _find("Tag.cudagraph_unsafe")
 _precision = _find("backends.mkldnn.matmul")
+_in_dispatch_mode = _find("utils._python_dispatch.is_in_torch_dispatch_mode")
 _front_of_func = _find("DispatchKey.FuncTorchDynamicLayerFrontMode")
 # The compiler of PyTorch 2.6 fails on some of this package's Python. That of 2.13 is the first known not to.
 TRACEABLE = torch.__version__ >= "2.13"
@@ -52,6 +53,11 @@ def under_torch_func() -> bool:
     except RuntimeError:
         return True
     return False
+
+
+def may_be_in_dispatch_mode() -> bool:
+    """Whether any thread may have its operations intercepted, as tracers do. It is quick to ask."""
+    return _in_dispatch_mode is None or _in_dispatch_mode()
 
 
 def checkpointed() -> bool:

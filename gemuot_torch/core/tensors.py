@@ -57,7 +57,7 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+    return tensor if tensor.dtype == dtype else tensor.to(dtype=dtype)  # Quicker by name.
 
 
 def unexpanded(matrices: Tensor) -> Tensor:

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 from torch.overrides import has_torch_function_unary
 
-from gemuot_torch.core.private import TRACEABLE, checkpointed, exporting, in_forward_mode, under_torch_func
+from gemuot_torch.core.private import (
+    TRACEABLE,
+    checkpointed,
+    exporting,
+    in_forward_mode,
+    may_be_in_dispatch_mode,
+    under_torch_func,
+)
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -19,7 +26,7 @@ _NOTHING = nullcontext()
 
 def recording() -> bool:
     """Whether `make_fx` is recording operations, for the user or for the compiler's later stages."""
-    if torch.compiler.is_dynamo_compiling():
+    if torch.compiler.is_dynamo_compiling() or not may_be_in_dispatch_mode():
         return False
     tracer = sys.modules.get("torch.fx.experimental.proxy_tensor")  # It is slow to import.
     return hasattr(tracer, "get_proxy_mode") and tracer.get_proxy_mode() is not None  # type: ignore[union-attr]

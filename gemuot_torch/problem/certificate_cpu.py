@@ -103,8 +103,8 @@ def _certify(
             rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], exact, sums
         )
         allowance = MARGINAL_ROUNDING * EPS
-        for weight in weights[k]:
-            allowance += EPS if weight > 0 else 0.0
+        for point in range(len(sums) if exact else 0):
+            allowance += EPS if weights[k, point] > 0 else 0.0
         value_a, gap_a, alpha, moved, size_a, met_a = _side_terms(
             sums[:n], weights[k, :n], uv[k, :n], left, stranded[k, 0], allowance
         )

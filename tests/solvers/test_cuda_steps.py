@@ -103,6 +103,21 @@ class Reads(TorchDispatchMode):
         return args[0].new_empty(answer.shape, dtype=answer.dtype) if _tensor(answer) else answer
 
 
+def fakes_cuda():
+    """With no driver, PyTorch 2.6 fails on this."""
+    try:
+        with FakeTensorMode():
+            return (~torch.empty(2, dtype=torch.bool, device="cuda:0")).is_cuda
+    except (RuntimeError, AssertionError):
+        return False
+
+
+needs_fakes = pytest.mark.skipif(
+    torch.__version__ < "2.13" and not fakes_cuda(), reason="PyTorch cannot fake CUDA"
+)
+
+
+@needs_fakes
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solver_starts_on_fake_cuda_tensors_and_steps_without_reading_them(name, monkeypatch):
     monkeypatch.setenv("GEMUOT_KERNELS", "torch")
@@ -118,6 +133,7 @@ def test_a_solver_starts_on_fake_cuda_tensors_and_steps_without_reading_them(nam
     assert {tensor.device for tensor in state} == {CUDA}
 
 
+@needs_fakes
 @pytest.mark.parametrize("metric", [None, "sqeuclidean", "euclidean", "l1", "cosine"])
 @pytest.mark.parametrize("method", ["simplex", "gem-ruot", "gem-uot", "sinkhorn"])
 def test_backward_passes_run_on_fake_cuda_tensors(method, metric):
