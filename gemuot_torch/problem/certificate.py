@@ -28,6 +28,9 @@ class Certificate(NamedTuple):
     def select(self, items: Tensor) -> "Certificate":
         return Certificate(*(field.index_select(0, items) for field in self))
 
+    def replaced(self, items: Tensor, other: "Certificate") -> "Certificate":
+        return Certificate(*(own.index_copy(0, items, new) for own, new in zip(self, other, strict=True)))
+
     def improves_on(self, other: "Certificate") -> Tensor:
         return self.converged | (self.gap <= other.gap)
 

@@ -133,9 +133,8 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
         if len(running) < len(items):
             stopped = done.nonzero()[:, 0]
             finished.append((items[stopped], best.select(stopped)))
-            items, record, record_step, refusals = (
-                own[running] for own in (items, record, record_step, refusals)
-            )
+            items, record, record_step = items[running], record[running], record_step[running]
+            refusals = refusals[running]
             best, proof = best.select(running), proof.select(running)
             solver.select(running)
         solver.adapt(proof)

@@ -131,9 +131,7 @@ class Sinkhorn(Solver):
         if loose.any():
             upper = upper.fmin(plan.refined(upper - plan.lower, loose))
         proof = bounded(guide, constant + upper, constant + plan.lower)
-        return candidate, Certificate(
-            *(own.index_copy(0, items, new) for own, new in zip(certificate, proof, strict=True))
-        )
+        return candidate, certificate.replaced(items, proof)
 
     def _allowance(self, size: Tensor) -> Tensor:
         """How near to each exact marginal, (B, 2), potentials of this dtype can bring the plan.

@@ -51,6 +51,7 @@ class RepairedPlan:
         self.potentials, self.uv = uv, uv.double().where(problem.live, 0)
         self.fg = exponent(uv, problem.weights, reg, reference)
         own = self._marginals(problem.live.double())
+        # Both bounds step outward by what float64 rounding can do to the exponents.
         self.doubt = EXPONENT_ROUNDING * torch.finfo(own.dtype).eps * self.uv.abs()
         dual = problem.penalty.dual(problem.goals, self.uv - self.doubt)
         self.lower = dual.sum(1) - reg * own[:, : problem.n].sum(1)
@@ -72,9 +73,8 @@ class RepairedPlan:
         scale, marginals = self.scale * kept.sqrt(), self.marginals * kept
         p, reg, n = self.problem, self.reg, self.problem.n
         # C + reg · log(X/R) is u ⊕ v, so the scaled plan's terms need only its marginals.
-        dense = (marginals * (self.uv + self.doubt) + reg * marginals.xlogy(scale)).sum(1) - reg * marginals[
-            :, :n
-        ].sum(1)
+        dense = (marginals * (self.uv + self.doubt) + reg * marginals.xlogy(scale)).sum(1)
+        dense -= reg * marginals[:, :n].sum(1)
         costs = p.cost.at(extra.rows, extra.cols).double()
         log_r = torch.add(*extra.ends(exponent(self.uv * 0, p.weights, reg, self.reference), n))
         before = (torch.add(*extra.ends(self.fg, n)) - costs / reg).exp_().nan_to_num_(0, 0)
@@ -97,20 +97,17 @@ class RepairedPlan:
     def upper(self) -> Tensor:
         """A bound, (B,), that exceeds the optimum by about the miss times a typical cost."""
         p, exact = self.problem, self.problem.penalty.exact
-        whole, extra = torch.ones_like(p.eta)[:, None], Pairs.empty(self.scale)
+        whole, nothing = torch.ones_like(p.eta)[:, None], Pairs.empty(self.scale)
         # One exact side is met by the factors, but for the points that had no mass to scale.
         empty = exact & ~p.balanced & ~(self.marginals > 0) & p.live
-        value = self._value(
-            whole, adopt_empty(p, extra, self.potentials, exact, empty) if empty.any() else extra
-        )
-        value = value.where(~p.balanced[:, 0], math.inf)
+        adopted = adopt_empty(p, nothing, self.potentials, exact, empty) if empty.any() else nothing
+        value = self._value(whole, adopted).where(~p.balanced[:, 0], math.inf)
         for share in YIELDED:
             wanted, kept = p.balanced[:, 0] & ~(value < math.inf), whole - share
             if not wanted.any():
                 break
-            value = value.fmin(
-                self._completed(kept, round_to_marginals(p, extra, self._missing(kept)), wanted)
-            )
+            patch = round_to_marginals(p, nothing, self._missing(kept))
+            value = value.fmin(self._completed(kept, patch, wanted))
         return value
 
     def refined(self, gap: Tensor, wanted: Tensor) -> Tensor:
