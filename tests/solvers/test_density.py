@@ -55,6 +55,14 @@ def test_the_line_is_drawn_near_the_plans_true_size(tau, free):
         solve(cost, tau=tau, eta=1e5)
 
 
+def test_a_start_from_clusters_lists_few_more_pairs_than_the_plan_has(free):
+    """All 16 million pairs would need a gigabyte."""
+    free(10**8)
+    x, y = torch.randn(2, 4000, 3, generator=torch.Generator().manual_seed(0))
+    solution = solve(PointCloud(x, y), tau=10.0, eta=400.0)
+    assert solution.converged and solution.iterations <= 200
+
+
 def test_ties_among_the_pairs_that_stay_empty_are_no_alarm(free):
     free(2e7)
     assert solve(1 - torch.eye(N), tau=10.0, eta=100.0).sparse_plan.values().numel() == N

@@ -188,7 +188,11 @@ class GemRuot(Solver):
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
         self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))
-        self.cost = problem.cost.near(self.x_bar + self.margin, self.centre, self.cost)
+        # With no active pair and no centre a working set is empty, and nothing would stop the potentials.
+        bare = (self.margin == 0).any() & (~self.centred | (self.two_sigma == 0)).all()
+        self.cost = (
+            problem.cost if bare else problem.cost.near(self.x_bar + self.margin, self.centre, self.cost)
+        )
         self._begin_cycle()
 
 
