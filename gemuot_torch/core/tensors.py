@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+UNEVEN = "its rows differ in length; only points, weights and costs may, as a list of tensors or arrays"
+
 
 def broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
     if len(shape) > len(whole):
@@ -42,7 +44,8 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
                 array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
             value = torch.as_tensor(array, device=device)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a tensor, array or nested list of numbers ({error})") from None
+            cause = UNEVEN if "inhomogeneous" in str(error) else error
+            raise TypeError(f"{name} must be a tensor, array or nested list of numbers ({cause})") from None
     elif device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device}, but the cost is on {device}")
     if value.is_complex() or value.layout != torch.strided or value.is_nested:

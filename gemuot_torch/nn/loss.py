@@ -76,7 +76,9 @@ def _divergence(value: Tensor, call: Call) -> Tensor:
         cost, real = call.cost.over([points, points]), 2 * call.real[side : side + 1]
         own = call._replace(cost=cost, a=weights, b=weights, settings=inner, real=real)
         value = value - differentiable_solve(own.with_batch()).value / 2
-    value = value + (call.settings.reg or 0) / 2 * (call.a.sum(-1) - call.b.sum(-1)).square()
+    counted = call.real or (call.a != 0, call.b != 0)  # Padding gets no gradient.
+    a, b = call.a.where(counted[0], 0), call.b.where(counted[1], 0)
+    value = value + (call.settings.reg or 0) / 2 * (a.sum(-1) - b.sum(-1)).square()
     # Where the true divergence is never negative, a result under 0 comes from the solver's tolerance.
     return value - value.detach().clamp(max=0) if call.cost.is_distance else value
 

@@ -128,6 +128,40 @@ def test_lists_of_arrays_and_of_numbers():
     assert loss([np.zeros((0, 1))] * 2, x).tolist() == pytest.approx([1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:NestedTensor does not implement")
+def test_a_compiled_step_may_compute_its_jagged_tensor():
+    loss, y, x = UOTLoss(1.0, reduction="none"), torch.zeros(3, 2, dtype=torch.float64), draw((4, 2), 2)
+    step = torch.compile(lambda sets: loss(2 * sets, y), backend="eager")
+    assert_same(step(FORMS["jagged"](x)), loss([2 * own for own in x], y), x)
+
+
+@pytest.mark.skipif(not TRACEABLE, reason="needs the automatic sizes of a recent torch.export")
+def test_an_exported_loss_takes_lists_whichever_set_is_longest():
+    loss, y = UOTLoss(1.0), torch.zeros(3, 2, dtype=torch.float64)
+    sizes = [{0: torch.export.Dim.AUTO}] * 2, None
+    program = torch.export.export(loss, (draw((5, 3), 2), y), dynamic_shapes=sizes, strict=False).module()
+    for x in (draw((4, 9), 2), draw((4, 4), 2)):
+        assert_close(program(x, y), loss(x, y))
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_sinkhorn_gives_no_nan_where_every_target_set_is_empty(debias):
+    (x,), y = draw((3,), 2), torch.zeros(0, 2, dtype=torch.float64)
+    loss = partial(uot_loss, y=y, tau=1.0, method="sinkhorn", reg=0.3, debias=debias)
+    assert torch.autograd.gradcheck(loss, x, atol=1e-4)
+
+
+def test_padding_gets_no_gradient_from_the_divergence():
+    (x, y), b = draw((2, 2), 2), torch.tensor([1.0, 0.0], dtype=torch.float64, requires_grad=True)
+    uot_loss(x, y, torch.ones(2), b, tau=1.0, method="sinkhorn", reg=0.3, debias=True).backward()
+    assert b.grad[0] != 0 and b.grad[1] == 0
+
+
+def test_rows_of_numbers_that_differ_in_length_are_told_what_to_be():
+    with pytest.raises(TypeError, match=r"a must be .* as a list of tensors or arrays"):
+        uot_loss(draw((3, 1), 2), torch.zeros(3, 2), [[1, 1, 1], [1]], tau=1.0)
+
+
 def test_lists_work_under_vmap_and_the_compiler():
     loss, y = UOTLoss(1.0, reduction="none"), torch.zeros(3, 2, dtype=torch.float64)
     compiled = torch.compile(loss, fullgraph=TRACEABLE, backend="aot_eager")

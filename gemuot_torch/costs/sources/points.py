@@ -29,7 +29,8 @@ def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
     points, (sizes, widths) = stack(name, value, ("points", "d"), device_of(value) or device_of(other))
     if is_ragged(widths):
         raise ValueError(f"the sets of {name} must have one dimension d, got {sorted(set(widths or ()))}")
-    if is_ragged(sizes):  # A callable metric may have no finite value at a zero vector.
+    # A callable metric may have no finite value at a zero vector. A graph must serve equal sizes too.
+    if sizes is not None and (torch.compiler.is_compiling() or is_ragged(sizes)):
         points = filled(points, present(sizes, points.shape[-2], points.device))
     return points, sizes
 

@@ -61,7 +61,7 @@ def pull_block(x: Tensor, y: Tensor, metric: str, weights: Tensor) -> tuple[Tens
         on_x, on_y = force.sum(-2), -force.sum(-3)
     else:
         # The slope is linear, so matrix products serve. Far from the origin they would cancel.
-        centre = q.detach().mean(-2, keepdim=True)
+        centre = q.detach().sum(-2, keepdim=True) / max(q.shape[-2], 1)
         p, q = p - centre, q - centre
         on_x = slope(p * weights.sum(-1).unsqueeze(-1) - weights @ q, metric)
         on_y = slope(q * weights.sum(-2).unsqueeze(-1) - weights.mT @ p, metric)
