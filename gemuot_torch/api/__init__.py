@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
+from gemuot_torch.api.direct import solve_directly
 from gemuot_torch.api.distributed import solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.ragged import Sets
@@ -88,13 +89,17 @@ def solve(
         (0.7869, True)
     """
 
-    def prepare() -> Call:
+    def settings() -> Settings:
         require_choice("method", method, PUBLIC_METHODS)
-        settings = Settings(
+        return Settings(
             method, "adaptive", rtol, atol, max_iter, time_limit, check, progress, padding=padding
         )
-        return make_call(cost, a, b, tau, eta, settings)
 
+    def prepare() -> Call:
+        return make_call(cost, a, b, tau, eta, settings())
+
+    if init is None and group is None and (solution := solve_directly(cost, a, b, tau, eta, settings)):
+        return solution
     return _solve_anywhere(cost, prepare, init, group)
 
 

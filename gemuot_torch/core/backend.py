@@ -22,9 +22,13 @@ def load(module: str) -> Any:
     return import_module(f"gemuot_torch.{module}")
 
 
+def kernels_wanted() -> bool:
+    return os.environ.get("GEMUOT_KERNELS") != "torch"
+
+
 def fusable(tensor: Tensor) -> bool:
     """Subclasses, such as fake tensors, may have no memory for a kernel to read."""
-    return type(tensor) is Tensor and os.environ.get("GEMUOT_KERNELS") != "torch"
+    return type(tensor) is Tensor and kernels_wanted()
 
 
 def on_fused_cpu(tensor: Tensor) -> bool:

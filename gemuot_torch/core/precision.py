@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+# By NumPy's letter for each dtype that problems are solved in. `finfo` is slow beside a small solve.
+MACHINE_EPS = {"f": torch.finfo(torch.float32).eps, "d": torch.finfo(torch.float64).eps}
 # Rounding a plan and its potentials moves the gap by up to about this many machine epsilons of their size.
 ROUNDING = 8.0
 # The relative error to allow in a float64 sum of masses.
@@ -13,6 +15,8 @@ SUM_ROUNDING = 16 * torch.finfo(torch.float64).eps
 GAP_MARGIN = 1 + 16 * SUM_ROUNDING
 # A point's mass counts as rounding within this many machine epsilons of itself, and one for each term summed.
 MARGINAL_ROUNDING = 64.0
+# Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
+OVERFLOW_MARGIN = 12.0
 
 
 def round_down(values: Tensor) -> Tensor:

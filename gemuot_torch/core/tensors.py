@@ -42,6 +42,8 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
             # Torch refuses negative strides and foreign byte order, and warns of read-only memory.
             if not torch.compiler.is_dynamo_compiling():  # The compiler's arrays are tensors already.
                 array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+                if 1 in array.shape and min(array.strides) < 0:  # NumPy ignores the stride of such an axis.
+                    array = array.copy()
             value = torch.as_tensor(array, device=device)
         except (TypeError, ValueError, RuntimeError) as error:
             cause = UNEVEN if "inhomogeneous" in str(error) else error

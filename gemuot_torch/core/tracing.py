@@ -42,6 +42,12 @@ def transformed() -> bool:
     return torch.compiler.is_compiling() or under_torch_func() or recording()
 
 
+def intercepted() -> bool:
+    """Whether eager code may be under a mode, a transform or a trace, which expects to see tensors."""
+    modes = has_torch_function_unary(None) or may_be_in_dispatch_mode()
+    return modes or under_torch_func() or torch.jit.is_tracing()
+
+
 def replayed() -> bool:
     """Whether a graph is being made that may later run in another grad mode, on inputs that need gradients.
 

@@ -1,6 +1,7 @@
 """The certificate in one pass, in float64: the Numba twin of `certificate`, function for function."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
-from gemuot_torch.core.precision import GAP_MARGIN, MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
@@ -130,13 +131,23 @@ def _certify(
             marginals[k, point] = sums[point]
 
 
+def certify_arrays(
+    entries: Sequence[Array], problem: Sequence[Array], n: int, tolerances: tuple[float, float, float]
+) -> tuple[Array, ...]:
+    """The fields of a `Certificate`. The arrays are `_certify`'s: up to `costs`, then from `weights` on."""
+    uv = entries[0]
+    count, real, flag = len(uv), uv.dtype, np.bool_
+    numbers = np.empty(count, real), np.empty(count, real), np.empty(count, real), np.empty(count, real)
+    out = *numbers, np.empty(count, flag), np.empty(count, flag), np.empty(uv.shape, real)
+    limits = *tolerances, MACHINE_EPS[real.char]
+    parallel(_certify, count, 8 * HEAVY * uv.size, *entries, *problem, n, limits, *out)
+    return out
+
+
 def certify(problem: Problem, candidate: Candidate, costs: Tensor, dual_regulariser: Tensor) -> Certificate:
     """`costs` are those of the plan's pairs, and `dual_regulariser` is ‖Z‖²/4η."""
-    uv, count = host(candidate.uv), len(problem)
-    out = *(np.empty(count, dtype) for dtype in [uv.dtype] * 4 + [np.bool_] * 2), np.empty_like(uv)
+    (rows, cols, masses), uv = candidate
     items = problem.side_penalty.packed(), problem.eta, problem.cost_size, problem.stranded, dual_regulariser
-    rows, cols, masses = candidate.plan
-    arrays = map(host, (rows, cols, cast(masses, torch.float64), costs, problem.goals, *items))
-    limits = *problem.tolerances, torch.finfo(costs.dtype).eps
-    parallel(_certify, count, 8 * HEAVY * uv.size, uv, *arrays, problem.n, limits, *out)
-    return Certificate(*map(from_numpy, out))
+    entries = [host(own) for own in (uv, rows, cols, cast(masses, torch.float64), costs)]
+    arrays = [host(own) for own in (problem.goals, *items)]
+    return Certificate(*map(from_numpy, certify_arrays(entries, arrays, problem.n, problem.tolerances)))

@@ -61,6 +61,12 @@ def value_and_gap(tau: float, p: float, w: float, uv: float) -> tuple[float, flo
     return tau * _kl(p, logs, w), tau * _kl(p, logs + pull, target)
 
 
+@subroutine(forceinline=True)
+def log_largest_mass(tau_a: float, tau_b: float, heaviest: float, depth: float) -> float:
+    """At least what `Penalty.log_largest_mass` gives, where no cost is below −depth. It is never negative."""
+    return (math.log(heaviest) if heaviest > 1 else 0.0) + depth / (tau_a + tau_b)
+
+
 @kernel()
 def targets(softness: Array, w: Array, uv: Array, origin: Array, out: Array) -> None:
     real = out.dtype.type

@@ -9,18 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, from_numpy
 
-from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.backend import load, on_fused_cpu
+from gemuot_torch.core.precision import OVERFLOW_MARGIN
 from gemuot_torch.core.ranks import ALONE
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Faults, Status
-from gemuot_torch.costs.base import COLS, DIRTY, EMPTY, FORBIDDEN, NEGATIVE, ROWS, SIZE
+from gemuot_torch.costs.base import COLS, DIRTY, EMPTY, FORBIDDEN, NEGATIVE, ROWS, SIZE, Cost
 from gemuot_torch.costs.sharded import ShardedCost
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.problem.problem import Problem
-
-# Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
-OVERFLOW_MARGIN = 12.0
 
 
 class Screened(NamedTuple):
@@ -71,7 +69,10 @@ def _check_numbers(problem: Problem, faults: Faults) -> None:
 
 def _mass_ratios(problem: Problem, weight_eps: float, faults: Faults) -> Tensor:
     """Where both sides are exact, check that the masses agree. Returns the factors, (B, 2), to make them."""
-    masses = problem.side_sums(problem.goals)
+    if problem.fused:
+        masses = load("problem.screening_cpu").side_masses(problem.goals, problem.n)
+    else:
+        masses = problem.side_sums(problem.goals)
     alpha, beta = masses.unbind(1)
     faults.require(
         ~problem.balanced[:, 0] | ((alpha - beta).abs() <= math.sqrt(weight_eps) * alpha.maximum(beta)),
@@ -136,14 +137,17 @@ def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
     return Screened(problem, status, stranded)
 
 
-def screen(call: Call) -> Screened:
-    """Flatten the batch and check its values. Ordinary input costs one pass and one read of the device."""
-    cost, ranks = call.cost.build(call.batch), call.settings.group or ALONE
+def screen(call: Call, cost: Cost | None = None, survey: Tensor | None = None) -> Screened:
+    """Flatten the batch and check its values. Ordinary input costs one pass and one read of the device.
+
+    A caller that has built the call's `cost` already, or has its `survey` too, passes them on.
+    """
+    cost, ranks = cost or call.cost.build(call.batch), call.settings.group or ALONE
     if ranks is not ALONE:
         cost = ShardedCost(cost, ranks)
     on_host = on_fused_cpu(call.a)
     weights, penalty, eta = (_flatten_on_host if on_host else _flatten)(call)
-    survey = cost.survey(weights)
+    survey = cost.survey(weights) if survey is None else survey
     size, stranded = survey.select(1, SIZE).contiguous(), torch.zeros_like(penalty.scale)
     problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks)
     if weights.numel() and ranks is ALONE:

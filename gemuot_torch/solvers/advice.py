@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Status, locate, user_stacklevel, warn_unconverged
-from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solvers.outcome import Outcome
 
@@ -25,15 +25,15 @@ SPENT = 1e-3
 _warned: dict[tuple[str, int], Any] = {}
 
 
+def spends_little(transport_costs: list[float], values: list[float]) -> bool:
+    """Whether any item's value may be that of a plan that moves nothing."""
+    return any(spent < SPENT * value for spent, value in zip(transport_costs, values, strict=True))
+
+
 def _may_be_still(outcome: Outcome) -> bool:
     """On another device a look would be one more wait, so there the answer is always yes."""
     proof = outcome.certificate
-    if not proof.value.is_cpu:
-        return True
-    for spent, value in zip(proof.transport_cost.tolist(), proof.value.tolist(), strict=True):
-        if spent < SPENT * value:
-            return True
-    return False
+    return not proof.value.is_cpu or spends_little(proof.transport_cost.tolist(), proof.value.tolist())
 
 
 def _stillness(problem: Problem, outcome: Outcome) -> list[Tensor]:
@@ -72,14 +72,14 @@ def _warn_still(
     _warned[line] = warnings.filters
 
 
-def advise(problem: Problem, outcome: Outcome, call: Call) -> None:
+def advise(problem: Problem, outcome: Outcome, settings: Settings, batch: tuple[int, ...]) -> None:
     """Issue the call's warnings. If it converged, this reads the device once."""
-    if call.settings.inner or not _may_be_still(outcome):
+    if settings.inner or not _may_be_still(outcome):
         codes = outcome.status.tolist()
     else:
         fields = outcome.status, *_stillness(problem, outcome)
         numbers, still, sizes, *taus = torch.stack([field.double() for field in fields]).tolist()
         codes = list(map(int, numbers))
         if any(still):
-            _warn_still(still, sizes, taus, call.batch)
-    warn_unconverged(codes, outcome.certificate.gap, outcome.certificate.tolerance, call.batch)
+            _warn_still(still, sizes, taus, batch)
+    warn_unconverged(codes, outcome.certificate.gap, outcome.certificate.tolerance, batch)

@@ -8,23 +8,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gemuot_torch.core.backend import load
+from gemuot_torch.core.backend import host, load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
-from gemuot_torch.core.tensors import cast
-from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.penalty import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.problem.weightless import weightless_potentials
-from gemuot_torch.solution.result import Result, Start, method_code
+from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.advice import advise
 from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_sparse_enough
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
+from gemuot_torch.solvers.publish import publish, shown_potentials
 from gemuot_torch.solvers.repair.routing import reconciled
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
@@ -136,7 +137,7 @@ def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...])
 def _potentials(problem: Problem, outcome: Outcome, stranded: Tensor | None, call: Call) -> Tensor:
     """The solver's potentials, and those of the points that it did not see."""
     solved = outcome.candidate.uv
-    uv = solved.nan_to_num(math.nan, math.inf, 0.0)  # A removed point's potential is 0 by convention.
+    uv = shown_potentials(solved)
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
     if call.real:
@@ -144,21 +145,6 @@ def _potentials(problem: Problem, outcome: Outcome, stranded: Tensor | None, cal
         if problem.ranks.any(bool(weightless.any()), uv):
             uv = weightless_potentials(problem, solved, stranded, call.settings).where(weightless, uv)
     return uv
-
-
-def _publish(outcome: Outcome, uv: Tensor, method: str, call: Call) -> Result:
-    plan, proof, batch = outcome.candidate.plan, outcome.certificate, call.batch
-    plan = plan.with_values(cast(plan.values, uv.dtype))
-    fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
-    fields += [proof.gap, proof.tolerance, outcome.iterations]
-    if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
-        fields = [field.squeeze(0) for field in fields]
-    elif len(batch) > 1:
-        fields = [field.view(batch + field.shape[1:]) for field in fields]
-    uv, marginals, rows, cols, mass, *numbers = fields
-    split: Any = torch.split_with_sizes_copy  # Each side's part gets memory of its own.
-    (u, v), marginals = split(uv, call.cost.shape, -1), split(marginals, call.cost.shape, -1)
-    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, method_code(method)])
 
 
 def _run_without_sources(call: Call, start: Start) -> Result:
@@ -171,6 +157,26 @@ def _run_without_sources(call: Call, start: Start) -> Result:
     return result._replace(**{name: getattr(result, name)[..., :0] for name in names})
 
 
+def suits_host(settings: Settings) -> bool:
+    """Whether these options leave a stored cost with η = 0 to the simplex alone: see `simplex.ordinary`."""
+    plain = settings.padding and not settings.progress and settings.group is None
+    return plain and settings.method in ("auto", "simplex")
+
+
+def _on_host(call: Call, cost: Cost) -> Any:
+    """The call as a `HostProblem`, if it has that form."""
+    matrices, left, right = cost.matrices(), call.penalty_a, call.penalty_b
+    if matrices is None or not (suits_host(call.settings) and type(left) is type(right) is KL):
+        return None
+    data, which = matrices
+    if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
+        return None
+    if host(call.eta).any():
+        return None
+    arrays = map(host, (data, which, call.a, call.b, left.packed(), right.packed()))
+    return load("problem.screening_cpu").screen(*arrays, call.batch, call.weight_eps)
+
+
 def run(call: Call, start: Start = ()) -> Result:
     """Solve. The tensors are detached, and autocast is off."""
     settings, batch = call.settings, call.batch
@@ -178,7 +184,11 @@ def run(call: Call, start: Start = ()) -> Result:
         return _run_without_sources(call, start)
     monitor = Monitor(settings)
     try:
-        problem, known, stranded = screen(call)
+        cost = call.cost.build(batch)
+        held = None if start else _on_host(call, cost)
+        if held and held.ordinary:
+            return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)
+        problem, known, stranded = screen(call, cost, held and held.survey())
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)
         init = _warm_candidate(problem, start, batch) if start and problem.weights.numel() else None
@@ -203,5 +213,5 @@ def run(call: Call, start: Start = ()) -> Result:
         raise ValueError(f"{error.fault}{locate(item, batch)}: {error.advice}") from None
     finally:
         monitor.close()
-    advise(problem, outcome, call)
-    return _publish(outcome, _potentials(problem, outcome, stranded, call), method, call)
+    advise(problem, outcome, settings, batch)
+    return publish(outcome, _potentials(problem, outcome, stranded, call), method, problem.n, batch)

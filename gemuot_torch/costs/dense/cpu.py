@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
@@ -12,7 +13,9 @@ from gemuot_torch.core.compiled.scalars import LOG2_E
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs, partner_pairs
+from gemuot_torch.costs.base import EMPTY, SIZE
 from gemuot_torch.costs.dense import cpu_kernels
+from gemuot_torch.costs.dense.cpu_kernels import ALLOWED, DEPTH
 from gemuot_torch.costs.listed import Compact
 
 # A band of rows is worth a thread from this many entries. The bands depend on n and m alone, so that
@@ -21,18 +24,34 @@ BAND_ENTRIES = 1 << 18
 MAX_BANDS = 64
 
 
+def _parts(n: int, m: int) -> int:
+    return max(1, min(n * m // BAND_ENTRIES, MAX_BANDS, n // 8))
+
+
 def _bands(data: Tensor, index: Tensor) -> tuple[cpu_kernels.Bands, int, int, int]:
     """The cost as the kernels take it, the bands in an item, the number of tasks, and the work in all."""
     (_, n, m), (items,) = data.shape, index.shape
-    parts = max(1, min(n * m // BAND_ENTRIES, MAX_BANDS, n // 8))
+    parts = _parts(n, m)
     return (data.numpy(), index.numpy(), parts), parts, items * parts, items * n * m
 
 
+def survey_arrays(data: Array, index: Array, weights: Array) -> Array:
+    """`survey`, with the further columns DEPTH and ALLOWED."""
+    (_, n, m), items = data.shape, len(index)
+    parts = _parts(n, m)
+    out = np.zeros((items * parts, ALLOWED + 1))
+    parallel(cpu_kernels.survey, len(out), items * n * m, (data, index, parts), weights, out)
+    if parts == 1:
+        return out
+    bands = out.reshape(items, parts, ALLOWED + 1)
+    whole, counts = bands.max(1), bands[..., ALLOWED]
+    whole[:, ALLOWED], whole[:, EMPTY] = counts.sum(1), bands[..., EMPTY].min(1)
+    whole[:, SIZE] = (bands[..., SIZE] * (counts / whole[:, ALLOWED, None].clip(1))).sum(1)
+    return whole
+
+
 def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    (matrices, which, _), _, _, work = _bands(data, index)
-    out = np.zeros((len(which), 6))
-    parallel(cpu_kernels.survey, len(out), work, matrices, which, host(weights), out)
-    return from_numpy(out)
+    return from_numpy(survey_arrays(data.numpy(), index.numpy(), host(weights))[:, :DEPTH])
 
 
 def at(data: Tensor, index: Tensor, rows: Tensor, cols: Tensor) -> Tensor:

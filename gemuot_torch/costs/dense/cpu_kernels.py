@@ -21,6 +21,9 @@ from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, 
 _GATHER_BITS = np.uint64(0x0102040810204080)
 # The matrices, each item's place among them, and the number of bands in one. A plain tuple is passed sooner.
 Bands = tuple[Array, Array, int]
+# `survey` adds two columns to those of `Cost.survey`: how far the least cost of a pair of live points lies
+# below 0, and the number of allowed ones.
+DEPTH, ALLOWED = EMPTY + 1, EMPTY + 2
 
 
 @subroutine()
@@ -44,38 +47,37 @@ def _survey_row(row: Array, row_is_live: bool, b: Array, out: Array) -> None:
                 out[FORBIDDEN] = 1
             else:
                 out[SIZE] += abs(entry)
-                out[EMPTY] += 1
-            if entry < 0:
-                out[NEGATIVE] = 1
+                out[ALLOWED] += 1
+            if -entry > out[DEPTH]:
+                out[DEPTH] = -entry
 
 
-@kernel(fastmath=REORDER)
-def survey(data: Array, index: Array, weights: Array, out: Array, start: int, stop: int) -> None:
-    """Tasks are whole items here. Rows of finite entries ≥ 0 take the vectorised path.
-
-    Until an item ends, SIZE holds the sum of its allowed costs and EMPTY their number.
-    """
+@kernel(fastmath=REORDER, _nrt=False)
+def survey(bands: Bands, weights: Array, out: Array, start: int, stop: int) -> None:
+    """`out` has a zeroed row for each task. Rows of finite entries take the vectorised path."""
+    data, index, parts = bands
     _, n, m = data.shape
-    live = np.empty(m, data.dtype)
-    zero = data.dtype.type(0)
-    for item in range(start, stop):
-        cost, b, result = data[index[item]], weights[item, n:], out[item]
+    zero, one = data.dtype.type(0), data.dtype.type(1)
+    for task in range(start, stop):
+        item, _, first, last = _band(task, parts, n)
+        cost, b, result = data[index[item]], weights[item, n:], out[task]
         partners = 0
         for j in range(m):
-            live[j] = b[j] > 0
             partners += b[j] > 0
-        for i in range(n):
-            total = below = zero
+        for i in range(first, last):
+            total = least = zero
             for j in range(m):
-                total += cost[i, j] * live[j]
-                below += abs(cost[i, j]) - cost[i, j]
-            if not (total < math.inf and below == 0):
+                entry = cost[np.uintp(i), j] * (one if b[j] > 0 else zero)
+                total, least = total + abs(entry), minimum(least, entry)
+            if not total < math.inf:
                 _survey_row(cost[i], weights[item, i] > 0, b, result)
             elif weights[item, i] > 0:
                 result[SIZE] += total
-                result[EMPTY] += partners
-        result[SIZE] /= max(result[EMPTY], 1)
-        result[EMPTY] = result[EMPTY] == 0
+                result[ALLOWED] += partners
+                if -least > result[DEPTH]:
+                    result[DEPTH] = -least
+        result[SIZE] /= result[ALLOWED] if result[ALLOWED] else 1.0
+        result[EMPTY], result[NEGATIVE] = result[ALLOWED] == 0, result[DEPTH] > 0
 
 
 @kernel()

@@ -1,7 +1,7 @@
 """Runs the compiled solver on a batch: over threads, and in slices between which Python has its turn."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -11,13 +11,15 @@ from torch import from_numpy
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.threads import each_thread, thread_count
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.listed import Matrices
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.simplex.machine import advance
 from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate
 
+# The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
+ITERATIONS_PER_NODE = 10_000
 # The work of one slice: about a twentieth of a second.
 SLICE = 30_000_000
 # The room for candidates, per node.
@@ -30,20 +32,29 @@ REUSED_NODES = 2048
 PROGRESS_SHARE = 0.1
 
 
-def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
-    weights, dtype = host(problem.goals), costs.dtype
+def iteration_limit(settings: Settings, nodes: int) -> int:
+    return ITERATIONS_PER_NODE * nodes if settings.max_iter is None else settings.max_iter
+
+
+def job_of_arrays(
+    costs: Array, index: Array, weights: Array, penalty: Array, start: Sequence[Array] = ()
+) -> Job:
+    """The arguments are the first fields of `Job`: `start` is those from `guess` to `old_mass`, or none."""
     items, nodes = weights.shape
-    if init is None:
-        guess = old_mass = np.empty((items, 0))
-        old_rows = old_cols = np.empty((items, 0), np.int64)
-    else:
-        guess, old_rows, old_cols, old_mass = map(host, (init.uv, *init.plan))
-    plan = (items, nodes - 1)
+    if not start:
+        no_reals, no_places = np.empty((items, 0)), np.empty((items, 0), np.int64)
+        start = no_reals, no_places, no_places, no_reals
+    (guess, old_rows, old_cols, old_mass), plan = start, (items, nodes - 1)
     return Job(
-        costs, index, weights, host(problem.side_penalty.packed()), guess, old_rows, old_cols, old_mass,
+        costs, index, weights, penalty, guess, old_rows, old_cols, old_mass,
         np.empty(plan, np.int64), np.empty(plan, np.int64), np.empty(plan),
-        np.empty(weights.shape, dtype), np.zeros((2, items), np.int64), np.zeros(1, np.int64),
+        np.empty(weights.shape, costs.dtype), np.zeros((2, items), np.int64), np.zeros(1, np.int64),
     )  # fmt: skip
+
+
+def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
+    start = () if init is None else [host(field) for field in (init.uv, *init.plan)]
+    return job_of_arrays(costs, index, host(problem.goals), host(problem.side_penalty.packed()), start)
 
 
 def answer(job: Job, device: torch.device) -> Candidate:
@@ -99,20 +110,16 @@ def _take(spare: list[Workspace], n: int, m: int, arcs: int) -> Workspace:
         return allocate(n, m, arcs, True)
 
 
-def solve_stored(
-    problem: Problem, cost: Matrices, init: Candidate | None, limit: int, monitor: Monitor
-) -> Job:
-    n, m = problem.n, problem.m
-    job = new_job(problem, host(cost.data), host(cost.which), init)
-    items = len(job.matrix)
+def solve_stored(job: Job, limit: int, monitor: Monitor, problem: Problem | None = None) -> None:
+    """Run a job on matrices to its end. Progress is shown only with its `problem`, which gives the gaps."""
+    items, (_, n, m) = len(job.matrix), job.costs.shape
     threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
     arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]
     spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []
     spaces = [_take(spare, n, m, arcs) for _ in range(threads)]
     due = 0.0
     for iterations, left in slices(job, spaces, limit, monitor):
-        if monitor.visible and (start := time.monotonic()) >= due and _running(spaces):
+        if monitor.visible and problem and (start := time.monotonic()) >= due and _running(spaces):
             monitor.report(iterations, _present_gap(problem, job, spaces), left)
             due = start + (time.monotonic() - start) / PROGRESS_SHARE
     spare += spaces
-    return job

@@ -1,0 +1,115 @@
+"""The twin of `screening` for a stored cost with η = 0, on arrays. It only tells whether all is ordinary.
+
+Whatever is not goes to `screening`, which alone raises errors and sets points and items aside.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+from torch import Tensor, from_numpy
+
+from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.scalars import add_exactly
+from gemuot_torch.core.precision import OVERFLOW_MARGIN
+from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, SIZE
+from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.costs.dense.cpu import survey_arrays
+from gemuot_torch.costs.dense.cpu_kernels import DEPTH
+from gemuot_torch.problem.penalty import KL
+from gemuot_torch.problem.penalty_cpu import log_largest_mass, scale
+from gemuot_torch.problem.problem import Problem
+
+# For each dtype, the log of a mass that `screening` is sure to allow, however it rounds.
+SAFE_LOG_MASS = {kind: math.log(np.finfo(kind).max) - OVERFLOW_MARGIN - 1 for kind in "fd"}
+
+
+class HostProblem(NamedTuple):
+    """A `Problem` with a stored cost and η = 0, as contiguous arrays."""
+
+    costs: Array  # (B', n, m)
+    which: Array  # (B,): the matrix of each item
+    goals: Array  # (B, n + m), in float64
+    penalty: Array  # (B, 2): see `Penalty.packed`
+    found: Array  # See `survey_arrays`.
+    ordinary: bool  # If not, only `survey` is of use.
+
+    def survey(self) -> Tensor:
+        return from_numpy(self.found[:, :DEPTH])
+
+    def cost_size(self) -> Array:
+        return self.found[:, SIZE].copy()
+
+    def as_problem(self) -> Problem:
+        cost = DenseCost(from_numpy(self.costs), from_numpy(self.which))
+        penalty = KL(from_numpy(self.penalty))
+        goals, size, nothing = from_numpy(self.goals), from_numpy(self.cost_size()), penalty.scale.new_zeros
+        traits: Any = {"regularised": False, "has_exact_side": bool(penalty.exact.any()), "unrounded": goals}
+        weights = goals.to(cost.data.dtype)
+        return Problem(cost, weights, penalty, nothing(len(size)), size, nothing((len(size), 2)), **traits)
+
+
+@subroutine()
+def _mass(weights: Array, first: int, stop: int) -> float:
+    total = lost = 0.0
+    for point in range(first, stop):
+        total, lost = add_exactly(total, lost, weights[point])
+    return total + lost if total < math.inf else total
+
+
+@kernel(_nrt=False)
+def _side_masses(weights: Array, n: int, out: Array) -> None:
+    for item in range(len(weights)):
+        own = weights[item]
+        out[item, 0], out[item, 1] = _mass(own, np.int64(0), n), _mass(own, n, len(own))
+
+
+def side_masses(goals: Tensor, n: int) -> Tensor:
+    """The two sides' masses, (B, 2), with the bits that `screen` finds, at any number of threads."""
+    out = np.empty((len(goals), 2))
+    _side_masses(host(goals), n, out)
+    return from_numpy(out)
+
+
+@kernel(_nrt=False)
+def _admit(goals: Array, penalties: Array, found: Array, n: int, agreement: float, safe: float) -> bool:
+    """Whether every item is ordinary. Two exact sides are both given the sources' mass."""
+    for item in range(len(goals)):
+        own, left, right = goals[item], penalties[item, 0], penalties[item, 1]
+        heaviest = 0.0
+        for point in range(len(own)):
+            if not 0 <= own[point] < math.inf:
+                return False
+            heaviest = own[point] if own[point] > heaviest else heaviest
+        odd = found[item, FORBIDDEN] + found[item, DIRTY] + found[item, EMPTY]
+        if odd > 0 or not (scale(left) > 0 and scale(right) > 0):
+            return False
+        if scale(left) == math.inf and scale(right) == math.inf:
+            alpha, beta = _mass(own, np.int64(0), n), _mass(own, n, len(own))
+            if not abs(alpha - beta) <= agreement * (alpha if alpha > beta else beta) < math.inf:
+                return False
+            for point in range(n, len(own)):
+                own[point] *= alpha / beta
+        elif found[item, DEPTH] > 0 and scale(left) < math.inf and scale(right) < math.inf:
+            log_mass = log_largest_mass(left, right, heaviest, found[item, DEPTH])
+            if not log_mass + math.log(1 + scale(left) + scale(right)) < safe:
+                return False
+    return True
+
+
+def screen(
+    costs: Array, which: Array, a: Any, b: Any, left: Any, right: Any, batch: tuple[int, ...], eps: float
+) -> HostProblem:
+    """The weights and the two sides' packed penalties broadcast to `batch`. `eps` is `Call.weight_eps`.
+
+    Nothing is empty, and the weights fit the costs' dtype.
+    """
+    _, n, m = costs.shape
+    weights, penalty = np.empty((len(which), n + m), costs.dtype), np.empty((len(which), 2))
+    sides, both = weights.reshape(*batch, n + m), penalty.reshape(*batch, 2)
+    sides[..., :n], sides[..., n:], both[..., 0], both[..., 1] = a, b, left, right
+    found, goals = survey_arrays(costs, which, weights), weights.astype(np.float64, copy=False)
+    ordinary = _admit(goals, penalty, found, n, math.sqrt(eps), SAFE_LOG_MASS[costs.dtype.char])
+    return HostProblem(costs, which, goals, penalty, found, ordinary)

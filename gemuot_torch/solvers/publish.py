@@ -1,0 +1,31 @@
+"""From a flat outcome to the tensors that the user gets."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.tensors import cast
+from gemuot_torch.solution.result import Result, method_code
+from gemuot_torch.solvers.outcome import Outcome
+
+
+def shown_potentials(uv: Tensor) -> Tensor:
+    """A removed point's potential is 0 by convention."""
+    return uv.nan_to_num(math.nan, math.inf, 0.0)
+
+
+def publish(outcome: Outcome, uv: Tensor, method: str, n: int, batch: tuple[int, ...]) -> Result:
+    plan, proof, sides = outcome.candidate.plan, outcome.certificate, (n, uv.shape[1] - n)
+    plan = plan.with_values(cast(plan.values, uv.dtype))
+    fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
+    fields += [proof.gap, proof.tolerance, outcome.iterations]
+    if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
+        fields = [field.squeeze(0) for field in fields]
+    elif len(batch) > 1:
+        fields = [field.view(batch + field.shape[1:]) for field in fields]
+    uv, marginals, rows, cols, mass, *numbers = fields
+    split: Any = torch.split_with_sizes_copy  # Each side's part gets memory of its own.
+    (u, v), marginals = split(uv, sides, -1), split(marginals, sides, -1)
+    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, method_code(method)])

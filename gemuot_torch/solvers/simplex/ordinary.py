@@ -1,0 +1,82 @@
+"""Solves an ordinary `HostProblem` on arrays, since a tensor operation costs as much as many pivots.
+
+The kernels are those of the general way, and so are the result's bits. An answer that may need mending or a
+warning rejoins that way, without being solved again.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import from_numpy
+
+from gemuot_torch.core.settings import METHODS, Settings
+from gemuot_torch.costs.dense.cpu_kernels import at
+from gemuot_torch.problem.certificate import certify
+from gemuot_torch.problem.certificate_cpu import certify_arrays
+from gemuot_torch.problem.problem import Problem
+from gemuot_torch.problem.screening_cpu import HostProblem
+from gemuot_torch.solution.result import Result
+from gemuot_torch.solvers.advice import advise, spends_little
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome, verdict
+from gemuot_torch.solvers.publish import publish, shown_potentials
+from gemuot_torch.solvers.simplex.batch import answer, iteration_limit, job_of_arrays, solve_stored
+from gemuot_torch.solvers.simplex.mending import mended
+from gemuot_torch.solvers.simplex.workspace import INFEASIBLE, Array, Job
+
+METHOD = "simplex"
+CODE = METHODS.index(METHOD)
+DTYPES = {"f": torch.float32, "d": torch.float64}
+
+
+def conclude(problem: Problem, job: Job) -> Outcome:
+    """Certify a job that has ended, and mend what misses an exact marginal."""
+    device = problem.weights.device
+    candidate = answer(job, device)
+    reason, iterations = (from_numpy(row).to(device) for row in job.report)
+    certificate = certify(problem, candidate)
+    if problem.has_exact_side and not certificate.met.all():
+        candidate, certificate = mended(problem, candidate, certificate, reason != INFEASIBLE)
+    return Outcome(candidate, certificate, verdict(certificate, reason), iterations)
+
+
+def _certify(held: HostProblem, job: Job, tolerances: tuple[float, float, float]) -> tuple[Array, ...]:
+    costs, items = np.empty(job.rows.shape, job.uv.dtype), len(held.which)
+    at(held.costs, held.which, job.rows, job.cols, costs)
+    nothing = np.zeros(items)
+    problem = held.goals, held.penalty, nothing, held.cost_size(), np.zeros((items, 2)), nothing
+    return certify_arrays(
+        (job.uv, job.rows, job.cols, job.mass, costs), problem, held.costs.shape[1], tolerances
+    )
+
+
+def _publish(job: Job, proof: tuple[Array, ...], batch: tuple[int, ...]) -> Result:
+    """`publish`, where every item has converged."""
+    value, transport_cost, gap, tolerance, _, _, marginals = proof
+    n, uv = job.costs.shape[1], job.uv
+    if not uv.item(uv.argmin()) > -math.inf:
+        uv[uv == -math.inf] = 0
+    mass = job.mass.astype(uv.dtype, copy=False)
+    lists = uv[:, :n], uv[:, n:], job.rows, job.cols, mass, marginals[:, :n], marginals[:, n:]
+    numbers = np.zeros(len(uv), np.int64), value, transport_cost, gap, tolerance, job.report[1]
+    if batch:
+        fields = [np.ascontiguousarray(own).reshape(*batch, -1) for own in lists]
+    else:
+        fields = [own[0] for own in lists]
+    fields += [own.reshape(batch) for own in numbers]
+    return Result._make(map(from_numpy, [*fields, np.array(CODE, np.int64)]))
+
+
+def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result:
+    job = job_of_arrays(held.costs, held.which, held.goals, held.penalty)
+    solve_stored(job, iteration_limit(settings, held.goals.shape[1]), monitor)
+    tolerances = settings.tolerances(DTYPES[held.costs.dtype.char], METHOD)
+    value, transport_cost, _, _, converged, _, _ = proof = _certify(held, job, tolerances)
+    if all(converged.tolist()) and not spends_little(transport_cost.tolist(), value.tolist()):
+        return _publish(job, proof, batch)
+    problem = held.as_problem()
+    problem.tolerances = tolerances
+    outcome = conclude(problem, job)
+    advise(problem, outcome, settings, batch)
+    return publish(outcome, shown_potentials(outcome.candidate.uv), METHOD, problem.n, batch)
