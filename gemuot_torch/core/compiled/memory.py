@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import CHECK_BOUNDS, kernel
-from gemuot_torch.core.compiled.lanes import LANE_BYTES, Lanes
+from gemuot_torch.core.compiled.lanes import INT32, LANE_BYTES, Lanes, call_llvm, repeat
 
 SINGLES, DOUBLES = Lanes(types.float32).count, Lanes(types.float64).count
 
@@ -63,11 +63,10 @@ def store(context: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, lanes), generate
 
 
-def _copy(builder: Any, target: Any, source: Any, size: Any) -> None:
-    address = ir.IntType(8).as_pointer()
-    ends = [builder.bitcast(end, address) for end in (target, source)]
-    memcpy = builder.module.declare_intrinsic("llvm.memcpy", [address, address, size.type])
-    builder.call(memcpy, [*ends, size, ir.IntType(1)(0)])
+def first_lanes(builder: Any, wanted: Any, count: int) -> Any:
+    """A mask of `count` lanes, of which the first `wanted` are set."""
+    places = ir.VectorType(INT32, count)(list(range(count)))
+    return builder.icmp_signed("<", places, repeat(builder, builder.trunc(wanted, INT32), count))
 
 
 @intrinsic
@@ -75,16 +74,17 @@ def store_first(context: Any, array: Any, offset: Any, lanes: Any, count: Any) -
     """Store only the first `count` lanes, or all of them if there are fewer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        (array, offset, vector, count), itemsize = values, LANE_BYTES // lanes.count
+        array, offset, vector, count = values
         data = context.make_array(signature.args[0])(context, builder, array).data
         whole = builder.icmp_signed(">=", count, count.type(lanes.count))
         with builder.if_else(whole, likely=True) as (full, partial):
             with full:
                 builder.store(vector, _address(context, builder, signature, values), align=1)
-            with partial:
-                spill = variable(builder, vector.type)
-                builder.store(vector, spill)
-                _copy(builder, builder.gep(data, [offset]), spill, builder.mul(count, count.type(itemsize)))
+            with partial:  # A call of `memcpy` would push the caller's vectors out of their registers.
+                address = builder.bitcast(builder.gep(data, [offset]), vector.type.as_pointer())
+                arguments = [vector, address, INT32(1), first_lanes(builder, count, lanes.count)]
+                name = f"masked.store.v{lanes.count}{vector.type.element.intrinsic_name}.p0"
+                call_llvm(builder, name, ir.VoidType(), arguments)
 
     return types.none(array, types.intp, lanes, types.intp), generate
 

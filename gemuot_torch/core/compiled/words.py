@@ -16,7 +16,7 @@ from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import INT32, Lanes, call_llvm, repeat
-from gemuot_torch.core.compiled.memory import DOUBLES, SINGLES, check_bounds, variable
+from gemuot_torch.core.compiled.memory import DOUBLES, SINGLES, check_bounds, first_lanes, variable
 
 Words = Array
 _SINGLE, _DOUBLE = ir.FloatType(), ir.DoubleType()
@@ -110,9 +110,7 @@ def _vector(builder: Any, address: Any, real: Any, left: Any, count: int) -> Any
         with whole:
             builder.store(builder.load(address, align=1), result)
         with part:
-            places = ir.VectorType(INT32, count)(list(range(count)))
-            wanted = builder.icmp_signed("<", places, repeat(builder, builder.trunc(left, INT32), count))
-            arguments = [address, INT32(1), wanted, vector([math.inf] * count)]
+            arguments = [address, INT32(1), first_lanes(builder, left, count), vector([math.inf] * count)]
             name = f"masked.load.v{count}{real.intrinsic_name}.p0"
             builder.store(call_llvm(builder, name, vector, arguments), result)
     return builder.load(result)

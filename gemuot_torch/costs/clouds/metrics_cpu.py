@@ -34,24 +34,38 @@ def tile_rows(first: int, stop: int) -> tuple[int, ...]:
 
 
 @subroutine(forceinline=True)
+def _plus_square(total: Any, step: Any) -> Any:
+    return plus_product(total, step, step)
+
+
+@subroutine(forceinline=True)
+def _two_rows(x: Array, first: int, second: int, panels: Array, panel: int, metric: int) -> tuple[Any, Any]:
+    """Two rows keep the arithmetic units busy. The sums of four would not fit AVX2's registers."""
+    _, d, width = panels.shape
+    i0, i1, k = np.uintp(first), np.uintp(second), np.uintp(0)
+    c0 = c1 = zeros(x)
+    # A step that the compiler does not know keeps it from unrolling these loops, which would spill the sums.
+    place, stop = panel * d * width, (panel + 1) * d * width
+    if metric == L1:
+        while place < stop:
+            y = load(panels, place)
+            c0, c1 = c0 + magnitude(y - x[i0, k]), c1 + magnitude(y - x[i1, k])
+            place, k = place + width, k + np.uintp(1)
+        return c0, c1
+    while place < stop:
+        y = load(panels, place)
+        c0, c1 = _plus_square(c0, y - x[i0, k]), _plus_square(c1, y - x[i1, k])
+        place, k = place + width, k + np.uintp(1)
+    if metric == EUCLIDEAN:
+        return root(c0), root(c1)
+    return c0, c1
+
+
+@subroutine(forceinline=True)
 def tile_costs(x: Array, rows: tuple[int, ...], panels: Array, panel: int, metric: int) -> tuple[Any, ...]:
     """The costs of four rows of x against one of the panels, as four vectors."""
-    d, width = panels.shape[1], width_of(x)
-    i0, i1, i2, i3 = np.uintp(rows[0]), np.uintp(rows[1]), np.uintp(rows[2]), np.uintp(rows[3])
-    c0 = c1 = c2 = c3 = zeros(x)
-    if metric == L1:
-        for k in range(d):
-            y = load(panels, (panel * d + k) * width)
-            c0, c1 = c0 + magnitude(y - x[i0, k]), c1 + magnitude(y - x[i1, k])
-            c2, c3 = c2 + magnitude(y - x[i2, k]), c3 + magnitude(y - x[i3, k])
-        return c0, c1, c2, c3
-    for k in range(d):
-        y = load(panels, (panel * d + k) * width)
-        d0, d1, d2, d3 = y - x[i0, k], y - x[i1, k], y - x[i2, k], y - x[i3, k]
-        c0, c1 = plus_product(c0, d0, d0), plus_product(c1, d1, d1)
-        c2, c3 = plus_product(c2, d2, d2), plus_product(c3, d3, d3)
-    if metric == EUCLIDEAN:
-        return root(c0), root(c1), root(c2), root(c3)
+    c0, c1 = _two_rows(x, rows[0], rows[1], panels, panel, metric)
+    c2, c3 = _two_rows(x, rows[2], rows[3], panels, panel, metric)
     return c0, c1, c2, c3
 
 
@@ -74,15 +88,13 @@ def _fill_bands(
             for j in range(columns):
                 for k in range(d):
                     room[j // width, k, j % width] = target[np.uintp(left + j), k]
-            for i in range(first, last, TILE):
-                rows = tile_rows(i, last)
+            for i in range(first, last, 2):
+                below = lesser(i + 1, last - 1)
                 for j in range(0, columns, width):
-                    c0, c1, c2, c3 = tile_costs(source, rows, room, j // width, metric)
+                    c0, c1 = _two_rows(source, i, below, room, j // width, metric)
                     corner = item * n * m + left + j
-                    store_first(out, corner + rows[0] * m, c0, columns - j)
-                    store_first(out, corner + rows[1] * m, c1, columns - j)
-                    store_first(out, corner + rows[2] * m, c2, columns - j)
-                    store_first(out, corner + rows[3] * m, c3, columns - j)
+                    store_first(out, corner + i * m, c0, columns - j)
+                    store_first(out, corner + below * m, c1, columns - j)
             left += columns
 
 
