@@ -1,7 +1,7 @@
 """Every solver on 100,000 seeded small problems, whose intervals must hold optima that come from elsewhere.
 
 Those are POT's `emd`, sorting, closed forms and cvxpy. The problems cross both dtypes, exact sides, masks,
-sizes from 1 × 1 to 4 × 300, stored and streamed costs, and limits. Exits with 1 on any fault.
+sizes from 1 × 1 to 4 × 300, stored, streamed and sparse costs, and limits. Exits with 1 on any fault.
 """
 
 import itertools
@@ -14,12 +14,14 @@ from benchmarks.common import Report, Table, parser
 from tests.interval_cases import FAULTS, SOLVERS, describe, draw_trial, faults, run_trial
 
 BATCH = 40
+# One batch in this many has a sparse cost. It is prime to the number of solvers, so each gets its share.
+SPARSE_PERIOD = 4
 # The faults that are printed for each batch.
 SHOWN = 2
 
 
 def run_batch(seed: int, items: int, device: torch.device, tallies: dict[str, Counter]) -> None:
-    trial = draw_trial(seed, items)
+    trial = draw_trial(seed, items, sparse=seed % SPARSE_PERIOD == SPARSE_PERIOD - 1)
     tally = tallies[trial.solver]
     try:
         solution = run_trial(trial, device)

@@ -35,12 +35,13 @@ class Trial(NamedTuple):
     solver: str
     spec: Spec
     limit: dict
-    streamed: bool
+    storage: str  # "stored", "streamed" or "sparse"
     oracle: str
     problems: list
 
 
-def draw_trial(seed, items):
+def draw_trial(seed, items, sparse=False):
+    """A `sparse` cost stores only its allowed pairs, and most such trials forbid some."""
     rng, solver = np.random.default_rng(seed), SOLVERS[seed % len(SOLVERS)]
     paper, balanced = "paper" in solver, "gem-ot" in solver
     sizes = (1, 2, 3, 5, 8, 13, 21) if rng.random() < 0.8 else (1, 2, 4, 60, 300)
@@ -51,6 +52,7 @@ def draw_trial(seed, items):
         exact=(True, True) if balanced else (False, False) if paper else SIDES[rng.integers(len(SIDES))],
         masked=not (paper or balanced) and rng.random() < 0.4, tame=paper,
     )  # fmt: skip
+    spec = spec._replace(masked=not paper and rng.random() < 0.85) if sparse else spec
     if "sinkhorn" in solver:
         reference = "ones" if rng.random() < 0.15 else "product"
         spec = spec._replace(reg=float(10 ** rng.uniform(-2.5, 0)), reference=reference)
@@ -58,9 +60,9 @@ def draw_trial(seed, items):
         spec = spec._replace(eta=float(10 ** rng.uniform(-2, 0.5)))
     oracle = rng.choice(oracles(spec))
     problems = [oracle(rng, spec) for _ in range(items)]
-    return Trial(
-        solver, spec, LIMITS[rng.integers(len(LIMITS))], rng.random() < 0.25, oracle.__name__, problems
-    )
+    limit = LIMITS[rng.integers(len(LIMITS))]
+    storage = "sparse" if sparse else "streamed" if rng.random() < 0.25 else "stored"
+    return Trial(solver, spec, limit, storage, oracle.__name__, problems)
 
 
 @contextlib.contextmanager
@@ -89,15 +91,18 @@ def run_trial(trial, device="cpu"):
         return torch.from_numpy(np.stack(list(arrays)).astype(dtype)).to(device)
 
     cost, a, b = (stacked(problem[k] for problem in trial.problems) for k in range(3))
-    if trial.problems[0].points is not None:
+    if trial.storage == "sparse":
+        allowed = cost < math.inf
+        cost = torch.sparse_coo_tensor(allowed.nonzero().T, cost[allowed], cost.shape, check_invariants=True)
+    elif trial.problems[0].points is not None:
         cost = PointCloud(*(stacked(problem.points[side] for problem in trial.problems) for side in (0, 1)))
-    elif trial.streamed:
+    elif trial.storage == "streamed":
         columns = stacked([np.arange(spec.m)[:, None]] * len(cost))
         cost = PointCloud(cost.nan_to_num(), columns, _look_up)
     tau = tuple(stacked((problem.tau for problem in trial.problems), float).unbind(1))
     options = trial.limit or ({} if name == "simplex" else {"max_iter": ENOUGH})
     options = {**options, "schedule": "paper", "atol": 0.05} if spec.tame else options
-    with warnings.catch_warnings(), torch.no_grad(), streaming(trial.streamed):
+    with warnings.catch_warnings(), torch.no_grad(), streaming(trial.storage == "streamed"):
         warnings.simplefilter("ignore")
         if name == "simplex":
             return solve(cost, a, b, tau=tau, method=name, **options)
@@ -159,5 +164,4 @@ def faults(trial, solution):
 
 
 def describe(trial):
-    storage = "streamed" if trial.streamed else "stored"
-    return f"{trial.solver}, {storage}, {trial.limit or 'no limit'}, {trial.oracle}, {trial.spec}"
+    return f"{trial.solver}, {trial.storage}, {trial.limit or 'no limit'}, {trial.oracle}, {trial.spec}"

@@ -106,7 +106,8 @@ def largest_tensor(function):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
             made = operation(*args, **(kwargs or {}))
-            sizes.extend(leaf.numel() for leaf in tree_leaves(made) if isinstance(leaf, torch.Tensor))
+            tensors = [leaf for leaf in tree_leaves(made) if isinstance(leaf, torch.Tensor)]
+            sizes.extend(own._nnz() if own.is_sparse else own.numel() for own in tensors)
             return made
 
     with Watch():

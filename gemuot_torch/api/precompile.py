@@ -56,6 +56,12 @@ def _small_solves(dtype: torch.dtype) -> None:
             _differentiate(solver(cloud, tau=tau), points)
 
 
+def _sparse_solves(dtype: torch.dtype) -> None:
+    cost = _points(SMALL, SMALL, dtype)[0].tril().to_sparse()
+    for solver in (solve, partial(gem_ruot, rtol=ROUGH)):
+        solver(cost, tau=math.inf)
+
+
 def _large_solves(dtype: torch.dtype) -> None:
     gem_ruot(PointCloud(*_points(LISTED, 2, dtype)), tau=1.0, rtol=ROUGH)
     x, y = _points(STREAMED, 2, dtype)
@@ -86,6 +92,7 @@ def precompile(dtypes: torch.dtype | Iterable[torch.dtype] = (torch.float32, tor
             _small_solves(dtype)
         # For η > 0, the gradient of a plan comes from a solve in float64, whatever the input's dtype.
         for dtype in working and dict.fromkeys([*working, torch.float64]):
+            _sparse_solves(dtype)
             _large_solves(dtype)
             _searches(dtype)
     if load("core.compiled.notice").unsaved:

@@ -7,6 +7,7 @@ the potentials then gives the multipliers
     z_rows = k_a (reg · g_rows − Q z_cols)          z_cols = k_b (reg · g_cols − Pᵀ z_rows)
 
 A small plan is stored and these are solved directly. A large one is streamed, once for each step of GMRES.
+`listed` solves them for a sparse cost.
 """
 
 import math
@@ -16,11 +17,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.autodiff.listed import ListedConditionals
 from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.tracing import entry, increment, transformed
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
+from gemuot_torch.solution.listed_plan import ListedPlan, entropic_plan
 from gemuot_torch.solution.result import Fields, Result
 from gemuot_torch.solvers.linear.krylov import gmres
 
@@ -98,7 +101,11 @@ def _solve_streamed(conditionals: _Conditionals, right: Sides, damping: Sides, g
 
 
 def _multipliers(
-    conditionals: _Conditionals, weights: Tensor, exact: Tensor, damping: Tensor, gradient: Tensor
+    conditionals: _Conditionals | ListedConditionals,
+    weights: Tensor,
+    exact: Tensor,
+    damping: Tensor,
+    gradient: Tensor,
 ) -> Sides:
     plan = conditionals.plan
     n, m = plan.f.shape[-1], plan.g.shape[-1]
@@ -108,6 +115,8 @@ def _multipliers(
     sign, gradient = signs(weights, n), gradient.where(weights > 0, 0)
     right = plan.reg * (gradient - gauge * sign * (sign * gradient).sum(-1, keepdim=True))
     sides = [(vector[..., :n], vector[..., n:]) for vector in (right, damping, gauge)]
+    if isinstance(conditionals, ListedConditionals):
+        return conditionals.solve(RIDGE, RTOL[plan.like.dtype], *sides)
     if transformed() or torch.is_grad_enabled() or plan.f.numel() * m <= STORED_ENTRIES:
         _, by_row, by_column = zip(*conditionals.blocks(), strict=True)
         return _solve_stored(torch.cat(by_row, -2), torch.cat(by_column, -2), *sides)
@@ -118,12 +127,15 @@ def potential_gradients(
     plan: EntropicPlan, reference: str, weights: Tensor, penalty: Penalty, uv: Tensor, gradient: Tensor
 ) -> tuple[Tensor | None, ...]:
     """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's."""
-    conditionals, damping = _Conditionals(plan), penalty.proximal(torch.ones_like(uv), plan.reg)
+    conditionals = ListedConditionals(plan) if isinstance(plan, ListedPlan) else _Conditionals(plan)
+    damping = penalty.proximal(torch.ones_like(uv), plan.reg)
     z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)
-    blocks = (
-        (rows, (z_rows[..., rows, None] * by_row + by_column * z_cols.unsqueeze(-2)) / plan.reg)
-        for rows, by_row, by_column in conditionals.blocks()
-    )
+
+    def weighed(rows: slice, by_row: Tensor, by_column: Tensor) -> tuple[slice, Tensor]:
+        at_row, at_column = plan.layout(rows).ends(z_rows[..., rows], z_cols)
+        return rows, (at_row * by_row + by_column * at_column) / plan.reg
+
+    blocks = (weighed(*block) for block in conditionals.blocks())
     z = torch.cat([z_rows, z_cols], -1)
     # The product reference has the weights in the plan too. The system itself gives −(Q z_cols, Pᵀ z_rows).
     on_logs = z if reference == "ones" else z / damping - plan.reg * gradient
@@ -135,7 +147,7 @@ def plan_at(call: Call, u: Tensor, v: Tensor) -> EntropicPlan:
     """Sinkhorn's plan at these potentials."""
     reg, reference = float(call.settings.reg or 0), call.settings.reference
     f, g = exponent(u, call.a, reg, reference), exponent(v, call.b, reg, reference)
-    return EntropicPlan(f, g, call.cost, reg)
+    return entropic_plan(f, g, call.cost, reg)
 
 
 class _Potentials(torch.autograd.Function):

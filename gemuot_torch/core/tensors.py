@@ -1,6 +1,7 @@
 """Helpers for tensors with batch dimensions that broadcast. Nothing here reads a value."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ def broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
     return all(p == 1 or p == q for p, q in zip(shape[::-1], whole[::-1], strict=False))
 
 
-def broadcast_batch(shapes: dict[str, torch.Size]) -> tuple[int, ...]:
+def broadcast_batch(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The shape that named batch shapes broadcast to."""
     batch: tuple[int, ...] = ()
     for name, shape in shapes.items():
@@ -78,11 +79,15 @@ def widen(tensor: Tensor, batch: tuple[int, ...], tail: int) -> Tensor:
     return tensor.expand((*batch, *tensor.shape[tensor.ndim - tail :]))
 
 
+def sharing(own: tuple[int, ...], batch: tuple[int, ...], device: torch.device) -> Tensor:
+    """Which entry of the batch shape `own` each item of `batch` gets by broadcasting. Both count flat."""
+    index = torch.arange(math.prod(own), device=device)
+    return index if own == batch else index.view(own).expand(batch).reshape(-1).contiguous()
+
+
 def flatten_shared(matrices: Tensor, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The distinct matrices of (..., p, q), contiguous, and which of them each item of `batch` has."""
     matrices = unexpanded(matrices)
     own = matrices.shape[:-2]
-    index = torch.arange(math.prod(own), device=matrices.device)
-    if own != batch:
-        index = index.view(own).expand(batch).reshape(-1).contiguous()
+    index = sharing(own, batch, matrices.device)
     return matrices.reshape(math.prod(own), *matrices.shape[-2:]).contiguous(), index

@@ -119,6 +119,14 @@ class Cost(ABC):
         """The whole matrices, if this process holds them. The simplex reads those, and else lists pairs."""
         return None
 
+    def entries(self) -> Pairs | None:
+        """If the cost is a list, which forbids all other pairs: that list, ordered as `above` gives it."""
+        return None
+
+    def pair_count(self) -> int:
+        """How many pairs of one item a pass over the cost visits."""
+        return self.n * self.m
+
     def compact(self) -> Compact | None:
         """The tensors that hold the cost, if it is small enough for one thread to sweep a whole item."""
         return None

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
+from gemuot_torch.core.sparse import is_sparse
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
 from gemuot_torch.core.tracing import entry, keeping_gradients, traced, untraced
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.features import as_features, is_sparse
+from gemuot_torch.solution.features import as_features
 from gemuot_torch.solution.result import Fields, Result
 
 
@@ -72,7 +73,7 @@ class Solution:
 
     @property
     def sparse_plan(self) -> Tensor:
-        """X as a coalesced sparse COO tensor, built without the dense one. Sinkhorn has none."""
+        """X as a coalesced sparse COO tensor, built without the dense one. Sinkhorn needs a sparse cost."""
         return self._fields().plan.sparse()
 
     @property

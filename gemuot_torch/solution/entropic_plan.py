@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gemuot_torch.core.blocks import Band, Layout
 from gemuot_torch.core.tracing import differentiating, transformed
 from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.solution.factors import ALL, factor_of
@@ -30,7 +31,7 @@ def exponent(potential: Tensor, weights: Tensor, reg: float, reference: str) -> 
 
 def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     """log X in float64. Large potentials magnify rounding, so the solver certifies this very expression."""
-    return (f.unsqueeze(-1) + g.unsqueeze(-2)).sub_(cost / reg)
+    return (f + g).sub_(cost / reg)
 
 
 class EntropicPlan(NamedTuple):
@@ -67,13 +68,16 @@ class EntropicPlan(NamedTuple):
         height = max(1, BLOCK_ENTRIES // width)
         return [slice(start, start + height) for start in range(0, n, height)]
 
+    def layout(self, rows: slice) -> Layout:
+        return Band(rows)
+
     def block(self, rows: slice) -> tuple[Tensor, Tensor]:
         """log X and C on these rows, in float64. They are −inf and 0 where no mass may move."""
         cost = self.cost.block(rows).double()
-        f = self.f[..., rows]
-        allowed = (f > -math.inf).unsqueeze(-1) & (self.g > -math.inf).unsqueeze(-2) & (cost < math.inf)
+        f, g = self.layout(rows).ends(self.f[..., rows], self.g)
+        allowed = (f > -math.inf) & (g > -math.inf) & (cost < math.inf)
         cost = cost.where(allowed, 0)
-        return log_entries(f, self.g, cost, self.reg).where(allowed, -math.inf), cost
+        return log_entries(f, g, cost, self.reg).where(allowed, -math.inf), cost
 
     def stream(self, use: Callable[[Tensor, Tensor, slice], Tensor]) -> Iterator[Tensor]:
         """`use(log X, C, rows)` for each block. The backward pass computes the blocks again."""

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.private import mapped_items
+from gemuot_torch.core.sparse import Entries
 from gemuot_torch.core.tensors import widen
 from gemuot_torch.core.tracing import traced
-from gemuot_torch.solution.features import Entries, Features
+from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.product import multiply
 
 # Multiplies a block (..., h, p) by the features of p consecutive points.

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.private import mapped_items
+from gemuot_torch.core.sparse import Entries
 from gemuot_torch.core.tensors import broadcast_batch, widen
 from gemuot_torch.core.tracing import traced
 from gemuot_torch.costs.sources.slopes import add_up, take
 from gemuot_torch.solution.contraction import RESULT, Terms, contract
-from gemuot_torch.solution.features import Entries, Features
+from gemuot_torch.solution.features import Features
 
 # Up to this many numbers, it is quicker to hold every term of the product at once.
 HELD_TERMS = 2**18

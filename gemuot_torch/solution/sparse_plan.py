@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.sparse import Entries, as_coo
 from gemuot_torch.costs.sources.slopes import add_up
-from gemuot_torch.solution.features import Entries, Features
+from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.memory import require_room
 from gemuot_torch.solution.product import multiply
 
@@ -32,12 +33,7 @@ class SparsePlan(NamedTuple):
         return flat.scatter_add_(-1, self.rows * self.m + self.cols, self.mass).view((*batch, self.n, self.m))
 
     def sparse(self) -> Tensor:
-        index = torch.stack([*self.used.nonzero().T[:-1], self.rows[self.used], self.cols[self.used]])
-        shape = (*self.mass.shape[:-1], self.n, self.m)
-        mass = self.mass[self.used]
-        return torch.sparse_coo_tensor(
-            index, mass, shape, device=mass.device, check_invariants=False
-        ).coalesce()
+        return as_coo(Entries(self.rows, self.cols, self.mass, self.used, (self.n, self.m)))
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         mass = self.mass.unsqueeze(-1)

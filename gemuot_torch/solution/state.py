@@ -1,4 +1,4 @@
-"""The saved form of a `Solution`. Every later release must go on reading format 1."""
+"""The saved form of a `Solution`. Every later release must go on reading formats 1 and 2."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,17 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tensors import broadcasts_to
 from gemuot_torch.costs.clouds.metrics import METRICS
 from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
 from gemuot_torch.costs.sources.points import PointSource
+from gemuot_torch.costs.sources.sparse import SAVED, SparseSource
 from gemuot_torch.solution.entropic_plan import EntropicPlan
+from gemuot_torch.solution.listed_plan import ListedPlan
 from gemuot_torch.solution.memory import require_room
 from gemuot_torch.solution.result import Result, method_code
 
-FORMAT = 1
+# The second only adds a sparse cost. A state without one keeps the first, which earlier releases read.
+FORMAT, SPARSE_FORMAT = 1, 2
 # Each tensor's name, and the tensor whose shape it has.
 SHAPED_LIKE = {
     **dict.fromkeys(("value", "transport_cost", "gap", "tolerance", "status", "iterations"), "value"),
@@ -35,7 +39,7 @@ def _pack_entropic(plan: EntropicPlan) -> dict[str, Any]:
         require_room(plan.shape, plan.like, "only a named metric is saved as its points")
         plan = plan.tidied()
         cost = {"cost": torch.cat([plan.cost.block(rows) for rows in plan.spans()], -2)}
-    return {**packed, **cost}
+    return {**packed, **cost, "format": SPARSE_FORMAT if isinstance(plan, ListedPlan) else FORMAT}
 
 
 def pack(result: Result, method: str, entropic: EntropicPlan | None) -> dict[str, Any]:
@@ -79,11 +83,24 @@ def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tupl
     _require(fits, f"{name!r} has the wrong shape, {tuple(tensor.shape)}")
 
 
+def _unpack_sparse(packed: Mapping[str, Any], value: Tensor, n: int, m: int) -> SparseSource:
+    dtypes = torch.int64, torch.int64, value.dtype
+    entries = Pairs(*(_tensor(packed, name, dtype) for name, dtype in zip(SAVED, dtypes, strict=True)))
+    for name, own in zip(SAVED, entries, strict=True):
+        fits = own.ndim > 0 and own.shape == entries.rows.shape and broadcasts_to(own.shape[:-1], value.shape)
+        _require(fits, f"{name!r} has the wrong shape, {tuple(own.shape)}")
+    for name, own, count in zip(SAVED, entries, (n, m), strict=False):
+        _require(((own >= 0) & (own < count)).all(), f"{name!r} is out of range")
+    return SparseSource.listing(entries, n, m)
+
+
 def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
     f, g = (_tensor(packed, name, torch.float64) for name in ("row_exponent", "column_exponent"))
     _require(f.shape == result.u.shape and g.shape == result.v.shape, "its exponents have the wrong shape")
     _require(isinstance(packed.get("reg"), float) and packed["reg"] > 0, "it has no positive 'reg'")
     batch, n, m = result.value.shape, f.shape[-1], g.shape[-1]
+    if packed["format"] == SPARSE_FORMAT:
+        return ListedPlan(f, g, _unpack_sparse(packed, result.value, n, m), packed["reg"])
     if "metric" not in packed:
         cost = _tensor(packed, "cost", result.value.dtype)
         _require_shape("cost", cost, batch, (n, m))
@@ -101,9 +118,10 @@ def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]
             f"state_dict must be the dict from Solution.state_dict(), got {type(packed).__name__}"
         )
     _require(isinstance(packed.get("format"), int), "it has no 'format'")
-    if packed["format"] != FORMAT:
+    if packed["format"] not in (FORMAT, SPARSE_FORMAT):
         raise ValueError(
-            f"state_dict has format {packed['format']}, and this release reads {FORMAT}: upgrade gemuot_torch"
+            f"state_dict has format {packed['format']}, and this release reads up to {SPARSE_FORMAT}: "
+            "upgrade gemuot_torch"
         )
     method = packed.get("method")
     _require(method in METHODS, f"its method is {method!r}")

@@ -29,11 +29,11 @@ REPAIR_SHARE = 0.2
 def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The mass of X = exp(f ⊕ g − C/reg); and once it is rounded, its marginals, <C, X> and <|C|, X>."""
     marginals, (mass, spent, size) = torch.zeros_like(fg), fg.new_zeros((3, len(fg)))
-    for rows, plan, cost in blocks(problem, fg, reg):
+    for layout, plan, cost in blocks(problem, fg, reg):
         mass += plan.sum((1, 2))
         plan = plan.to(problem.weights.dtype).double()  # As the user gets it.
-        marginals[:, rows] = plan.sum(2)
-        marginals[:, problem.n :] += plan.sum(1)
+        marginals[:, layout.span] = layout.row_sums(plan)
+        marginals[:, problem.n :] += layout.column_sums(plan)
         plan.mul_(cost.nan_to_num(posinf=0))
         spent += plan.sum((1, 2))
         size += plan.abs_().sum((1, 2))

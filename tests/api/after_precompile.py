@@ -1,5 +1,6 @@
 """A program that prints the kernels which ordinary calls still need after `precompile`, for each dtype."""
 
+import itertools
 import json
 import math
 import warnings
@@ -53,6 +54,13 @@ def _solves(dtype):
             (solution.value + solution.barycentric_map(y).square().sum()).backward()
 
 
+def _sparse_solves(dtype):
+    for solver, tau in itertools.product(SOLVERS, (0.5, math.inf)):
+        cost = torch.rand(2, 9, 9, dtype=dtype).triu().to_sparse().requires_grad_()
+        solution = solver(cost, tau=tau, init=solver(cost, tau=tau))
+        (solution.value.sum() + solution.marginal_a.square().sum()).backward()
+
+
 def _losses(dtype):
     x, y = torch.rand(2, 3, 8, 2, dtype=dtype, requires_grad=True)
     weights = torch.arange(8, dtype=dtype).requires_grad_()
@@ -68,6 +76,7 @@ def _needed_after_precompile(dtype):
     before, threshold = _signatures(), streamed.STREAM_ABOVE
     with warnings.catch_warnings(action="ignore"):
         _losses(dtype)
+        _sparse_solves(dtype)
         for streamed.STREAM_ABOVE in (16, threshold):
             _solves(dtype)
     return sorted(_signatures() - before)

@@ -120,7 +120,7 @@ def test_a_state_does_not_follow_later_changes_to_the_points(device):
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        (SPARSE_1 | {"format": 2}, "format 2.*upgrade"),
+        (SPARSE_1 | {"format": 3}, "format 3.*upgrade"),
         ({"weight": torch.ones(1)}, "no 'format'"),
         (SPARSE_1 | {"method": "other"}, "its method"),
         (SPARSE_1 | {"u": None}, "no tensor 'u'"),

@@ -38,6 +38,12 @@ def test_a_slice_of_the_sweep_finds_no_fault(first, device):
         assert list(faults(trial, run_trial(trial, device))) == [], describe(trial)
 
 
+def test_a_slice_of_the_sweep_finds_no_fault_on_sparse_costs(device):
+    for seed in range(2 * len(SOLVERS)):
+        trial = draw_trial(seed, 4, sparse=True)
+        assert list(faults(trial, run_trial(trial, device))) == [], describe(trial)
+
+
 @pytest.mark.parametrize("shift", [-1e-6, 1e-6])
 def test_the_sweep_sees_a_value_that_is_slightly_off(shift):
     trials = (draw_trial(seed, 2) for seed in range(0, 1000, len(SOLVERS)))

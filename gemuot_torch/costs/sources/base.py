@@ -26,6 +26,7 @@ class CostSource(ABC):
     labels: tuple[str, ...]  # The tensors' names, in errors and in a stored `Solution`.
     tail = 2  # The number of each one's dimensions that follow its batch shape.
     is_distance = False  # Whether a Sinkhorn divergence with this cost is sure to be ≥ 0.
+    divisible = True  # Whether ranks can share it out by the rows of its tensors.
     sizes: tuple[Sizes, ...] = (None, None)  # Of the two sides' sets, if they came one by one. See `sized`.
 
     def __init__(self, tensors: Sequence[Tensor], metric: Any) -> None:
@@ -72,6 +73,10 @@ class CostSource(ABC):
     @abstractmethod
     def pull_blocks(self, blocks: Blocks) -> Sequence[Tensor | None]:
         """The gradients in the tensors of Σ weights · block, over bands that cover the rows in order."""
+
+    def entries(self) -> Pairs | None:
+        """If the cost is a list, which forbids all other pairs: that list. It is then its own one block."""
+        return None
 
     def depth(self) -> int:
         """How many numbers `pull_blocks` holds for each pair."""

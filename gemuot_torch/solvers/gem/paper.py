@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import require_supported
+from gemuot_torch.costs.base import FORBIDDEN
 from gemuot_torch.problem.penalty import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.base import CompositeGem, Gem
@@ -29,6 +30,8 @@ def require(good: Tensor, need: str) -> None:
 def largest_cost(problem: Problem) -> Tensor:
     """‖C‖∞ over the live points, (B, 1) in float64, after checking that their costs are finite and ≥ 0."""
     p = problem
+    if p.cost.entries() is not None:  # Its blocks would take as long as a dense cost's.
+        require(p.cost.survey(p.weights)[:, FORBIDDEN] == 0, "a cost for every pair, but some are not stored")
     height = max(1, MOST_STREAMED_PAIRS // (len(p) * p.m))
     least, most = torch.zeros_like(p.eta), torch.zeros_like(p.eta)
     for start in range(0, p.n, height):

@@ -158,11 +158,12 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
 
 def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     """GEM-OT: both sides are exact, which the adaptive schedule takes as it is. `recover` rounds the plan."""
-    require_supported(
-        problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
-        "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
-        "use solve(..., tau=math.inf, method='simplex')",
-    )
+    if problem.cost.entries() is None:  # On a list, the rounding is routed along the listed pairs.
+        require_supported(
+            problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
+            "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
+            "use solve(..., tau=math.inf, method='simplex')",
+        )
     if settings.schedule == "paper":
         return iterate(PaperGemOt(problem, init), settings.max_iter, monitor, warm=init is not None)
     return solve(problem, settings, init, monitor)

@@ -131,7 +131,7 @@ def _entry_bytes(problem: Problem) -> float:
 def require_sparse_enough(solve: Solve, problem: Problem) -> None:
     """Raise `MemoryError` if the plans cannot fit. Each is padded to the length of the longest."""
     device, each = problem.weights.device, len(problem) * _entry_bytes(problem)
-    most = each * problem.n * problem.m
+    most = each * problem.cost.pair_count()
     if problem.ranks.size > 1 or most <= (free := room(device, most)):
         return
     spread = (problem.eta * problem.total(problem.goals)[:, 0] / problem.cost_size).nan_to_num(0)

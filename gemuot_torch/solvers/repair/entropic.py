@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
+from gemuot_torch.core.blocks import Band, Layout, Listing
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.problem import Problem
@@ -31,13 +32,22 @@ YIELDED = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 0.1, 1.0)
 SHARE_RANGE = (1e-9, 0.5)
 
 
-def blocks(problem: Problem, fg: Tensor, reg: float) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Bands of rows, with their float64 entries of X = exp(f ⊕ g − C/reg) and of C."""
-    n, height = problem.n, max(1, BLOCK_PAIRS // (len(fg) * problem.m))
+def _cost_blocks(problem: Problem) -> Iterator[tuple[Layout, Tensor]]:
+    n, height = problem.n, max(1, BLOCK_PAIRS // (len(problem) * problem.m))
+    if (listed := problem.cost.entries()) is not None:
+        yield Listing(listed.rows, listed.cols, n, problem.m), listed.values.unsqueeze(-2)
+        return
     for start in range(0, n, height):
-        rows = slice(start, min(start + height, n))
-        cost = problem.cost.block(start, rows.stop).double()
-        yield rows, log_entries(fg[:, rows], fg[:, n:], cost, reg).exp_(), cost
+        stop = min(start + height, n)
+        yield Band(slice(start, stop)), problem.cost.block(start, stop)
+
+
+def blocks(problem: Problem, fg: Tensor, reg: float) -> Iterator[tuple[Layout, Tensor, Tensor]]:
+    """Blocks of pairs, with their float64 entries of X = exp(f ⊕ g − C/reg) and of C."""
+    f, g = fg.split([problem.n, problem.m], 1)
+    for layout, cost in _cost_blocks(problem):
+        cost = cost.double()
+        yield layout, log_entries(*layout.ends(f[:, layout.span], g), cost, reg).exp_(), cost
 
 
 class RepairedPlan:
@@ -62,10 +72,11 @@ class RepairedPlan:
     def _marginals(self, scale: Tensor) -> Tensor:
         """Those of X with these factors. An entry that overflows is left out."""
         n, sums = self.problem.n, torch.zeros_like(scale)
-        for rows, plan, _ in blocks(self.problem, self.fg, self.reg):
-            plan.nan_to_num_(0, 0).mul_(scale[:, rows, None]).mul_(scale[:, None, n:])
-            sums[:, rows] = plan.sum(2)
-            sums[:, n:] += plan.sum(1)
+        for layout, plan, _ in blocks(self.problem, self.fg, self.reg):
+            by_row, by_column = layout.ends(scale[:, layout.span], scale[:, n:])
+            plan.nan_to_num_(0, 0).mul_(by_row).mul_(by_column)
+            sums[:, layout.span] = layout.row_sums(plan)
+            sums[:, n:] += layout.column_sums(plan)
         return sums
 
     def _value(self, kept: Tensor, extra: Pairs) -> Tensor:

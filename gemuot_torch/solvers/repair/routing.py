@@ -65,7 +65,9 @@ def reroute(
 ) -> Routed:
     """Bring each marginal of a float64 plan within its allowance of the wanted one. Reads the device."""
     if searches is None:
-        searches = min(max(SEARCHED_PAIRS // (problem.n * problem.m), SEARCH_RANGE[0]), SEARCH_RANGE[1])
+        searches = min(
+            max(SEARCHED_PAIRS // max(problem.cost.pair_count(), 1), SEARCH_RANGE[0]), SEARCH_RANGE[1]
+        )
     allowed = plan.values > 0
     closed = blocked = torch.zeros_like(problem.eta, dtype=torch.bool)
     for number in range(searches + 1):

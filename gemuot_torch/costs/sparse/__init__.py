@@ -1,0 +1,1 @@
+"""A cost that is a list of the allowed pairs, and its kernels."""
