@@ -184,8 +184,11 @@ class Problem:
 
     def without_partner(self) -> Tensor:
         """The live points whose pairs with live points are all forbidden."""
-        cheapest = torch.cat([self.cost.c_transform(self.origin, side) for side in (ROWS, COLS)], 1)
-        return self.live & (cheapest == math.inf)
+        return self.live & (self.c_transforms(self.origin) == math.inf)
+
+    def c_transforms(self, uv: Tensor) -> Tensor:
+        """Each side's c-transform of the other side's part of uv, (B, n + m)."""
+        return torch.cat([self.cost.c_transform(uv, side) for side in (ROWS, COLS)], 1)
 
     def slacks(self, plan: Pairs, uv: Tensor) -> Tensor:
         """|S − 2ηX| on each entry of a plan that has mass, (B, K). At the optimum all are 0."""

@@ -14,10 +14,6 @@ from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.problem import Problem
 
 
-def _transforms(problem: Problem, uv: Tensor) -> Tensor:
-    return torch.cat([problem.cost.c_transform(uv, side) for side in (ROWS, COLS)], 1)
-
-
 def _raised(problem: Problem, uv: Tensor) -> Tensor:
     """uv with no live point below its c-transform, as at the optimum.
 
@@ -26,7 +22,7 @@ def _raised(problem: Problem, uv: Tensor) -> Tensor:
     """
 
     def at_least(others: Tensor) -> Tensor:
-        return uv.maximum(_transforms(problem, others)).where(problem.live, -math.inf)
+        return uv.maximum(problem.c_transforms(others)).where(problem.live, -math.inf)
 
     high = at_least(uv)
     return high / 2 + at_least(high) / 2
@@ -52,10 +48,10 @@ def weightless_potentials(
         return torch.full_like(uv, math.inf)
     uv = uv.where(problem.live & uv.isfinite(), -math.inf)
     if settings.reg is None:
-        found = _transforms(problem, _raised(problem, uv))
+        found = problem.c_transforms(_raised(problem, uv))
     else:
         found = _soft_transforms(problem, uv, settings.reg, settings.reference)
     if stranded is not None:
-        beside = _transforms(problem, torch.zeros_like(uv).masked_fill_(~stranded, -math.inf)) < math.inf
+        beside = problem.c_transforms(torch.zeros_like(uv).masked_fill_(~stranded, -math.inf)) < math.inf
         found = found.masked_fill(beside, -math.inf)
     return found

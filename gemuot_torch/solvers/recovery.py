@@ -93,13 +93,18 @@ def recover(
     return Candidate(plan, problem.feasible(uv).where(tighten, uv) if tighten.any() else uv)
 
 
+def recovered(problem: Problem, candidate: Candidate, items: Tensor) -> Candidate:
+    """The candidate with these items' plans repaired, at any effort."""
+    plan, uv = recover(problem.select(items), *candidate.select(items), searches=None)
+    return Candidate(candidate.plan.replaced(items, plan), candidate.uv.index_copy(0, items, uv))
+
+
 def repaired(
     problem: Problem, candidate: Candidate, certificate: Certificate, wanted: Tensor | bool = True
 ) -> tuple[Candidate, Certificate]:
-    """A last answer: the plan is repaired, at any effort, in the `wanted` items that miss a marginal."""
+    """A last answer: the plan is repaired in the `wanted` items that miss a marginal."""
     items = (wanted & ~certificate.met).nonzero()[:, 0]
     if len(items) == 0:
         return candidate, certificate
-    plan, uv = recover(problem.select(items), *candidate.select(items), searches=None)
-    candidate = Candidate(candidate.plan.replaced(items, plan), candidate.uv.index_copy(0, items, uv))
+    candidate = recovered(problem, candidate, items)
     return candidate, certify(problem, candidate)

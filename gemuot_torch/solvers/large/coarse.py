@@ -14,7 +14,7 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.status import Unsupported
-from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS, Cost
+from gemuot_torch.costs.base import FORBIDDEN, ROWS, Cost
 from gemuot_torch.costs.clouds.cells import cluster
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.large.groups import Restriction, group_sides
@@ -71,7 +71,7 @@ def _refined(problem: Problem, clusters: Restriction, found: Candidate) -> Candi
     """Each cluster's mass shared among its points, whose potentials are c-transforms of the leaders'."""
     plan, uv = clusters.lift(found)
     known = torch.full_like(uv, -math.inf).scatter_reduce_(1, clusters.leaders, found.uv, "amax")
-    extended = torch.cat([problem.cost.c_transform(known, side) for side in (ROWS, COLS)], 1)
+    extended = problem.c_transforms(known)
     plan = plan.with_values(plan.values.to(uv).where(problem.cost.at(plan.rows, plan.cols).isfinite(), 0))
     return Candidate(plan, extended.where(extended.isfinite() & problem.live, uv))
 

@@ -7,7 +7,7 @@ from torch.nn.utils.rnn import pad_sequence
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.problem.certificate import Certificate, certify
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.recovery import repaired
+from gemuot_torch.solvers.recovery import recovered
 from gemuot_torch.solvers.simplex.warmup.listed import HostPlan, as_plan
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
 
@@ -29,6 +29,6 @@ def mended(
     items = (wanted & ~certificate.met).nonzero()[:, 0]
     if len(items) == 0:
         return candidate, certificate
-    plan, uv = repaired(problem, candidate, certificate, wanted)[0]
+    plan, uv = recovered(problem, candidate, items)
     candidate = Candidate(plan.replaced(items, untangled(problem.select(items), plan.select(items))), uv)
     return candidate, certify(problem, candidate)
