@@ -1,4 +1,4 @@
-"""One small problem with no gradient, straight from its arrays: making a `Call` takes as long as solving it.
+"""One problem with no gradient, straight from its arrays: a `Call` takes as long as a small solve.
 
 This only recognises arguments that need no conversion, and raises no error about them. It leaves all others
 to `make_call`.
@@ -20,8 +20,10 @@ from gemuot_torch.solution import Solution
 from gemuot_torch.solvers.engine import suits_host
 from gemuot_torch.solvers.monitor import Monitor
 
-# A larger cost gains nothing here, and would be surveyed twice if it turned out not to be ordinary.
-MOST_ENTRIES = 256 * 256
+# A cost that turns out not to be ordinary is surveyed twice. From this size that costs more than a `Call`.
+MOST_ENTRIES = 1024 * 1024
+# One that must first be copied is left to PyTorch's threads from this size.
+MOST_COPIED = 256 * 256
 _NUMBERS = float, int, np.float64
 _DTYPES = np.dtype(np.float64), np.dtype(np.float32)
 
@@ -53,7 +55,7 @@ def _weights(value: Any, size: int, dtype: np.dtype) -> tuple[Any, float]:
 @untraced
 def _solve(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
     costs = _array(cost, 2)
-    if costs is None or not 0 < costs.size <= MOST_ENTRIES:
+    if costs is None or not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):
         return None
     (n, m), dtype, settings = costs.shape, costs.dtype, options()
     (a, a_eps), (b, b_eps) = _weights(a, n, dtype), _weights(b, m, dtype)

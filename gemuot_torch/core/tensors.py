@@ -35,17 +35,25 @@ def broadcast_batch(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     return batch
 
 
+def _from_array(array: np.ndarray, device: torch.device | None) -> Tensor:
+    """PyTorch refuses negative strides and foreign byte order, and warns of read-only memory."""
+    transposed = array.flags.fnc
+    array = np.require(array, array.dtype.newbyteorder("="), ["F" if transposed else "C", "W"])
+    if 1 in array.shape and min(array.strides) < 0:  # NumPy ignores the stride of such an axis.
+        array = array.copy()
+    tensor = torch.as_tensor(array, device=device)
+    return tensor[None].contiguous()[0] if transposed else tensor  # In this form, all threads copy it.
+
+
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A tensor as it is, or an array or nested list as a tensor on `device`. Python floats give float64."""
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
-            # Torch refuses negative strides and foreign byte order, and warns of read-only memory.
-            if not torch.compiler.is_dynamo_compiling():  # The compiler's arrays are tensors already.
-                array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
-                if 1 in array.shape and min(array.strides) < 0:  # NumPy ignores the stride of such an axis.
-                    array = array.copy()
-            value = torch.as_tensor(array, device=device)
+            if torch.compiler.is_dynamo_compiling():  # The compiler's arrays are tensors already.
+                value = torch.as_tensor(array, device=device)
+            else:
+                value = _from_array(array, device)
         except (TypeError, ValueError, RuntimeError) as error:
             cause = UNEVEN if "inhomogeneous" in str(error) else error
             raise TypeError(f"{name} must be a tensor, array or nested list of numbers ({cause})") from None

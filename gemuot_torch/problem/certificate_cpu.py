@@ -20,6 +20,8 @@ from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
 
 EPS, TINY = torch.finfo(torch.float64).eps, torch.finfo(torch.float64).tiny
+# A point's logarithms and its share of the plan, in simple operations.
+POINT_WORK = 24 * HEAVY
 
 
 @subroutine()
@@ -140,7 +142,7 @@ def certify_arrays(
     numbers = np.empty(count, real), np.empty(count, real), np.empty(count, real), np.empty(count, real)
     out = *numbers, np.empty(count, flag), np.empty(count, flag), np.empty(uv.shape, real)
     limits = *tolerances, MACHINE_EPS[real.char]
-    parallel(_certify, count, 8 * HEAVY * uv.size, *entries, *problem, n, limits, *out)
+    parallel(_certify, count, POINT_WORK * uv.size, *entries, *problem, n, limits, *out)
     return out
 
 

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -171,7 +172,7 @@ def _on_host(call: Call, cost: Cost) -> Any:
     data, which = matrices
     if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
         return None
-    if host(call.eta).any():
+    if np.count_nonzero(host(call.eta)):
         return None
     arrays = map(host, (data, which, call.a, call.b, left.packed(), right.packed()))
     return load("problem.screening_cpu").screen(*arrays, call.batch, call.weight_eps)

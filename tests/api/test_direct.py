@@ -93,10 +93,18 @@ def test_a_plain_small_call_makes_no_call_record_and_leaves_its_inputs_alone(kin
     assert all((np.asarray(own) == old).all() for own, old in zip(inputs, given, strict=True))
 
 
-@pytest.mark.parametrize("entry", [0.5, -2.0, math.inf, math.nan])
+@pytest.mark.parametrize("entry", [0.5, -2.0, math.inf, -math.inf, math.nan])
 def test_a_survey_in_bands_is_that_of_the_whole(entry, monkeypatch):
-    monkeypatch.setattr(cpu, "BAND_ENTRIES", 100)
+    monkeypatch.setattr(cpu, "SURVEY_ENTRIES", 100)
     data = torch.rand(3, 40, 30, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     weights, index = torch.ones(3, 70, dtype=torch.float64), torch.arange(3)
     data[:, 35, 2], weights[1, :20], weights[2, :40] = entry, 0, 0
     torch.testing.assert_close(cpu.survey(data, index, weights), reference.survey(data, index, weights))
+
+
+@pytest.mark.parametrize("view", [np.transpose, lambda cost: cost[:1][::-1]], ids=["transposed", "reversed"])
+def test_a_view_of_a_large_array_is_solved_as_its_copy(view, monkeypatch):
+    monkeypatch.setattr(direct, "MOST_COPIED", 0)
+    monkeypatch.setattr(direct, "MOST_ENTRIES", 0)
+    cost = view(np.random.default_rng(0).random((7, 9)))
+    assert all_that_shows([cost], {"tau": 1.0}) == all_that_shows([cost.copy()], {"tau": 1.0})

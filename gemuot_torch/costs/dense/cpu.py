@@ -13,7 +13,6 @@ from gemuot_torch.core.compiled.scalars import LOG2_E
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.memory import require_listable
 from gemuot_torch.core.pairs import Pairs, partner_pairs
-from gemuot_torch.costs.base import EMPTY, SIZE
 from gemuot_torch.costs.dense import cpu_kernels
 from gemuot_torch.costs.dense.cpu_kernels import ALLOWED, DEPTH
 from gemuot_torch.costs.listed import Compact
@@ -22,32 +21,26 @@ from gemuot_torch.costs.listed import Compact
 # neither the batch nor the thread count changes a result's bits.
 BAND_ENTRIES = 1 << 18
 MAX_BANDS = 64
-
-
-def _parts(n: int, m: int) -> int:
-    return max(1, min(n * m // BAND_ENTRIES, MAX_BANDS, n // 8))
+# A band of the survey leaves only a few numbers, so bands can be small, which shares them out evenly.
+SURVEY_ENTRIES = 1 << 15
 
 
 def _bands(data: Tensor, index: Tensor) -> tuple[cpu_kernels.Bands, int, int, int]:
     """The cost as the kernels take it, the bands in an item, the number of tasks, and the work in all."""
     (_, n, m), (items,) = data.shape, index.shape
-    parts = _parts(n, m)
+    parts = max(1, min(n * m // BAND_ENTRIES, MAX_BANDS, n // 8))
     return (data.numpy(), index.numpy(), parts), parts, items * parts, items * n * m
 
 
 def survey_arrays(data: Array, index: Array, weights: Array) -> Array:
     """`survey`, with the further columns DEPTH and ALLOWED."""
     (_, n, m), items = data.shape, len(index)
-    parts = _parts(n, m)
-    out = np.zeros((items * parts, ALLOWED + 1))
-    parallel(cpu_kernels.survey, len(out), items * n * m, (data, index, parts), weights, out)
-    if parts == 1:
-        return out
-    bands = out.reshape(items, parts, ALLOWED + 1)
-    whole, counts = bands.max(1), bands[..., ALLOWED]
-    whole[:, ALLOWED], whole[:, EMPTY] = counts.sum(1), bands[..., EMPTY].min(1)
-    whole[:, SIZE] = (bands[..., SIZE] * (counts / whole[:, ALLOWED, None].clip(1))).sum(1)
-    return whole
+    parts = max(1, min(n * m // SURVEY_ENTRIES, MAX_BANDS, n))
+    bands, out = np.zeros((items * parts, ALLOWED + 1)), np.zeros((items, ALLOWED + 1))
+    work = items * n * m * data.itemsize // 4  # It waits for memory.
+    parallel(cpu_kernels.survey, len(bands), work, (data, index, parts), weights, bands)
+    cpu_kernels.join_surveys(bands, out)
+    return out
 
 
 def survey(data: Tensor, index: Tensor, weights: Tensor) -> Tensor:

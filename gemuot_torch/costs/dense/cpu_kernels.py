@@ -12,7 +12,7 @@ from numba.extending import overload
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.lanes import minimum
+from gemuot_torch.core.compiled.lanes import greater, minimum
 from gemuot_torch.core.compiled.scalars import count_bits, power_of_two, trailing_zeros
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, SIZE
@@ -33,28 +33,26 @@ def _band(task: int, parts: int, n: int) -> tuple[int, int, int, int]:
     return item, part, n * part // parts, n * (part + 1) // parts
 
 
-@subroutine()
+@subroutine(fastmath=REORDER)
 def _survey_row(row: Array, row_is_live: bool, b: Array, out: Array) -> None:
+    """A row with any entries. It has no branch, since a mask of forbidden pairs puts them in every row."""
+    total = least = 0.0
+    dirty = invalid = forbidden = allowed = 0
     for j in range(len(row)):
-        entry = row[j]
-        dirty = not entry > -math.inf
-        if dirty:
-            out[DIRTY] = 1
-        if row_is_live and b[j] > 0:
-            if dirty:
-                out[INVALID] = 1
-            elif entry == math.inf:
-                out[FORBIDDEN] = 1
-            else:
-                out[SIZE] += abs(entry)
-                out[ALLOWED] += 1
-            if -entry > out[DEPTH]:
-                out[DEPTH] = -entry
+        entry, live = np.float64(row[j]), row_is_live & (b[j] > 0)
+        finite, bad = live & (abs(entry) < math.inf), not entry > -math.inf
+        total += abs(entry) if finite else 0.0
+        least = minimum(least, entry if live & (entry < 0) else 0.0)
+        dirty, invalid = dirty | bad, invalid | (live & bad)
+        forbidden, allowed = forbidden | (live & (entry == math.inf)), allowed + finite
+    out[SIZE], out[ALLOWED] = out[SIZE] + total, out[ALLOWED] + allowed
+    out[DIRTY], out[INVALID] = greater(dirty, out[DIRTY]), greater(invalid, out[INVALID])
+    out[FORBIDDEN], out[DEPTH] = greater(forbidden, out[FORBIDDEN]), greater(-least, out[DEPTH])
 
 
 @kernel(fastmath=REORDER, _nrt=False)
 def survey(bands: Bands, weights: Array, out: Array, start: int, stop: int) -> None:
-    """`out` has a zeroed row for each task. Rows of finite entries take the vectorised path."""
+    """`out` has a zeroed row for each task, in which SIZE gets a sum. `join_surveys` does the rest."""
     data, index, parts = bands
     _, n, m = data.shape
     zero, one = data.dtype.type(0), data.dtype.type(1)
@@ -74,10 +72,20 @@ def survey(bands: Bands, weights: Array, out: Array, start: int, stop: int) -> N
             elif weights[item, i] > 0:
                 result[SIZE] += total
                 result[ALLOWED] += partners
-                if -least > result[DEPTH]:
-                    result[DEPTH] = -least
-        result[SIZE] /= result[ALLOWED] if result[ALLOWED] else 1.0
-        result[EMPTY], result[NEGATIVE] = result[ALLOWED] == 0, result[DEPTH] > 0
+                result[DEPTH] = greater(-least, result[DEPTH])
+
+
+@kernel(_nrt=False)
+def join_surveys(bands: Array, out: Array) -> None:
+    """Each item's survey, in a zeroed row of `out`, from those of its bands."""
+    for band in range(len(bands)):
+        own, whole = bands[band], out[band * len(out) // len(bands)]
+        for k in range(len(own)):
+            whole[k] = whole[k] + own[k] if (k == SIZE) | (k == ALLOWED) else greater(own[k], whole[k])
+    for item in range(len(out)):
+        whole = out[item]
+        whole[SIZE] /= greater(whole[ALLOWED], 1.0)
+        whole[EMPTY], whole[NEGATIVE] = whole[ALLOWED] == 0, whole[DEPTH] > 0
 
 
 @kernel()
