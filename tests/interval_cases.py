@@ -13,12 +13,12 @@ import numpy as np
 import torch
 
 from gemuot_torch import PointCloud, Status, gem_ot, gem_ruot, gem_uot, sinkhorn, solve
-from tests.known_optima import Spec, oracles
+from tests.known_optima import Spec, by_planting, oracles
 from tests.oracles import to_numpy
 
 SOLVERS = (
     *("simplex",) * 4, *("gem-ruot", "gem-uot", "sinkhorn") * 2,
-    "gem-ot", "plain sinkhorn", "paper gem-ruot", "paper gem-uot", "paper gem-ot",
+    "gem-ot", "plain sinkhorn", "paper gem-ruot", "paper gem-uot", "paper gem-ot", "line", "line",
 )  # fmt: skip
 SIDES = ((True, True),) * 3 + ((True, False), (False, True), (False, False))
 LIMITS = ({"max_iter": 0}, {"max_iter": 1}, {"max_iter": 3}, {"max_iter": 25}, {"time_limit": 0}, {}, {}, {})
@@ -53,6 +53,10 @@ def draw_trial(seed, items, sparse=False):
         masked=not (paper or balanced) and rng.random() < 0.4, tame=paper,
     )  # fmt: skip
     spec = spec._replace(masked=not paper and rng.random() < 0.85) if sparse else spec
+    if solver == "line":  # Points on a line that are streamed are solved in order, however few they are.
+        problems = [by_planting(rng, spec._replace(masked=False)) for _ in range(items)]
+        limit, storage = LIMITS[rng.integers(len(LIMITS))], "sparse" if sparse else "streamed"
+        return Trial(solver, spec, limit, storage, "by_planting", problems)
     if "sinkhorn" in solver:
         reference = "ones" if rng.random() < 0.15 else "product"
         spec = spec._replace(reg=float(10 ** rng.uniform(-2.5, 0)), reference=reference)
@@ -85,7 +89,7 @@ def _look_up(rows, columns):
 
 
 def run_trial(trial, device="cpu"):
-    spec, name = trial.spec, trial.solver.removeprefix("paper ")
+    spec, name = trial.spec, trial.solver.removeprefix("paper ").replace("line", "simplex")
 
     def stacked(arrays, dtype=spec.dtype):
         return torch.from_numpy(np.stack(list(arrays)).astype(dtype)).to(device)
@@ -95,7 +99,8 @@ def run_trial(trial, device="cpu"):
         allowed = cost < math.inf
         cost = torch.sparse_coo_tensor(allowed.nonzero().T, cost[allowed], cost.shape, check_invariants=True)
     elif trial.problems[0].points is not None:
-        cost = PointCloud(*(stacked(problem.points[side] for problem in trial.problems) for side in (0, 1)))
+        points = (stacked(problem.points[side] for problem in trial.problems) for side in (0, 1))
+        cost = PointCloud(*points, trial.problems[0].metric)
     elif trial.storage == "streamed":
         columns = stacked([np.arange(spec.m)[:, None]] * len(cost))
         cost = PointCloud(cost.nan_to_num(), columns, _look_up)
@@ -157,7 +162,7 @@ def faults(trial, solution):
             yield FAR, f"{claim}, but the optimum is {problem.optimum:.15g}"
         elif value == math.inf:
             yield USELESS, claim
-        elif trial.solver == "simplex" and not trial.limit and status != Status.CONVERGED:
+        elif trial.solver in ("simplex", "line") and not trial.limit and status != Status.CONVERGED:
             yield UNCONVERGED, claim
         elif text := _disagreement(problem, trial.spec, plan, spent, marginals):
             yield INCONSISTENT, f"{claim}: {text}"

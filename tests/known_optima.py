@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import kl_div, logsumexp, rel_entr
 
-from tests.oracles import convex_optimum
+from tests.oracles import convex_optimum, dual_value, primal_value
 from tests.simplex_cases import WEIGHTS, draw_cost, draw_weights, staircase
 
 INF = math.inf
@@ -43,7 +43,8 @@ class Known(NamedTuple):
     tau: tuple[float, float]
     optimum: float
     error: float
-    points: tuple[np.ndarray, np.ndarray] | None = None  # Whose squared distances are the cost.
+    points: tuple[np.ndarray, np.ndarray] | None = None  # Which give the cost under `metric`.
+    metric: str = "sqeuclidean"
 
 
 def _weights(rng, spec, kinds=WEIGHTS):
@@ -104,6 +105,33 @@ def by_sorting(rng, spec):
     return Known(
         cost, a, b, (INF, INF), optimum, EXACT_ERROR * (optimum + 1e-2 * a.sum()), (x[:, None], y[:, None])
     )
+
+
+def by_planting(rng, spec):
+    """Any τ, on a line: a monotone plan, potentials that prove it, and the weights that they ask for."""
+    metric = ("sqeuclidean", "euclidean", "l1")[int(spec.n + spec.m) % 3]  # One for the whole batch.
+    x, y = (np.sort(_on_grid(rng.choice((0.02, 1)) * rng.normal(size=size))) for size in (spec.n, spec.m))
+    cost = np.abs(x[:, None] - y) ** (2 if metric == "sqeuclidean" else 1)
+    plan, u, v, i, j, breaks = np.zeros(cost.shape), np.zeros(spec.n), np.zeros(spec.m), 0, 0, rng.random()
+    while True:
+        plan[i, j], v[j] = rng.integers(1, 64) / 1024, cost[i, j] - u[i]
+        rows, cols = spec.n - 1 - i, spec.m - 1 - j
+        if rows + cols == 0:
+            break
+        down, across = (True, True) if rows and cols and rng.random() < breaks else (False, False)
+        down = down or rng.random() * (rows + cols) < rows
+        if down:
+            highest = cost[i + 1, j] - v[j]
+            lowest = cost[i + 1, j + 1] - cost[i, j + 1] + u[i] if across else highest
+            u[i + 1] = lowest + (highest - lowest) * rng.integers(5) / 4
+        i, j = i + down, j + (across or not down)
+    size = max(np.abs(u).max(), np.abs(v).max(), 1e-3)
+    tau = tuple(size * own for own in _tau(rng, spec, -1.3, 6))
+    a, b = spec.held(plan.sum(1) * np.exp(u / tau[0])), spec.held(plan.sum(0) * np.exp(v / tau[1]))
+    upper, lower = float(primal_value(plan, cost, a, b, tau)), float(dual_value(u, v, cost, a, b, tau))
+    error = abs(upper - lower) + EXACT_ERROR * (upper + 1e-2 * size * plan.sum())
+    p, q = rng.permutation(spec.n), rng.permutation(spec.m)
+    return Known(cost[np.ix_(p, q)], a[p], b[q], tau, upper, error, (x[p, None], y[q, None]), metric)
 
 
 def _separable_block(f, g, a, b, tau, reg):

@@ -69,6 +69,10 @@ def _large_solves(dtype: torch.dtype) -> None:
     solve(PointCloud(x, y), tau=1.0)
 
 
+def _on_a_line(dtype: torch.dtype) -> None:
+    solve(PointCloud(*_points(STREAMED, 1, dtype)), tau=1.0)
+
+
 def _searches(dtype: torch.dtype) -> None:
     """Which of these a solve needs depends on its numbers, so they are called directly."""
     (x, y), uv = _points(SMALL, WIDE, dtype), torch.zeros(1, 2 * SMALL, dtype=dtype)
@@ -94,6 +98,7 @@ def precompile(dtypes: torch.dtype | Iterable[torch.dtype] = (torch.float32, tor
         for dtype in working and dict.fromkeys([*working, torch.float64]):
             _sparse_solves(dtype)
             _large_solves(dtype)
+            _on_a_line(dtype)
             _searches(dtype)
     if load("core.compiled.notice").unsaved:
         warnings.warn(

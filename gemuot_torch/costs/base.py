@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
@@ -50,6 +51,17 @@ class Side(NamedTuple):
         return self.sets[self.which[:, None], points]
 
 
+class SortedLine(NamedTuple):
+    """Points on a line, on the host. Item b has the points `x[sets[0, b]]` and `y[sets[1, b]]`."""
+
+    x: Array  # (B', n)
+    y: Array  # (B'', m)
+    x_order: Array  # Each set's points from left to right.
+    y_order: Array
+    sets: Array  # (2, B)
+    squared: bool  # Whether a pair costs the square of its distance, or else the distance.
+
+
 class Cost(ABC):
     """B cost matrices of n × m, whose entries are finite or +inf.
 
@@ -61,6 +73,7 @@ class Cost(ABC):
     n: int
     m: int
     stored = True  # False where every pass over the pairs computes them again.
+    on_line = False  # True for a convex cost between points in one dimension.
     repeatable = True  # False where a pair's cost may round differently in a subset of the points.
 
     @abstractmethod
@@ -134,6 +147,10 @@ class Cost(ABC):
     def points(self) -> tuple[Side, Side] | None:
         """The points, if solving through a few that stand for their neighbours can save time."""
         return None
+
+    def line(self) -> SortedLine:
+        """The points in order, if they are `on_line`."""
+        raise NotImplementedError
 
     def order(self, side: int) -> Tensor:
         """A permutation of one side that keeps neighbours together: (B or 1, count), on the host."""

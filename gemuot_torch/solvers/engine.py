@@ -15,7 +15,7 @@ from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import KL
+from gemuot_torch.problem.penalty import KL, Penalty
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.problem.weightless import weightless_potentials
@@ -31,6 +31,8 @@ from gemuot_torch.solvers.repair.routing import reconciled
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
+# From this many pairs, an unbalanced problem on a line is solved sooner from its sorted points, at any τ.
+SEARCHED_FROM = 1 << 17
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:
@@ -42,6 +44,15 @@ def choose_method(problem: Problem, settings: Settings) -> str:
     if not problem.regularised:
         return "simplex" if problem.weights.is_cpu else "gem-ruot"
     return "gem-uot" if settings.rtol is not None and settings.rtol < TIGHT_RTOL else "gem-ruot"
+
+
+def _by_sorting(cost: Cost, *penalties: Penalty) -> bool:
+    """Whether the exact solver should work from the order of points on a line, and not from their costs."""
+    if not cost.on_line:
+        return False
+    if not cost.stored or (cost.n * cost.m >= SEARCHED_FROM and min(cost.n, cost.m) > 1):
+        return True
+    return all(host(penalty.scale).min() == math.inf for penalty in penalties)
 
 
 def _warm_candidate(problem: Problem, start: Start, batch: tuple[int, ...]) -> Candidate:
@@ -77,6 +88,9 @@ def _solve(
     method: str, monitor: Monitor, settings: Settings, problem: Problem, init: Candidate | None
 ) -> Outcome:
     run_method = partial(_run_method, method, monitor)
+    if method == "simplex" and _by_sorting(problem.cost, problem.side_penalty):
+        general = partial(_solve_any_size, run_method, settings)
+        return load("solvers.line").solve(general, problem, settings, monitor)
     if not problem.regularised:
         return _solve_any_size(run_method, settings, problem, init)
     with blaming_eta():
@@ -166,7 +180,8 @@ def suits_host(settings: Settings) -> bool:
 
 def _on_host(call: Call, cost: Cost) -> Any:
     """The call as a `HostProblem`, if it has that form."""
-    matrices, left, right = cost.matrices(), call.penalty_a, call.penalty_b
+    left, right = call.penalty_a, call.penalty_b
+    matrices = None if _by_sorting(cost, left, right) else cost.matrices()
     if matrices is None or not (suits_host(call.settings) and type(left) is type(right) is KL):
         return None
     data, which = matrices

@@ -30,7 +30,7 @@ SOLVERS = [
     partial(gem_uot, eta=2.0, **FEW),
     partial(sinkhorn, reg=0.5, **FEW),
 ]
-METRICS = [("sqeuclidean", 2), ("euclidean", 12), ("l1", 12), ("cosine", 3)]
+METRICS = [("sqeuclidean", 2), ("euclidean", 12), ("l1", 12), ("cosine", 3), ("euclidean", 1)]
 
 
 def _kernels():

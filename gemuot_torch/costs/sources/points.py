@@ -21,6 +21,9 @@ from gemuot_torch.costs.sources import slopes
 from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.costs.sources.slopes import add_up, filled, take
 
+# With fewer pairs in all, points on a line are solved as soon from their matrices as in order.
+SORTED_FROM = 1 << 14
+
 
 def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
     """One side's points, and the sizes of its sets. Arrays go to the device of the `other` side."""
@@ -64,7 +67,13 @@ class PointSource(CostSource):
         items = math.prod(left if left == right else torch.broadcast_shapes(left, right))
         if worth_streaming(items, *self.shape) and 0 not in batch:
             return self.stream(batch)
+        if items * math.prod(self.shape) >= SORTED_FROM and 0 not in batch and self._on_line():
+            return load("costs.clouds.line").StoredLine(x, y, self.metric, batch)
         return DenseCost(*flatten_shared(self._matrices(x, y), batch))
+
+    def _on_line(self) -> bool:
+        x = self.tensors[0]
+        return x.shape[-1] == 1 and self.name in CODES and on_fused_cpu(x)
 
     def _matrices(self, x: Tensor, y: Tensor) -> Tensor:
         """All the costs, given the distinct sets of points."""
@@ -73,6 +82,8 @@ class PointSource(CostSource):
     def stream(self, batch: tuple[int, ...]) -> StreamedCost:
         """The flat batch of costs, streamed whatever its size."""
         (x, y), metric = [Side(*flatten_shared(points, batch)) for points in self.tensors], self.metric
+        if self._on_line() and 0 not in self.shape:
+            return load("costs.clouds.line").StreamedLine(x, y, metric)
         if metric == "cosine":
             x, y, metric = Side(on_sphere(x.sets), x.which), Side(on_sphere(y.sets), y.which), "sqeuclidean"
         kind = load("costs.clouds.searched").SearchedCost if on_fused_cpu(x.sets) else StreamedCost
