@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import lesser
-from gemuot_torch.solvers.simplex.workspace import EPS, Array
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
 
 
 class Path(NamedTuple):
@@ -89,7 +89,7 @@ def _push(tree: Array, k: int, stop: int, flow: float, growth: int) -> float:
 
 @subroutine(forceinline=True)
 def _climb(tree: Array, n: int, i: int, j: int, cost: float) -> tuple[Path, Path, bool, int]:
-    """Walk up from row i and from column j, the smaller subtree first, until they meet or a root is reached.
+    """Walk up from row i and from column j, the smaller subtree first, until they meet or both are roots.
 
     Also returns whether flow round the cycle would lower the cost by more than rounding, and the steps taken.
     """
@@ -97,16 +97,14 @@ def _climb(tree: Array, n: int, i: int, j: int, cost: float) -> tuple[Path, Path
     row_weakest, column_weakest, row_room, column_room = row_at, column_at, np.inf, np.inf
     change, magnitude, steps = cost, abs(cost), 1
     while row_at != column_at:
-        if tree[row_at].size < tree[column_at].size:
-            node = tree[row_at]
-            if node.parent == row_at:
-                break
+        node, other = tree[row_at], tree[column_at]
+        if node.parent != row_at and (node.size < other.size or other.parent == column_at):
             if row_at < n and node.flow < row_room:
                 row_weakest, row_room = row_at, node.flow
             change += -node.cost if row_at < n else node.cost
             row_at = node.parent
         else:
-            node = tree[column_at]
+            node = other
             if node.parent == column_at:
                 break
             if column_at >= n and node.flow <= column_room:
@@ -120,42 +118,57 @@ def _climb(tree: Array, n: int, i: int, j: int, cost: float) -> tuple[Path, Path
 
 
 @subroutine(forceinline=True)
-def _grow(tree: Array, node: int, count: int) -> None:
-    """Add to the sizes of a node and of all above it."""
-    k = np.uint32(node)
-    while tree[k].parent != k:
-        tree[k].size += count
-        k = tree[k].parent
-    tree[k].size += count
+def _yielding(source: Record, sink: Record, violation: float) -> tuple[bool, float]:
+    """Of two roots, whether the row's tree is the one to join the other, and the flow that it needs first.
+
+    That is the tree whose imbalance runs out sooner. Of two that are in balance, it is the smaller.
+    """
+    gives = source.flow + source.cost * violation if source.flow >= 0 else np.inf
+    takes = sink.cost * violation - sink.flow if sink.flow <= 0 else np.inf
+    first = gives < takes or (gives == takes and source.size < sink.size)
+    return first, greater(source.flow if first else -sink.flow, 0.0)
 
 
 @subroutine()
-def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: float) -> int:
-    """Bring the pair of nodes (i, j) into the forest, leaving the marginals as they are.
+def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: float, loose: int) -> int:
+    """Bring the pair of nodes (i, j) into the forest. Returns the nodes visited, or 0 if the pair is refused.
 
-    Between two trees it enters with no flow. Within one tree, flow goes round the cycle until an edge
-    empties, and that edge leaves. Returns the number of nodes visited, or 0 if the pair is refused:
+    Within one tree, flow goes round the cycle until an edge empties, and that edge leaves. Between two trees,
+    flow goes from root to root until an edge empties, or until one tree is in balance and joins the other.
+    Settled trees are in balance, so they join at once. A pair is refused:
 
     - when the cycle's own costs show that its violation was only rounding in the potentials;
-    - when no flow would move and a fresh edge would leave. This is the anti-cycling rule. A round then
-      either moves flow or keeps its first pair for the next settling, and both lower the objective.
+    - unless the round is `loose`, when no flow would move and a fresh edge would leave. This is the
+      anti-cycling rule. A round then either moves flow or keeps its first pair for the next settling, and
+      both lower the objective.
     """
     row, column, lowers_cost, steps = _climb(tree, n, i, j, cost)
-    if row.last != column.last:
-        moved, kept = (row, column) if tree[row.last].size < tree[column.last].size else (column, row)
-        top, flow = moved.last, 0.0
-        _grow(tree, kept.first, np.int64(tree[top].size))
+    violation, flow = pot[i] - pot[j] - cost, lesser(row.room, column.room)
+    source, sink = tree[row.last], tree[column.last]
+    from_row, clearing = _yielding(source, sink, violation)
+    apart = row.last != column.last
+    merging = apart and clearing <= flow
+    if merging:
+        flow = clearing
     else:
         # Of tied edges, the last one met going round from the top leaves. Few pivots then move no flow.
-        moved, kept = (row, column) if row.room < column.room or row.last == j else (column, row)
-        top, flow = moved.weakest, lesser(row.room, column.room)
-        if not lowers_cost or (flow == 0 and tree[top].fresh):
-            return 0
-        size = np.int64(tree[top].size)
-        _push(tree, tree[top].parent, row.last, -_push(tree, moved.first, top, -flow, 0), -size)
-        _push(tree, kept.first, row.last, -flow, size)
-    violation, node = pot[i] - pot[j] - cost, tree[moved.first]
-    shift = -violation if moved.first == i else violation
-    regraft(tree, pot, order, np.int64(top), moved.first, kept.first, shift)
+        from_row = row.room < column.room or column.room == np.inf
+    moved, kept = (row, column) if from_row else (column, row)
+    top = moved.last if merging else moved.weakest
+    if not (apart or lowers_cost) or (flow == 0 and tree[top].fresh and not (loose or merging)):
+        return 0
+    size = np.int64(tree[top].size)
+    returning = _push(tree, moved.first, top, -flow, 0)
+    _push(tree, tree[top].parent, moved.last, -returning, -size)
+    _push(tree, kept.first, kept.last, -flow, size)
+    if apart:
+        source.flow, sink.flow = source.flow - flow, sink.flow + flow
+        tree[kept.last].size += size
+        if merging:
+            tree[kept.last].cost += tree[top].cost
+        else:
+            tree[moved.last].size -= size
+    node = tree[moved.first]
+    regraft(tree, pot, order, np.int64(top), moved.first, kept.first, -violation if from_row else violation)
     node.cost, node.flow, node.fresh = cost, flow, 1
     return steps + np.int64(node.size)

@@ -25,7 +25,7 @@ from gemuot_torch.solvers.simplex.batch import answer, new_job, slices
 from gemuot_torch.solvers.simplex.mending import mended, untangled
 from gemuot_torch.solvers.simplex.warmup.listed import Annealing, HostPlan, as_arcs
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import PIVOT, STIFFEN, Array, allocate
+from gemuot_torch.solvers.simplex.workspace import CHOOSE, STIFFEN, Array, allocate
 
 # The most violated pairs that a search adds for each point.
 ENTERING = 4
@@ -42,7 +42,7 @@ class Budget(NamedTuple):
 class Pivoting:
     """The compiled simplex on a list of arcs, for a problem as in `Annealing`."""
 
-    def __init__(self, problem: Problem, forest: HostPlan, uv: Tensor, arcs: Array) -> None:
+    def __init__(self, problem: Problem, forest: HostPlan, uv: Tensor, arcs: Array, blur: float) -> None:
         self.problem, count = problem, len(forest.arcs)
         no_costs = np.empty((1, 0, 0), host(uv).dtype)
         self.job = new_job(problem, no_costs, np.zeros(1, np.int64), None)._replace(guess=host(uv))
@@ -50,7 +50,7 @@ class Pivoting:
         self.state, links = self.space.state[0], self.space.links
         links["row"], links["column"] = forest.arcs["row"], forest.arcs["column"]
         links["gibbs"], links["arc"] = 1, np.arange(count)
-        self.state["links"], self.state["slack"] = count, float(problem.cost_size)
+        self.state["links"], self.state["slack"], self.state["blur"] = count, float(problem.cost_size), blur
         self._list(forest.arcs, arcs)
         self.priced: tuple[float, ...] | None = None  # The progress at the last pricing.
         self.untried: list[int] = []  # The phases that could still change the forest that was priced.
@@ -84,7 +84,7 @@ class Pivoting:
         violated = arcs[u - v - arcs["cost"] > self.state["tolerance"] * (np.abs(u) + np.abs(v))]
         if len(violated):
             self._list(self.space.arcs, violated)
-        self.priced, self.untried = self.progress, [PIVOT, STIFFEN] if len(violated) else [STIFFEN]
+        self.priced, self.untried = self.progress, [CHOOSE, STIFFEN] if len(violated) else [STIFFEN]
         if offset := float(self.state["offset"]):
             tight = round_down(tight + offset * problem.direction)
         return Candidate(answer(self.job, uv.device).plan, tight)
@@ -187,7 +187,7 @@ class Attempt:
         elif not self._anneal(annealing := Annealing(problem, start)):
             start = annealing.candidate()
             forest = HostPlan(*untangle(*annealing.plan, annealing.nodes))
-            pivoting = Pivoting(problem, forest, start.uv, annealing.fans[ROWS].arcs)
+            pivoting = Pivoting(problem, forest, start.uv, annealing.fans[ROWS].arcs, annealing.blur)
             del annealing
             self._pivot(pivoting, start)
         assert self.best is not None

@@ -1,7 +1,8 @@
 """The solve as a sequence of short steps, so that it can pause between any two.
 
 Each step returns the phase that follows it. Where the cost is not stored, `cost` is empty. The caller then
-supplies the candidates and the links of a rough plan, and the solve ends at the optimum over those alone.
+supplies the candidates, the links of a rough plan and its blur. The solve ends at the optimum over those
+alone.
 """
 
 import numpy as np
@@ -10,10 +11,10 @@ from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.core.compiled.words import Words, entries
-from gemuot_torch.solvers.simplex import plant, transfer, workspace
-from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, prune, tighten
-from gemuot_torch.solvers.simplex.settle import settle
-from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR, leave_noise, set_softness, stiffen
+from gemuot_torch.solvers.simplex import plant, rounds, transfer, workspace
+from gemuot_torch.solvers.simplex.levels import put_to_sleep
+from gemuot_torch.solvers.simplex.pricing import prune, tighten
+from gemuot_torch.solvers.simplex.stiffness import first_softness, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace
 
@@ -35,14 +36,12 @@ SPARSE = 0.05
 # A stage has this many sweeps, or ends when one moves the potentials by less than CALM blurs.
 DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
 # A stage over all pairs runs again if its last sweep still moved them by this many blurs. Clusters that
-# lie far apart need that: an error between them, left to a smaller blur, costs a hundred pivots a node.
-RESTLESS, MOST_REPEATS = 0.2, 20
+# lie far apart need that: an error between them, left to a smaller blur, costs many pivots a node.
+RESTLESS, MOST_REPEATS = 0.2, 3
 # An earlier plan lacks its forest's empty edges. Nearly tight pairs stand in for them, with this weight.
 BELOW_ANY_FLOW = 2.0**-32
 # After the warm-up, a pair within this many blurs stays a candidate.
 PROMISING = 24
-# A lap over the candidates is worth making if there are this many times fewer of them than pairs.
-FEW_CANDIDATES = 20
 
 
 @subroutine()
@@ -54,17 +53,20 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         state.arcs = state.links = 0
     slack = transfer.typical_slack(cost, pot) if state.stored else state.slack
     state.slack = slack = slack if slack > 0 else 1.0
-    softness = greater(state.wanted_a + state.wanted_b, lesser(1 / (STAGE_FACTOR * slack), SOFTEST))
+    softness = first_softness(state)
     set_softness(state, softness)
     astray = transfer.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])
     state.warm, state.dense = astray * state.live <= STALE * slack, True
-    state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
+    if state.stored:
+        state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
     if state.warm:
         state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
     state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
     state.work += len(tree) + entries(cost) // 4
     if not state.stored or lesser(cost.shape[0], cost.shape[1]) < 2:  # A lone row or column has one forest.
         return workspace.PLANT
+    if not state.warm:
+        put_to_sleep(state, tree, pot, space.sleepers, space.order)
     stored.set_weights(tree, space.duals)
     return workspace.WEIGH
 
@@ -132,27 +134,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     state.planted = True
     if state.stage:
         prune(state, pot, arcs, PROMISING * state.blur)
-    return workspace.PIVOT
-
-
-@subroutine()
-def _round(state: Record, space: Workspace, cost: Words, limit: int) -> int:
-    """Settle, then pivot. The rows are priced when the candidates are spent, or have cost as much."""
-    tree, pot, order, before = space.tree, space.pot, space.order, state.work
-    settle(state, tree, pot, order, space.slots, space.ranking)
-    if state.iterations >= limit:
-        state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
-        return workspace.FINISH
-    notice_repeats(state, tree)
-    if leave_noise(state, tree, pot):
-        return workspace.PIVOT
-    by_rows = state.stored != 0 and entries(cost) < FEW_CANDIDATES * state.arcs
-    pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
-    state.since_rows += state.work - before
-    if state.stored and not by_rows and (pivots == 0 or state.since_rows > entries(cost) // 2):
-        pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
-        state.since_rows = 0
-    return workspace.PIVOT if pivots else workspace.STIFFEN if state.stored else workspace.FINISH
+    return workspace.CHOOSE
 
 
 @subroutine()
@@ -189,8 +171,14 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
             state.phase = _run_stage(state, space, cost, limit, budget)
         elif phase == workspace.PLANT:
             state.phase = _plant(state, job, space, cost)
+        elif phase == workspace.CHOOSE:
+            state.phase = rounds.choose(state, space)
+        elif phase == workspace.LOOSEN:
+            state.phase = rounds.loosen_forest(state, space, cost, limit)
+        elif phase == workspace.CARRY:
+            state.phase = rounds.carry(state, space, cost, limit)
         elif phase == workspace.PIVOT:
-            state.phase = _round(state, space, cost, limit)
+            state.phase = rounds.settled_round(state, space, cost, limit)
         elif phase == workspace.STIFFEN:
             state.phase = stiffen(state, space.tree, space.pot)
         else:

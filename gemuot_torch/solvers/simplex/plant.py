@@ -77,7 +77,7 @@ def cover(state: Record, cost: Words, tree: Array, pot: Array, seeds: Array, arc
                 slack = c - pot[i] + pot[j]
                 if not slack >= best and c < np.inf and tree[other].weight > 0:
                     best, arc.row, arc.column, arc.cost = slack, i, j, c
-            state.arcs += 1
+            state.arcs += best == best  # Its partners may all be asleep.
 
 
 @subroutine()
@@ -106,6 +106,7 @@ def grow_trees(tree: Array, order: Array, seeds: Array, arcs: Array) -> None:
     for k in range(len(tree)):
         node = tree[k]
         node.parent, node.next, node.previous, node.size, node.fresh = k, k, k, 1, 0
+        node.flow = node.cost = 0.0
         if seeds[k].degree == 1:
             order[count] = k
             count += 1

@@ -10,6 +10,7 @@ from gemuot_torch.core.compiled.memory import DOUBLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
+from gemuot_torch.solvers.simplex.leaves import park, refresh, unpark, unpark_all
 from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The fewest candidates that compete for one pivot.
@@ -20,6 +21,11 @@ LONGEST_ROUND = 50_000_000
 FIRST_LANDMARK = 16
 # A c-transform keeps the columns' minima in registers over this many rows.
 BAND = 8
+# With one side this many times the other, leaves are parked once a lap's pivots have cost a pass over the
+# nodes, and again after this much work for each node of the short side.
+LOPSIDED, PARKING = 8, 64
+# The candidates whose parked leaves get their potentials at one time.
+WINDOW = 32
 
 
 @subroutine(forceinline=True)
@@ -70,10 +76,9 @@ def tighten(cost: Words, pot: Array, minima: Array, rows_too: bool) -> None:
 
 
 @subroutine(forceinline=True)
-def _next_arc(state: Record, pot: Array, arcs: Array, left: int) -> tuple[np.int64, int]:
-    """The most violated in the block that starts at the next violated candidate, and how many were passed."""
-    first = state.next_arc if state.next_arc < state.arcs else 0
-    stop, tolerance, worst = lesser(first + left, state.arcs), state.tolerance, 0.0
+def _next_arc(state: Record, pot: Array, arcs: Array, first: int, stop: int) -> np.int64:
+    """The most violated in the block that starts at the first violated candidate of `first:stop`."""
+    tolerance, worst = state.tolerance, 0.0
     k: Any = np.uint32(first)
     for k in range(np.uint32(first), np.uint32(stop)):
         arc = arcs[k]
@@ -88,7 +93,7 @@ def _next_arc(state: Record, pot: Array, arcs: Array, left: int) -> tuple[np.int
         violation = pot[arc.row] - pot[arc.column] - arc.cost
         best, worst = other if violation > worst else best, greater(violation, worst)
     state.next_arc = stop
-    return np.int64(best), stop - first
+    return np.int64(best)
 
 
 @subroutine(forceinline=True)
@@ -114,6 +119,28 @@ def prune(state: Record, pot: Array, arcs: Array, within: float) -> None:
     state.arcs = count
 
 
+@subroutine(forceinline=True)
+def _from_rows(
+    state: Record, tree: Array, pot: Array, cost: Words, width: int, parked: bool
+) -> tuple[int, int, float]:
+    """The most violated pair in the next stretch of a row, and its cost; or +inf as the cost."""
+    n, m, _ = cost.shape
+    i, first = state.next_row, state.next_column
+    stop = lesser(first + width, m)
+    state.next_column = stop if stop < m else 0
+    state.next_row = i if stop < m else i + 1 if i + 1 < n else 0
+    if not pot[i] > -np.inf:
+        return i, n, np.inf
+    state.work += 4 + width // 8
+    for k in range(0 if not parked else stop - first if m > n else 1):
+        refresh(tree, pot, n, n + first + k if m > n else i)
+    level = row_level(cost, pot, i, first, stop)
+    if not pot[i] - level > state.tolerance * abs(pot[i]):
+        return i, n, np.inf
+    j = tight_column(cost, pot, i, first, stop, level)
+    return i, n + j, entry(cost, i, j)
+
+
 @subroutine()
 def price(
     state: Record, tree: Array, pot: Array, order: Array, arcs: Array, cost: Words, by_rows: bool, limit: int
@@ -127,27 +154,28 @@ def price(
     parts = greater(m // (4 * n), 1)
     width = (m - 1) // parts + 1
     left = n * parts if by_rows else state.arcs
-    pivots, spent = 0, 0
+    pivots, spent, parked = 0, 0, False
+    parking = len(tree) if greater(n, m) >= LOPSIDED * lesser(n, m) else LONGEST_ROUND
     while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
+        if spent > parking:
+            park(tree, n)
+            parked, parking = True, spent + PARKING * lesser(n, m)
         if by_rows:
-            i, first = state.next_row, state.next_column
-            stop = lesser(first + width, m)
-            state.next_column = stop if stop < m else 0
-            state.next_row = i if stop < m else i + 1 if i + 1 < n else 0
+            i, j, c = _from_rows(state, tree, pot, cost, width, parked)
             left -= 1
-            state.work += 4 + width // 8
-            level = row_level(cost, pot, i, first, stop)
-            if not pot[i] - level > state.tolerance * abs(pot[i]):
-                continue
-            j = tight_column(cost, pot, i, first, stop, level)
-            j, c = n + j, entry(cost, i, j)
         else:
-            best, passed = _next_arc(state, pot, arcs, left)
-            i, j, c = np.int64(arcs[best].row), np.int64(arcs[best].column), arcs[best].cost
-            state.work += passed
-            left -= passed
+            first = state.next_arc if state.next_arc < state.arcs else 0
+            stop = lesser(first + (lesser(left, WINDOW) if parked else left), state.arcs)
+            for k in range(first, stop if parked else first):
+                refresh(tree, pot, n, np.int64(arcs[k].column if m > n else arcs[k].row))
+            arc = arcs[_next_arc(state, pot, arcs, first, stop)]
+            i, j, c = np.int64(arc.row), np.int64(arc.column), arc.cost
+            state.work += state.next_arc - first
+            left -= state.next_arc - first
         if pot[i] - pot[j] - c > state.tolerance * (abs(pot[i]) + abs(pot[j])):
-            work = pivot(tree, pot, order, n, i, j, c)
+            if parked:
+                unpark(tree, j if m > n else i)
+            work = pivot(tree, pot, order, n, i, j, c, state.loose)
             if work:
                 pivots += 1
                 spent += work
@@ -155,6 +183,8 @@ def price(
                 state.effort += (work - state.effort) / 16
                 if by_rows:
                     _remember(state, arcs, i, j, c)
+    if parked:
+        unpark_all(tree, pot, n)
     state.work += spent
     return pivots
 

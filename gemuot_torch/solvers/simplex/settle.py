@@ -44,8 +44,8 @@ def _spread_potentials(tree: Array, pot: Array, slots: Array, n: int, root: int)
     return least_u, least_v
 
 
-@subroutine(forceinline=True)
-def _weigh(
+@subroutine()
+def weigh_nodes(
     tree: Array, pot: Array, slots: Array, least_u: float, least_v: float, soft_a: float, soft_b: float
 ) -> tuple[float, int]:
     """Each node's mass, up to one factor a side. Returns the ratio of the sides' sums, and a fit root."""
@@ -61,6 +61,32 @@ def _weigh(
             heaviest, top_mass = k, mass
     ratio = (rows + rows_error) / (columns + columns_error)
     return ratio, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node
+
+
+@subroutine()
+def survey(
+    state: Record,
+    tree: Array,
+    pot: Array,
+    order: Array,
+    slots: Array,
+    root: int,
+    soft_a: float,
+    soft_b: float,
+) -> tuple[float, float, float, float]:
+    """List a tree in `slots`, from a fit root, with potentials from 0 there and masses as in `weigh_nodes`.
+
+    Returns the potential that this root had, the ratio of the sides' masses, the least u and the least v.
+    """
+    former, rerooted = pot[root], False
+    while True:
+        state.work += NODE_WORK * len(slots)
+        least_u, least_v = _spread_potentials(tree, pot, slots, state.n, root)
+        ratio, heavy = weigh_nodes(tree, pot, slots, least_u, least_v, soft_a, soft_b)
+        if heavy == root or rerooted:
+            return former, ratio, least_u, least_v
+        regraft(tree, pot, order, root, np.int64(heavy), np.int64(heavy), former)
+        root, former, rerooted = np.int64(heavy), pot[heavy], True
 
 
 @subroutine(forceinline=True)
@@ -136,7 +162,7 @@ def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Arra
     """Settle every tree that has a fresh edge."""
     soft_a, soft_b = state.soft_a, state.soft_b
     cap_u, cap_v = lesser(NEGLIGIBLE / soft_a, FAR), lesser(NEGLIGIBLE / soft_b, FAR)
-    height, rerooted, scanned = 0, False, 0
+    height, scanned = 0, 0
     while True:
         if height == 0:
             while scanned < len(tree) and not tree[scanned].fresh:
@@ -144,17 +170,11 @@ def settle(state: Record, tree: Array, pot: Array, order: Array, all_slots: Arra
             if scanned == len(tree):
                 return
             stack[0], height = root_of(tree, scanned), 1
-        root = np.int64(stack[height - 1])
-        slots, former = all_slots[: tree[root].size], pot[root]
-        state.work += NODE_WORK * len(slots)
-        least_u, least_v = _spread_potentials(tree, pot, slots, state.n, root)
-        ratio, heavy = _weigh(tree, pot, slots, least_u, least_v, soft_a, soft_b)
-        if heavy != root and not rerooted:
-            regraft(tree, pot, order, root, np.int64(heavy), np.int64(heavy), former)
-            stack[height - 1], rerooted = heavy, True
-            continue
-        height, rerooted = height - 1, False
-        root_mass = slots[0].mass * (1.0 if root < state.n else ratio)
+        height -= 1
+        root = np.int64(stack[height])
+        slots = all_slots[: tree[root].size]
+        former, ratio, least_u, least_v = survey(state, tree, pot, order, slots, root, soft_a, soft_b)
+        root_mass = slots[0].mass * (1.0 if slots[0].sign > 0 else ratio)
         if _gather_flows(slots, ratio):
             height = _split(tree, pot, slots, former, stack, height)
             continue

@@ -1,11 +1,12 @@
 """A huge or infinite τ is reached in stages, each started from the optimum of the last.
 
 A tree that is out of balance shifts by τ times its imbalance, and with a huge τ its potentials would lose the
-costs. Two exact sides are the limit of the stages, so they need no artificial arcs.
+costs. Two exact sides are the limit of the stages, so they need no artificial arcs. A forest that loose
+rounds have brought into balance goes straight to the last stage.
 """
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import greater
+from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.solvers.simplex.workspace import EPS, FINISH, INFEASIBLE, PIVOT, Array, Record
 
 # The first τ is at most this many times the typical reduced cost, and each stage multiplies it by as much.
@@ -31,6 +32,24 @@ def set_softness(state: Record, softness: float) -> None:
         state.soft_a, state.soft_b = 0.0, softness
     else:
         state.soft_a, state.soft_b = state.wanted_a / wanted * softness, state.wanted_b / wanted * softness
+
+
+@subroutine(forceinline=True)
+def is_balanced(state: Record) -> bool:
+    """Whether τ is too stiff for any mass to differ from its weight by more than noise."""
+    return (state.wanted_a + state.wanted_b) * state.slack < NOISE_CEILING
+
+
+@subroutine(forceinline=True)
+def first_softness(state: Record) -> float:
+    return greater(state.wanted_a + state.wanted_b, lesser(1 / (STAGE_FACTOR * state.slack), SOFTEST))
+
+
+@subroutine(forceinline=True)
+def last_softness(state: Record) -> float:
+    return (
+        lesser(NOISE_FLOOR / state.slack, SOFTEST) if is_balanced(state) else state.wanted_a + state.wanted_b
+    )
 
 
 @subroutine()

@@ -19,11 +19,13 @@ Record = Any  # one element of a structured array
 EPS = float(np.finfo(np.float64).eps)
 
 # What a workspace does next.
-IDLE, BEGIN, WEIGH, SWEEP, PLANT, PIVOT, STIFFEN, FINISH = range(8)
+IDLE, BEGIN, WEIGH, SWEEP, PLANT, CHOOSE, LOOSEN, CARRY, PIVOT, STIFFEN, FINISH = range(11)
 ITERATION_LIMIT, TIME_LIMIT = int(Status.ITERATION_LIMIT), int(Status.TIME_LIMIT)
 STALLED, INFEASIBLE = int(Status.STALLED), int(Status.INFEASIBLE)
 
-# The nodes of each tree form a ring in preorder, so a subtree is a stretch of the ring.
+# The nodes of each tree form a ring in preorder, so a subtree is a stretch of the ring. A root has no edge.
+# In loose rounds its `flow` is the mass that its tree has left over, and its `cost` how fast a shift lowers
+# that.
 NODE = np.dtype(
     [
         ("parent", "u4"),  # a root is its own parent
@@ -58,6 +60,9 @@ SLOT = np.dtype(
 # its one arc; and while it has none, its best candidate and how far that is violated.
 SEED = np.dtype([("degree", "i4"), ("edges", "u4"), ("best", "u4"), ("violation", "f8")], align=True)
 
+# A light point that is left out for now. Its node has no weight meanwhile.
+SLEEPER = np.dtype([("node", "u4"), ("weight", "f8")], align=True)
+
 # A candidate pair. Those that carry mass in the warm-up's plan are also listed as links.
 ARC = np.dtype([("row", "u4"), ("column", "u4"), ("cost", "f8")], align=True)
 LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")], align=True)
@@ -65,7 +70,7 @@ LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")
 _COUNTS = (
     "phase", "item", "reason",
     "stored",  # whether there is a cost matrix, and not only a list of candidates
-    "n", "live",  # the rows, and the nodes with weight
+    "n", "live",  # the rows, and the nodes that have weight and are awake
     "iterations",  # the warm-up's sweeps, and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
@@ -79,6 +84,11 @@ _COUNTS = (
     "next_arc", "next_row", "next_column",  # where pricing goes on
     "next_spare",  # which candidate a new one replaces
     "since_rows",  # the work since the rows were last priced
+    "asleep",  # how many points are
+    "loose",  # how many more setbacks end the loose rounds; 0 outside them
+    "laps", "pivots",  # since the forest was loosened, and in the last of those laps
+    "patience",  # the round at which settling gives way to loose rounds
+    "deadline",  # the iteration at which they give way again
     "overdue",  # the iteration by which a later stage of τ should have ended, or 0
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
 )  # fmt: skip
@@ -87,13 +97,14 @@ _REALS = (
     "offset", "total",  # what scaling the weights took out of the potentials and of the flows
     "slack",  # a typical reduced cost
     "blur",  # of the warm-up, in units of the cost
+    "reach",  # the longest shift of a tree in a loose round
     "tolerance",  # of pricing, relative to the potentials
     "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
 )  # fmt: skip
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
-BUCKETS = 256  # of the sort of links
+BUCKETS, EXPONENTS = 256, 1024  # of the sort of links, and of the sort of sleepers
 # A pair is tight, or near enough to be a candidate, within this many blurs.
 TIGHT, NEAR = np.float32(3), np.float32(10)
 
@@ -145,6 +156,7 @@ class Workspace(NamedTuple):
     order: Array  # uint32: the nodes of the latest walk; while planting, counts and then union-find's sets
     slots: Array  # (n + m,) SLOT
     seeds: Array  # (n + m,) SEED
+    sleepers: Array  # (n + m,) SLEEPER, the lightest first
     arcs: Array  # ARC
     links: Array  # LINK
     ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
@@ -167,9 +179,10 @@ def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
         np.empty(nodes, NODE),
         np.empty(nodes),
         np.empty(width),
-        np.empty(max(nodes, BUCKETS), np.uint32),
+        np.empty(max(nodes, EXPONENTS), np.uint32),
         np.empty(nodes, SLOT),
         np.empty(nodes, SEED),
+        np.empty(nodes, SLEEPER),
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),

@@ -72,24 +72,32 @@ def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
     return marks
 
 
+@subroutine(forceinline=True)
+def _gap(seed: int, widest: int) -> int:
+    return (scramble(seed + 1) & (HASH_RANGE - 1)) * widest // HASH_RANGE
+
+
 @subroutine()
 def collect(state: Record, cost: Words, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
     """Add the pairs within so many blurs to the candidates; if `crowded`, a scattered sample of them."""
     n, m, _ = cost.shape
-    count, room, bound, threshold = state.arcs, state.room, F(2) ** -within, HASH_RANGE
+    count, room, bound = state.arcs, state.room, F(2) ** -within
     for i in range(n):
-        if crowded:
-            found = 1
-            for first in range(0, m, MARKS):
-                found += count_bits(_marks(gibbs, i, first, bound))
-            threshold = HASH_RANGE * (room // (SAMPLE_THINNING * n) + 1) // found
+        found = 0
+        for first in range(0, m if crowded else 0, MARKS):
+            found += count_bits(_marks(gibbs, i, first, bound))
+        # The gaps between the pairs that are taken are random, and fewer than this.
+        widest = greater(2 * found // (room // (SAMPLE_THINNING * n) + 1) - 1, 1)
+        gap = _gap(i * m, widest)
         for first in range(0, m, MARKS):
             marks = _marks(gibbs, i, first, bound)
-            while marks and count < room:
+            while gap < count_bits(marks) and count < room:
+                for _ in range(gap):
+                    marks &= marks - 1
                 j, arc = np.uint32(first + trailing_zeros(marks)), arcs[np.uint32(count)]
                 arc.row, arc.column, arc.cost = i, n + j, entry(cost, i, j)
-                count += scramble(i * m + j) & (HASH_RANGE - 1) < threshold if crowded else True
-                marks &= marks - 1
+                count, marks, gap = count + 1, marks & (marks - 1), _gap(i * m + j + 1, widest)
+            gap -= count_bits(marks)
     state.arcs = count
 
 

@@ -1,0 +1,78 @@
+"""Parking the leaves of a tall or wide problem while pivots run.
+
+Nearly all nodes of the long side are leaves, and a pivot that moves a node of the short side would walk over
+all that hang from it. A parked leaf is out of its ring and has size 0. It keeps its edge, from which its
+potential is computed when it is priced.
+"""
+
+import numpy as np
+
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.solvers.simplex.forest import chain
+from gemuot_torch.solvers.simplex.workspace import Array
+
+
+@subroutine(forceinline=True)
+def _short_side(n: int, nodes: int) -> tuple[int, int]:
+    return (n, nodes) if 2 * n > nodes else (0, n)
+
+
+@subroutine()
+def _grow(tree: Array, node: int, count: int) -> None:
+    """Add to the sizes of a node and of all above it."""
+    k = np.uint32(node)
+    while tree[k].parent != k:
+        tree[k].size += count
+        k = tree[k].parent
+    tree[k].size += count
+
+
+@subroutine()
+def park(tree: Array, n: int) -> None:
+    """In a ring, each leaf of the long side follows another such leaf or a node of the short side."""
+    first, stop = _short_side(n, len(tree))
+    for short in range(first, stop):
+        k, count = tree[short].next, 0
+        while tree[k].size == 1 and not first <= k < stop:
+            leaf = tree[k]
+            k, leaf.size, count = leaf.next, 0, count + 1
+            if tree[k].parent != leaf.parent or tree[k].size != 1 or k == leaf.parent:
+                _grow(tree, np.int64(leaf.parent), -count)
+                count = 0
+        chain(tree, short, k)
+
+
+@subroutine(forceinline=True)
+def refresh(tree: Array, pot: Array, n: int, k: int) -> None:
+    node = tree[k]
+    if node.size == 0:
+        pot[k] = pot[node.parent] + (node.cost if k < n else -node.cost)
+
+
+@subroutine(forceinline=True)
+def _rejoin(tree: Array, k: int) -> None:
+    node = tree[k]
+    chain(tree, k, tree[node.parent].next)
+    chain(tree, node.parent, k)
+    node.size = 1
+
+
+@subroutine(forceinline=True)
+def unpark(tree: Array, k: int) -> None:
+    if tree[k].size == 0:
+        _rejoin(tree, k)
+        _grow(tree, np.int64(tree[k].parent), np.int64(1))
+
+
+@subroutine()
+def unpark_all(tree: Array, pot: Array, n: int) -> None:
+    first, stop = _short_side(n, len(tree))
+    for short in range(first, stop):
+        tree[short].place = 0
+    for k in range(len(tree) - 1, -1, -1):
+        if tree[k].size == 0:
+            refresh(tree, pot, n, k)
+            _rejoin(tree, k)
+            tree[tree[k].parent].place += 1
+    for short in range(first, stop):
+        _grow(tree, short, np.int64(tree[short].place))

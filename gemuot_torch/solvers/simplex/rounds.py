@@ -1,0 +1,106 @@
+"""The steps of a solve that pivot: settled rounds, loose rounds, and the choice between them.
+
+Settled rounds are exact, and always end the solve. Loose ones only bring it near the end sooner.
+"""
+
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.words import Words, entries
+from gemuot_torch.solvers.simplex import workspace
+from gemuot_torch.solvers.simplex.levels import wake
+from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
+from gemuot_torch.solvers.simplex.pricing import notice_repeats, price
+from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
+from gemuot_torch.solvers.simplex.stiffness import first_softness, last_softness, leave_noise, set_softness
+from gemuot_torch.solvers.simplex.workspace import Record, Workspace
+
+# These constants only set the speed. Each is about the best measured over many kinds of problem.
+
+# A lap over the candidates is worth making if there are this many times fewer of them than pairs.
+FEW_CANDIDATES = 20
+# The rows are priced when the candidates are spent, or after this much work for each pair.
+ROWS_DUE = 0.25
+# Rounds start loose if the blur is under this share of τ, if the warm-up left this many tight pairs a node,
+# or if one side is this many times the other ...
+STIFF, TIED, UNEVEN = 1e-5, 2, 4
+# ... and otherwise turn loose after this many settled ones.
+PATIENCE = 40
+# The first reach, in blurs and at least in slacks; and the most laps between two loosenings.
+FIRST_REACH, LEAST_REACH, LAPS = 3.0, 1e-9, 8
+# Loose rounds need not end by themselves. They are given up after so many setbacks, or pivots a node.
+SETBACKS, MOST_PIVOTS = 24, 200
+NEVER = 1 << 62
+
+
+@subroutine()
+def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    """Price the candidates, and the rows if they are due. Returns the number of pivots."""
+    tree, pot, order, before = space.tree, space.pot, space.order, state.work
+    by_rows = state.stored != 0 and entries(cost) < FEW_CANDIDATES * state.arcs
+    pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
+    state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * len(tree))
+    due = pivots == 0 or state.since_rows > ROWS_DUE * entries(cost) * state.live / len(tree)
+    if state.stored and not by_rows and due:
+        pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
+        state.since_rows = 0
+    return pivots
+
+
+@subroutine(forceinline=True)
+def _turn_loose(state: Record, nodes: int) -> int:
+    state.loose, state.laps, state.pivots = SETBACKS, 0, 1
+    state.reach = greater(FIRST_REACH * state.blur, LEAST_REACH * state.slack)
+    state.patience, state.deadline = NEVER, state.iterations + MOST_PIVOTS * nodes
+    return workspace.LOOSEN
+
+
+@subroutine()
+def choose(state: Record, space: Workspace) -> int:
+    n, m = state.n, len(space.tree) - state.n
+    stiff = (state.wanted_a + state.wanted_b) * state.blur < STIFF
+    if stiff or state.asleep or state.tight > TIED * state.live or greater(n, m) > UNEVEN * lesser(n, m):
+        return _turn_loose(state, n + m)
+    state.patience = state.rounds + PATIENCE
+    return workspace.PIVOT
+
+
+@subroutine()
+def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    """Loosen; and once the forest is in balance, wake the next level or else go on to settle it."""
+    tree, pot, reach = space.tree, space.pot, state.reach
+    even = loosen(state, tree, pot, space.order, space.slots, space.ranking)
+    state.loose -= state.reach < reach or (state.reach == reach and state.pivots == 0)
+    state.laps = 0
+    late = state.iterations >= lesser(limit, state.deadline) or not state.loose
+    if state.asleep and (even or late):
+        wake(state, tree, pot, space.order, space.sleepers, cost, state.iterations >= limit)
+        return _turn_loose(state, len(tree))
+    if not late and (state.pivots or not even):
+        return workspace.CARRY
+    state.loose = 0
+    set_softness(state, last_softness(state) if even else first_softness(state))
+    centre(state, tree, pot, space.slots)
+    drop_imbalances(tree)
+    return workspace.PIVOT
+
+
+@subroutine()
+def carry(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    state.pivots = _lap(state, space, cost, limit)
+    state.laps += 1
+    return workspace.CARRY if state.pivots and state.laps < LAPS else workspace.LOOSEN
+
+
+@subroutine()
+def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    tree, pot = space.tree, space.pot
+    settle(state, tree, pot, space.order, space.slots, space.ranking)
+    if state.iterations >= limit:
+        state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
+        return workspace.FINISH
+    notice_repeats(state, tree)
+    if leave_noise(state, tree, pot):
+        return workspace.PIVOT
+    if _lap(state, space, cost, limit):
+        return _turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
+    return workspace.STIFFEN if state.stored else workspace.FINISH
