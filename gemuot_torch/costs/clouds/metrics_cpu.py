@@ -5,7 +5,7 @@ in the order of the coordinates, so all of them give the same bits for it.
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import LANE_BYTES, lesser, magnitude, plus_product, root
 from gemuot_torch.core.compiled.memory import aligned_zeros, load, store_first, width_of, zeros
-from gemuot_torch.core.compiled.threads import parallel, thread_count
+from gemuot_torch.core.compiled.scalars import take_ticket
+from gemuot_torch.core.compiled.threads import each_thread, parallel, thread_count
 from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1
 
 # The rows of a tile.
@@ -25,6 +26,8 @@ TILE = 4
 PANEL_BYTES = 1 << 14
 # This many coordinates add about as much time to a pair as storing its cost does.
 COORDINATES_PER_ENTRY = 16
+# Threads end together if each has about this many tasks. A band of fewer rows would not repay its panels.
+TASKS, LEAST_BAND = 16, 64
 
 
 @subroutine(forceinline=True)
@@ -44,14 +47,13 @@ def _two_rows(x: Array, first: int, second: int, panels: Array, panel: int, metr
     _, d, width = panels.shape
     i0, i1, k = np.uintp(first), np.uintp(second), np.uintp(0)
     c0 = c1 = zeros(x)
-    # A step that the compiler does not know keeps it from unrolling these loops, which would spill the sums.
     place, stop = panel * d * width, (panel + 1) * d * width
     if metric == L1:
-        while place < stop:
-            y = load(panels, place)
-            c0, c1 = c0 + magnitude(y - x[i0, k]), c1 + magnitude(y - x[i1, k])
-            place, k = place + width, k + np.uintp(1)
+        for j in range(d):
+            y = load(panels, place + j * width_of(x))
+            c0, c1 = c0 + magnitude(y - x[i0, j]), c1 + magnitude(y - x[i1, j])
         return c0, c1
+    # A step that the compiler does not know keeps it from unrolling this loop, which would spill the sums.
     while place < stop:
         y = load(panels, place)
         c0, c1 = _plus_square(c0, y - x[i0, k]), _plus_square(c1, y - x[i1, k])
@@ -70,32 +72,36 @@ def tile_costs(x: Array, rows: tuple[int, ...], panels: Array, panel: int, metri
 
 
 @kernel(_nrt=False)
-def _fill_bands(
-    x: Array, y: Array, sets: Array, metric: int, out: Array, room: Array, parts: int, start: int, stop: int
-) -> None:
+def _fill(
+    x: Array, y: Array, sets: Array, metric: int, out: Array, rooms: Array, parts: int, tickets: Array,
+    thread: int,
+) -> None:  # fmt: skip
     """`out[b]` gets the costs between `x[sets[0, b]]` and `y[sets[1, b]]`.
 
-    A task is one of `parts` bands of an item's rows. `room` holds the panels of the columns in use.
+    A task is one of `parts` bands of an item's rows, against as many columns as a thread's room holds panels
+    of. Threads take tasks as they go, since a thread may start a good share of the whole time late.
     """
-    n, m, d, width = out.shape[1], out.shape[2], room.shape[1], width_of(x)
-    for task in range(start, stop):
-        item, part = task // parts, task % parts
-        first, last = n * part // parts, n * (part + 1) // parts
+    (items, n, m), room, width = out.shape, rooms[thread], width_of(x)
+    span = len(room) * width
+    strips = (m + span - 1) // span
+    while True:
+        task = take_ticket(tickets)
+        if task >= items * strips * parts:
+            return
+        item, left, part = task // (strips * parts), task // parts % strips * span, task % parts
+        first, last, columns = n * part // parts, n * (part + 1) // parts, lesser(span, m - left)
         source, target = x[sets[0, item]], y[sets[1, item]]
-        left = 0
-        while left < m:
-            columns = lesser(len(room) * width, m - left)
-            for j in range(columns):
-                for k in range(d):
-                    room[j // width, k, j % width] = target[np.uintp(left + j), k]
-            for i in range(first, last, 2):
-                below = lesser(i + 1, last - 1)
-                for j in range(0, columns, width):
-                    c0, c1 = _two_rows(source, i, below, room, j // width, metric)
-                    corner = item * n * m + left + j
-                    store_first(out, corner + i * m, c0, columns - j)
-                    store_first(out, corner + below * m, c1, columns - j)
-            left += columns
+        for j in range(columns):
+            column, panel, lane = np.uintp(left + j), np.uintp(j // width), np.uintp(j % width)
+            for k in range(room.shape[1]):
+                room[panel, k, lane] = target[column, k]
+        for i in range(first, last, 2):
+            below = lesser(i + 1, last - 1)
+            for j in range(0, columns, width):
+                c0, c1 = _two_rows(source, i, below, room, j // width, metric)
+                corner = item * n * m + left + j
+                store_first(out, corner + i * m, c0, columns - j)
+                store_first(out, corner + below * m, c1, columns - j)
 
 
 @kernel(_nrt=False)
@@ -129,15 +135,6 @@ def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int
     return sets[0].shape, np.stack(sets).reshape(2, sets[0].size).copy()
 
 
-def _fill(
-    x: Array, y: Array, sets: Array, metric: int, out: Array, parts: int, start: int, stop: int
-) -> None:
-    _, m, d = y.shape
-    width = LANE_BYTES // y.itemsize
-    panels = max(1, min(PANEL_BYTES // (LANE_BYTES * max(d, 1)), -(-m // width)))
-    _fill_bands(x, y, sets, metric, out, aligned_zeros((panels, d, width), y.dtype), parts, start, stop)
-
-
 def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
     source, target = host(x), host(y)
     (n, d), m = source.shape[-2:], target.shape[-2]
@@ -145,9 +142,13 @@ def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
     items = sets.shape[1]
     out = np.empty((items, n, m), source.dtype)
     work = out.size * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
-    threads = thread_count(work)
-    parts = threads // math.gcd(threads, items) if items < 4 * threads else 1
-    parallel(_fill, items * parts, work, flat(source, 2), flat(target, 2), sets, CODES[metric], out, parts)
+    threads, width = thread_count(work), LANE_BYTES // out.itemsize
+    panels = max(1, min(PANEL_BYTES // (LANE_BYTES * max(d, 1)), -(-m // width)))
+    strips = max(1, items * -(-m // (panels * width)))
+    parts = max(1, min(TASKS * (threads - 1) // strips, n // LEAST_BAND))
+    rooms, tickets = aligned_zeros((threads, panels, d, width), out.dtype), np.zeros(1, np.int64)
+    points = flat(source, 2), flat(target, 2)
+    each_thread(partial(_fill, *points, sets, CODES[metric], out, rooms, parts, tickets), threads)
     return from_numpy(out.reshape(*batch, n, m))
 
 
