@@ -93,6 +93,7 @@ def solve_cases(cases, dtype=torch.float64, device="cpu", **options):
     tau = torch.tensor([case.tau for case in cases], dtype=torch.float64).to(device, dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "tau is so far below")
         solution = solve(cost, a, b, tau=tuple(tau.unbind(1)), method="simplex", **options)
     held = zip(*(field.double().cpu().numpy() for field in (cost, a, b)), tau.tolist(), cases, strict=True)
     return [Case(*arrays, tuple(sides), case.kind) for *arrays, sides, case in held], solution

@@ -61,17 +61,6 @@ def scramble(number: int) -> int:
     return mixed ^ (mixed >> 32)
 
 
-@intrinsic
-def take_ticket(context: Any, counter: Any) -> Any:
-    """Add 1 to the int64 `counter[0]` atomically, and return what it was. Threads share out work with it."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, args[0])
-        return builder.atomic_rmw("add", array.data, ir.Constant(ir.IntType(64), 1), "monotonic")
-
-    return types.int64(counter), generate
-
-
 @subroutine(forceinline=True)
 def leader(parents: Array, k: int) -> int:
     """Union-find: the member that stands for k's set, and is its own parent. Shortens the path to it."""

@@ -43,7 +43,7 @@ def _on_team(entry: Callable[..., None], task: Callable[[int], None], count: int
     errors: list[BaseException] = []
     # Always the whole team: OpenMP ends the threads that a smaller one leaves out.
     team = torch.get_num_threads()
-    entry(_team_member, (task, [-1] * team + list(range(count)), errors), team, 0)
+    entry(_team_member, (task, [-1] * team + list(reversed(range(count))), errors), team, 0)
     if errors:
         raise errors[0]
 
@@ -71,7 +71,7 @@ def thread_count(work: int) -> int:
 
 
 def each_thread(task: Callable[[int], None], count: int) -> None:
-    """Call `task(0)` to `task(count - 1)` side by side. They must not wait for one another."""
+    """Call `task(0)` to `task(count - 1)` side by side. None may wait for another to begin."""
     if count == 1:
         task(0)
         return

@@ -15,7 +15,8 @@ from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
-from gemuot_torch.solvers.simplex.machine import advance
+from gemuot_torch.solvers.simplex.machine import ASSIST, advance
+from gemuot_torch.solvers.simplex.passes import CLOSED
 from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
@@ -68,16 +69,26 @@ def _running(spaces: list[Workspace]) -> list[Workspace]:
     return [space for space in spaces if space.state["phase"][0] != IDLE]
 
 
-def slices(job: Job, spaces: list[Workspace], limit: int, monitor: Monitor) -> Iterator[tuple[int, int]]:
-    """Run the job to its end. Between slices, yields the most iterations of an item, and the items left."""
+def slices(
+    job: Job, spaces: list[Workspace], limit: int, monitor: Monitor, helpers: int = 0
+) -> Iterator[tuple[int, int]]:
+    """Run the job to its end. Between slices, yields the most iterations of an item, and the items left.
+
+    Each workspace has a thread, and `helpers` more threads assist those.
+    """
     done, shared = [False] * len(spaces), job.for_kernel()
 
     def run(thread: int) -> None:
-        done[thread] = advance(shared, spaces[thread], allowed, SLICE)
+        if thread < len(spaces):
+            done[thread] = advance(shared, spaces[thread], allowed, SLICE)
+        else:
+            advance(shared, spaces[thread % len(spaces)], allowed, ASSIST)
 
     while True:
         allowed = -1 if monitor.expired() else limit
-        each_thread(run, len(spaces))
+        for space in spaces if helpers else ():
+            space.board[CLOSED] = 0
+        each_thread(run, len(spaces) + helpers)
         if all(done):
             return
         counts = [int(space.state["iterations"][0]) for space in _running(spaces)]
@@ -113,12 +124,13 @@ def _take(spare: list[Workspace], n: int, m: int, arcs: int) -> Workspace:
 def solve_stored(job: Job, limit: int, monitor: Monitor, problem: Problem | None = None) -> None:
     """Run a job on matrices to its end. Progress is shown only with its `problem`, which gives the gaps."""
     items, (_, n, m) = len(job.matrix), job.costs.shape
-    threads = min(thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m))), items)
+    threads = thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m)))
     arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]
     spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []
-    spaces = [_take(spare, n, m, arcs) for _ in range(threads)]
+    spaces = [_take(spare, n, m, arcs) for _ in range(min(threads, items))]
+    helpers = min(threads, items * len(spaces[0].lines)) - len(spaces)
     due = 0.0
-    for iterations, left in slices(job, spaces, limit, monitor):
+    for iterations, left in slices(job, spaces, limit, monitor, helpers):
         if monitor.visible and problem and (start := time.monotonic()) >= due and _running(spaces):
             monitor.report(iterations, _present_gap(problem, job, spaces), left)
             due = start + (time.monotonic() - start) / PROGRESS_SHARE

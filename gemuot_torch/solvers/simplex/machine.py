@@ -7,16 +7,18 @@ alone.
 
 import numpy as np
 
+from gemuot_torch.core.compiled.atomics import add_to, put
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.core.compiled.words import Words, entries
-from gemuot_torch.solvers.simplex import plant, rounds, transfer, workspace
+from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, workspace
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
-from gemuot_torch.solvers.simplex.pricing import prune, tighten
+from gemuot_torch.solvers.simplex.pricing import prune
 from gemuot_torch.solvers.simplex.stiffness import first_softness, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace
+
+ASSIST = -1
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
@@ -49,7 +51,7 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item, tree, pot = state.item, space.tree, space.pot
     transfer.load(state, tree, pot, job.weights[item], job.penalty[item], job.guess[item])
     if state.stored:
-        tighten(cost, pot, space.minima, np.bool_(True))
+        passes.tighten(state, space, cost, np.int64(passes.TIGHTEN_BOTH))
         state.arcs = state.links = 0
     slack = transfer.typical_slack(cost, pot) if state.stored else state.slack
     state.slack = slack = slack if slack > 0 else 1.0
@@ -84,7 +86,9 @@ def _weigh(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     pot, arcs, tight = space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
-        tight, near = gibbs.weigh(state, cost, pot, space.gibbs, space.lines)
+        passes.run(space, cost, np.int64(passes.WEIGH))
+        tight, near = space.board[passes.TIGHT], space.board[passes.NEAR]
+        state.work += entries(cost) // 8
         if _sharp_enough(state, tight, limit) or near < lesser(state.room, SPARSE * entries(cost)):
             crowded = near > state.room
             if crowded:
@@ -106,7 +110,13 @@ def _run_stage(state: Record, space: Workspace, cost: Words, limit: int, budget:
         if state.work >= budget:
             return workspace.SWEEP
         state.iterations += 1
-        state.change = stored.iterate(state, space.gibbs, space.links, space.duals, cost.shape[1])
+        if state.dense:
+            passes.run(space, cost, np.int64(passes.SWEEP))
+            stored.gather_columns(state.n, space.lines, space.duals.sums)
+        else:
+            stored.sweep_links(state, space.links, space.duals)
+        state.work += len(space.tree) + (space.gibbs.size // 8 if state.dense else state.links)
+        state.change = stored.update_columns(state, space.duals, cost.shape[1])
         state.sweeps = state.sweeps - 1 if state.change > CALM else 0
     again = state.dense != 0 and state.change > RESTLESS and state.repeats < MOST_REPEATS
     stored.end_stage(state, space.pot, space.duals, again)
@@ -140,7 +150,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
 @subroutine()
 def _finish(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item = state.item
-    transfer.write_potentials(state, cost, space.pot, space.minima, job.uv[item])
+    transfer.write_potentials(state, space, cost, job.uv[item])
     transfer.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
     state.work += len(space.tree) + entries(cost) // 8
@@ -152,16 +162,19 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
     """Take items and solve them, until `budget` work is done. Returns whether it ran out of items first.
 
     `job` comes from `Job.for_kernel`. An item stops with a valid plan at `limit` iterations; a negative
-    limit says that time has run out.
+    limit says that time has run out. With a budget of `ASSIST`, it helps the thread that has this workspace.
     """
+    if budget == ASSIST:
+        passes.assist(job, space)
+        return True
     state = space.state[0]
     state.work = 0
     while state.work < budget:
         phase = state.phase
         if phase == workspace.IDLE:
-            state.item, phase = take_ticket(job.tickets), workspace.BEGIN
+            state.item, phase = add_to(job.tickets, 0, 1), workspace.BEGIN
             if state.item >= len(job.matrix):
-                return True
+                break
         cost = job.costs[job.matrix[state.item]]
         if phase == workspace.BEGIN:
             state.phase = _begin(state, job, space, cost)
@@ -183,4 +196,5 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
             state.phase = stiffen(state, space.tree, space.pot)
         else:
             state.phase = _finish(state, job, space, cost)
-    return False
+    put(space.board, passes.CLOSED, 1)
+    return state.work < budget

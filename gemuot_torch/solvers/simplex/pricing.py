@@ -11,7 +11,7 @@ from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.leaves import park, refresh, unpark, unpark_all
-from gemuot_torch.solvers.simplex.workspace import Array, Record
+from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace
 
 # The fewest candidates that compete for one pivot.
 LEAST_BLOCK = 16
@@ -55,24 +55,34 @@ def tight_column(cost: Words, pot: Array, i: int, first: int, stop: int, level: 
 
 
 @subroutine()
-def tighten(cost: Words, pot: Array, minima: Array, rows_too: bool) -> None:
-    """Replace the columns' potentials by the c-transform of the rows', with `rows_too` after the reverse."""
-    n, m, _ = cost.shape
+def column_minima(cost: Words, pot: Array, minima: Array, rows_too: bool, first: int, stop: int) -> None:
+    """The c-transform of the rows `first:stop`. With `rows_too`, each is first made that of the columns."""
+    m = cost.shape[1]
     for j in range(len(minima)):
         minima[j] = np.inf
-    for first in range(0, n, BAND):
-        stop = lesser(first + BAND, n)
-        for i in range(first, stop):
+    for top in range(first, stop, BAND):
+        bottom = lesser(top + BAND, stop)
+        for i in range(top, bottom):
             if rows_too and pot[i] > -np.inf:
                 pot[i] = row_level(cost, pot, i, np.int64(0), m)
         for j in range(0, m, DOUBLES):
             lowest = load(minima, j)
-            for i in range(first, stop):
+            for i in range(top, bottom):
                 lowest = lesser(load_doubles(cost, i * m + j, i * m + m) - pot[np.uint64(i)], lowest)
             store(minima, j, lowest)
-    for j in range(m):
-        if pot[n + j] < np.inf:
-            pot[n + j] = -minima[j]
+
+
+@subroutine(forceinline=True)
+def _violated(state: Record, pot: Array, i: int, level: float) -> bool:
+    return pot[i] - level > state.tolerance * abs(pot[i])
+
+
+@subroutine()
+def scan(state: Record, cost: Words, pot: Array, suspects: Array, first: int, stop: int) -> None:
+    """Mark those of the rows `first:stop` that have a violated pair."""
+    for i in range(first, stop):
+        live = pot[i] > -np.inf
+        suspects[i] = live and _violated(state, pot, i, row_level(cost, pot, i, np.int64(0), cost.shape[1]))
 
 
 @subroutine(forceinline=True)
@@ -121,7 +131,7 @@ def prune(state: Record, pot: Array, arcs: Array, within: float) -> None:
 
 @subroutine(forceinline=True)
 def _from_rows(
-    state: Record, tree: Array, pot: Array, cost: Words, width: int, parked: bool
+    state: Record, tree: Array, pot: Array, suspects: Array, cost: Words, width: int, parked: bool
 ) -> tuple[int, int, float]:
     """The most violated pair in the next stretch of a row, and its cost; or +inf as the cost."""
     n, m, _ = cost.shape
@@ -129,26 +139,25 @@ def _from_rows(
     stop = lesser(first + width, m)
     state.next_column = stop if stop < m else 0
     state.next_row = i if stop < m else i + 1 if i + 1 < n else 0
-    if not pot[i] > -np.inf:
+    if not pot[i] > -np.inf or (state.scanned and not suspects[i]):
         return i, n, np.inf
     state.work += 4 + width // 8
     for k in range(0 if not parked else stop - first if m > n else 1):
         refresh(tree, pot, n, n + first + k if m > n else i)
     level = row_level(cost, pot, i, first, stop)
-    if not pot[i] - level > state.tolerance * abs(pot[i]):
+    if not _violated(state, pot, i, level):
         return i, n, np.inf
     j = tight_column(cost, pot, i, first, stop, level)
     return i, n + j, entry(cost, i, j)
 
 
 @subroutine()
-def price(
-    state: Record, tree: Array, pot: Array, order: Array, arcs: Array, cost: Words, by_rows: bool, limit: int
-) -> int:
+def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: int) -> int:
     """One lap over the rows of `cost`, or over the candidates, with a pivot on the worst pair of each part.
 
     Stops early at `limit` iterations. Returns the number of pivots.
     """
+    tree, pot, order, arcs = space.tree, space.pot, space.order, space.arcs
     n, m = state.n, len(tree) - state.n
     # With few rows, one pivot a row would be too few: cut them into stretches.
     parts = greater(m // (4 * n), 1)
@@ -161,7 +170,7 @@ def price(
             park(tree, n)
             parked, parking = True, spent + PARKING * lesser(n, m)
         if by_rows:
-            i, j, c = _from_rows(state, tree, pot, cost, width, parked)
+            i, j, c = _from_rows(state, tree, pot, space.suspects, cost, width, parked)
             left -= 1
         else:
             first = state.next_arc if state.next_arc < state.arcs else 0

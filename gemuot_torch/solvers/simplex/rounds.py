@@ -3,10 +3,12 @@
 Settled rounds are exact, and always end the solve. Loose ones only bring it near the end sooner.
 """
 
+import numpy as np
+
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.words import Words, entries
-from gemuot_torch.solvers.simplex import workspace
+from gemuot_torch.solvers.simplex import passes, workspace
 from gemuot_torch.solvers.simplex.levels import wake
 from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price
@@ -20,6 +22,8 @@ from gemuot_torch.solvers.simplex.workspace import Record, Workspace
 FEW_CANDIDATES = 20
 # The rows are priced when the candidates are spent, or after this much work for each pair.
 ROWS_DUE = 0.25
+# They are scanned first if their last lap made fewer pivots than this for each row.
+FEW_SUSPECTS = 0.25
 # Rounds start loose if the blur is under this share of τ, if the warm-up left this many tight pairs a node,
 # or if one side is this many times the other ...
 STIFF, TIED, UNEVEN = 1e-5, 2, 4
@@ -32,17 +36,26 @@ SETBACKS, MOST_PIVOTS = 24, 200
 NEVER = 1 << 62
 
 
+@subroutine(forceinline=True)
+def _price_rows(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    """While few rows have violated pairs, a scan finds those first: other threads can help with that."""
+    state.scanned = len(space.lines) > 1 and state.row_pivots < FEW_SUSPECTS * state.n
+    if state.scanned:
+        passes.run(space, cost, np.int64(passes.SCAN))
+        state.work += entries(cost) // 8
+    state.row_pivots, state.since_rows = price(state, space, cost, np.bool_(True), limit), 0
+    return state.row_pivots
+
+
 @subroutine()
 def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Price the candidates, and the rows if they are due. Returns the number of pivots."""
-    tree, pot, order, before = space.tree, space.pot, space.order, state.work
-    by_rows = state.stored != 0 and entries(cost) < FEW_CANDIDATES * state.arcs
-    pivots = price(state, tree, pot, order, space.arcs, cost, by_rows, limit)
-    state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * len(tree))
-    due = pivots == 0 or state.since_rows > ROWS_DUE * entries(cost) * state.live / len(tree)
-    if state.stored and not by_rows and due:
-        pivots += price(state, tree, pot, order, space.arcs, cost, not by_rows, limit)
-        state.since_rows = 0
+    nodes, before, pivots = len(space.tree), state.work, 0
+    if not state.stored or entries(cost) >= FEW_CANDIDATES * state.arcs:
+        pivots = price(state, space, cost, np.bool_(False), limit)
+    state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * nodes)
+    if state.stored and (pivots == 0 or state.since_rows > ROWS_DUE * entries(cost) * state.live / nodes):
+        pivots += _price_rows(state, space, cost, limit)
     return pivots
 
 

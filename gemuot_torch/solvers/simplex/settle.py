@@ -6,6 +6,7 @@ carries flow at the optimum, so all of them are cut at once, and the pieces are 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _spread_potentials(tree: Array, pot: Array, slots: Array, n: int, root: int)
 @subroutine()
 def weigh_nodes(
     tree: Array, pot: Array, slots: Array, least_u: float, least_v: float, soft_a: float, soft_b: float
-) -> tuple[float, int]:
+) -> tuple[float, Any]:
     """Each node's mass, up to one factor a side. Returns the ratio of the sides' sums, and a fit root."""
     rows, columns, rows_error, columns_error = 0.0, 0.0, 0.0, 0.0
     heaviest, top_mass = slots[0].node, 0.0
@@ -60,7 +61,7 @@ def weigh_nodes(
         if mass * slot.sign * slots[0].sign > top_mass:
             heaviest, top_mass = k, mass
     ratio = (rows + rows_error) / (columns + columns_error)
-    return ratio, heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node
+    return ratio, np.int64(heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node)
 
 
 @subroutine()
@@ -85,8 +86,8 @@ def survey(
         ratio, heavy = weigh_nodes(tree, pot, slots, least_u, least_v, soft_a, soft_b)
         if heavy == root or rerooted:
             return former, ratio, least_u, least_v
-        regraft(tree, pot, order, root, np.int64(heavy), np.int64(heavy), former)
-        root, former, rerooted = np.int64(heavy), pot[heavy], True
+        regraft(tree, pot, order, root, heavy, heavy, former)
+        root, former, rerooted = heavy, pot[heavy], True
 
 
 @subroutine(forceinline=True)

@@ -9,9 +9,9 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly, bits_of, float_of
 from gemuot_torch.core.compiled.words import Words, entry, is_single, write
 from gemuot_torch.problem.penalty_cpu import scale, unit_masses
-from gemuot_torch.solvers.simplex.pricing import tighten
+from gemuot_torch.solvers.simplex import passes
 from gemuot_torch.solvers.simplex.stiffness import FIRST_TOLERANCE, SOFTEST
-from gemuot_torch.solvers.simplex.workspace import STALLED, Array, Record
+from gemuot_torch.solvers.simplex.workspace import STALLED, Array, Record, Workspace
 
 # The machine epsilon and the least normal number.
 SINGLE_LIMITS, DOUBLE_LIMITS = ((float(own.eps), float(own.tiny)) for own in map(np.finfo, ("f4", "f8")))
@@ -48,7 +48,7 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
     state.reason, state.repeats, state.change, state.overdue = STALLED, 0, 0, 0
     state.iterations = state.stage = state.planted = state.rounds = state.landmark_round = 0
     state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
-    state.asleep = state.loose = state.tight = 0
+    state.asleep = state.loose = state.tight = state.row_pivots = 0
     state.tolerance, state.effort = FIRST_TOLERANCE, 0.0
 
 
@@ -96,19 +96,20 @@ def link_earlier_plan(
 
 
 @subroutine()
-def write_potentials(state: Record, cost: Words, pot: Array, minima: Array, uv: Words) -> None:
+def write_potentials(state: Record, space: Workspace, cost: Words, uv: Words) -> None:
     """With a stored cost, v is the c-transform of u as the user gets it, so that they are exactly feasible.
 
     Both are rounded down: the error of a huge u would otherwise lower a small v.
     """
-    n, (eps, tiny) = state.n, SINGLE_LIMITS if is_single(uv) else DOUBLE_LIMITS
+    n, pot = state.n, space.pot
+    eps, tiny = SINGLE_LIMITS if is_single(uv) else DOUBLE_LIMITS
     for i in range(n):
         u = pot[i] + state.offset
         u = write(uv, i, u - eps * abs(u))
         if state.stored:
             pot[i] = u
     if state.stored:
-        tighten(cost, pot, minima, np.bool_(False))
+        passes.tighten(state, space, cost, np.int64(passes.TIGHTEN_COLUMNS))
     for j in range(n, len(uv)):
         v = -pot[j] if state.stored else -pot[j] - state.offset
         rounded = write(uv, j, v - eps * abs(v))

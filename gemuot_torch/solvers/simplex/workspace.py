@@ -84,6 +84,7 @@ _COUNTS = (
     "next_arc", "next_row", "next_column",  # where pricing goes on
     "next_spare",  # which candidate a new one replaces
     "since_rows",  # the work since the rows were last priced
+    "row_pivots", "scanned",  # how many pivots that made, and whether only the suspects are priced
     "asleep",  # how many points are
     "loose",  # how many more setbacks end the loose rounds; 0 outside them
     "laps", "pivots",  # since the forest was loosened, and in the last of those laps
@@ -105,6 +106,8 @@ _REALS = (
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
 BUCKETS, EXPONENTS = 256, 1024  # of the sort of links, and of the sort of sleepers
+# A part of a pass has at least so many pairs and rows, which repays its scratch space and its hand-over.
+PART_PAIRS, PART_ROWS, MOST_PARTS = 100_000, 64, 16
 # A pair is tight, or near enough to be a candidate, within this many blurs.
 TIGHT, NEAR = np.float32(3), np.float32(10)
 
@@ -152,7 +155,7 @@ class Workspace(NamedTuple):
     state: Array  # one STATE
     tree: Array  # (n + m,) NODE
     pot: Array  # (n + m,) float64
-    minima: Array  # (width,) float64, where width is m rounded up to whole vectors
+    minima: Array  # (parts, width) float64, where width is m rounded up to whole vectors
     order: Array  # uint32: the nodes of the latest walk; while planting, counts and then union-find's sets
     slots: Array  # (n + m,) SLOT
     seeds: Array  # (n + m,) SEED
@@ -161,7 +164,9 @@ class Workspace(NamedTuple):
     links: Array  # LINK
     ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
     gibbs: Array  # (⌈n/2⌉, width) float32: the warm-up's kernel over all pairs; or empty
-    lines: Array  # (3, width) float32: scratch space to fill it
+    lines: Array  # (parts, 3, width) float32: scratch space to fill it and to sum its columns
+    suspects: Array  # (n,) bool: the rows in which a scan found violated pairs
+    board: Array  # int64: where threads share out the parts of a pass
     duals: Duals
 
 
@@ -169,16 +174,22 @@ def _padded(count: int) -> int:
     return -(-count // SINGLES) * SINGLES
 
 
+def part_count(n: int, m: int) -> int:
+    """How many parts a pass over the cost has: a power of 2, which most thread counts divide."""
+    return 1 << max(min(n * m // PART_PAIRS, n // PART_ROWS, MOST_PARTS).bit_length() - 1, 0)
+
+
 def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
     """Room for `arcs` candidates, and with `stored` for a warm-up over all pairs."""
     nodes, width, single = n + m, _padded(m), np.dtype(np.float32)
+    parts = part_count(n, m) if stored else 1
     state = np.zeros(1, STATE)
     state["n"], state["stored"] = n, stored
     return Workspace(
         state,
         np.empty(nodes, NODE),
         np.empty(nodes),
-        np.empty(width),
+        np.empty((parts, width)),
         np.empty(max(nodes, EXPONENTS), np.uint32),
         np.empty(nodes, SLOT),
         np.empty(nodes, SEED),
@@ -187,6 +198,8 @@ def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
         aligned_zeros(((n + 1) // 2 if stored else 0, width), single),
-        aligned_zeros((3, width), single),
+        aligned_zeros((parts, 3, width), single),
+        np.empty(n, np.bool_),
+        aligned_zeros((16,), np.dtype(np.int64)),
         Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),
     )

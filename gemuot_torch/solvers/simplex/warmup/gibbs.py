@@ -11,7 +11,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lane_sum, lesser, plus_product
 from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import RANGE, F, count_bits, scramble, trailing_zeros
-from gemuot_torch.core.compiled.words import Words, entries, entry, is_single, load_singles
+from gemuot_torch.core.compiled.words import Words, entry, is_single, load_singles
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Record
 
 # Adding this to x leaves 128 (x + 127) in the low 16 bits: the upper half of a float32 within 6 % of 2^x.
@@ -41,13 +41,15 @@ def _slacks(cost: Words, pot: Array, i: int, blur: float, lines: Array, offset: 
 
 
 @subroutine()
-def weigh(state: Record, cost: Words, pot: Array, gibbs: Array, lines: Array) -> tuple[int, int]:
-    """Make each row's best pair tight, and fill the kernel. Returns how many pairs are tight, and near."""
+def weigh(
+    state: Record, cost: Words, pot: Array, gibbs: Array, lines: Array, top: int, stop: int
+) -> tuple[int, int]:
+    """Make the best pair of the rows `top:stop` tight, and fill their kernel. Counts tight and near pairs."""
     (n, m, _), width = cost.shape, lines.shape[1]
     for j in range(width):
         lines[0, j] = pot[n + j] / state.blur if j < m else 0.0
     tight, near = 0, 0
-    for i in range(0, n, 2):
+    for i in range(top, stop, 2):
         first = _slacks(cost, pot, i, state.blur, lines, width)
         second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2 * width)
         for j in range(0, m, SINGLES):
@@ -58,7 +60,6 @@ def weigh(state: Record, cost: Words, pot: Array, gibbs: Array, lines: Array) ->
             counted = upper if (i + j // SINGLES * 2) & 2 else lower
             tight += count_bits(exceeding(counted, -TIGHT))
             near += count_bits(exceeding(counted, -NEAR))
-    state.work += entries(cost) // 8
     return 2 * tight, 2 * near
 
 
@@ -116,15 +117,15 @@ def row_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: int, stop
 
 
 @subroutine(forceinline=True)
-def add_column_sums(gibbs: Array, scaling: Array, sums: Array, n: int, first: int, stop: int) -> None:
+def add_column_sums(gibbs: Array, scaling: Array, sums: Array, first: int, stop: int) -> None:
     """Add those rows, times their scalings, to the columns' sums."""
     width = gibbs.shape[1]
     for j in range(0, width, SINGLES):
-        upper, lower = load(sums, n + j), zeros(gibbs)
+        upper, lower = load(sums, j), zeros(gibbs)
         for pair in range(first // 2, stop // 2):
             words = load(gibbs, pair * width + j)
             upper = plus_product(upper, words, scaling[np.uint32(2 * pair)])
             lower = plus_product(lower, lanes.lower_half(words), scaling[np.uint32(2 * pair + 1)])
         if stop & 1:
             upper = plus_product(upper, load(gibbs, stop // 2 * width + j), scaling[stop - 1])
-        store(sums, n + j, upper + lower)
+        store(sums, j, upper + lower)

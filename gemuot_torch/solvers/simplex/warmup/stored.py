@@ -11,6 +11,7 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import RANGE, F, exp2, float_of, log2
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Record
@@ -133,26 +134,50 @@ def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[
     return total, squares
 
 
+@subroutine(forceinline=True)
+def _damping(state: Record, softness: float) -> F:
+    return F(1 / (1 + state.blur / LOG_2 * softness))
+
+
 @subroutine()
-def iterate(state: Record, gibbs: Array, links: Array, duals: Duals, m: int) -> float:
-    """Update the rows, then the columns. Returns the standard deviation of the columns' changes, in blurs."""
-    n, scaling, sums, rate = state.n, duals.scaling, duals.sums, state.blur / LOG_2
-    damping = F(1 / (1 + rate * state.soft_a))
-    if state.dense:
-        for first in range(np.int64(0), n, BAND):
-            stop = lesser(first + BAND, n)
-            row_sums(gibbs, scaling, sums, n, first, stop)
-            _rescale(duals, first, stop, damping)
-            add_column_sums(gibbs, scaling, sums, n, first, stop)
-    else:
-        for k in range(state.links):
-            link = links[k]
-            sums[link.row] += link.gibbs * scaling[link.column]
-        _rescale(duals, np.int64(0), n, damping)
-        for k in range(state.links):
-            link = links[k]
-            sums[link.column] += link.gibbs * scaling[link.row]
-    state.work += n + m + (gibbs.size // 8 if state.dense else state.links)
-    total, squares = _rescale(duals, n, n + m, F(1 / (1 + rate * state.soft_b)))
+def sweep_rows(state: Record, gibbs: Array, duals: Duals, lines: Array, first: int, stop: int) -> None:
+    """Update the rows `first:stop` over all pairs, and leave their share of the columns' sums in `lines`."""
+    for j in range(0, gibbs.shape[1], SINGLES):
+        store(lines, j, zeros(lines))
+    for top in range(first, stop, BAND):
+        bottom = lesser(top + BAND, stop)
+        row_sums(gibbs, duals.scaling, duals.sums, state.n, top, bottom)
+        _rescale(duals, top, bottom, _damping(state, state.soft_a))
+        add_column_sums(gibbs, duals.scaling, lines, top, bottom)
+
+
+@subroutine()
+def gather_columns(n: int, lines: Array, sums: Array) -> None:
+    parts, rows, width = lines.shape
+    for j in range(0, width, SINGLES):
+        total = zeros(lines)
+        for part in range(parts):
+            total = total + load(lines, part * rows * width + j)
+        store(sums, n + j, total)
+
+
+@subroutine()
+def sweep_links(state: Record, links: Array, duals: Duals) -> None:
+    """Update the rows over the links, and sum the columns."""
+    scaling, sums = duals.scaling, duals.sums
+    for k in range(state.links):
+        link = links[k]
+        sums[link.row] += link.gibbs * scaling[link.column]
+    _rescale(duals, np.int64(0), state.n, _damping(state, state.soft_a))
+    for k in range(state.links):
+        link = links[k]
+        sums[link.column] += link.gibbs * scaling[link.row]
+
+
+@subroutine()
+def update_columns(state: Record, duals: Duals, m: int) -> float:
+    """Returns the standard deviation of the columns' changes, in blurs."""
+    n = state.n
+    total, squares = _rescale(duals, n, n + m, _damping(state, state.soft_b))
     mean = total / lesser(n, m)
     return math.sqrt(greater(squares / lesser(n, m) - mean * mean, 0.0))
