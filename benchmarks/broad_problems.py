@@ -69,6 +69,16 @@ def _outliers(random: Random, n: int, m: int) -> Array:
     return cdist(random.standard_cauchy((n, 2)), random.standard_cauchy((m, 2)), "sqeuclidean")
 
 
+def _circle(random: Random, n: int, m: int) -> Array:
+    turn = np.abs(random.random((n, 1)) - random.beta(2, 5, m))
+    return np.minimum(turn, 1 - turn)
+
+
+def _tree(random: Random, n: int, m: int) -> Array:
+    """The height of the lowest common ancestor of two leaves of a binary tree."""
+    return np.frexp(random.integers(256, size=(n, 1)) ^ random.integers(256, size=m))[1]
+
+
 COSTS: dict[str, Callable[[Random, int, int], Array]] = {
     "random": lambda random, n, m: random.random((n, m)),
     "2-D cloud": _cloud(2),
@@ -95,6 +105,16 @@ COSTS: dict[str, Callable[[Random, int, int], Array]] = {
     "clusters": _clusters,
     "repeated points": _repeats,
     "outliers": _outliers,
+    "cosine": _cloud(16, "cosine"),
+    "circle": _circle,
+    "Hamming": lambda random, n, m: cdist(*(random.integers(2, size=(k, 12)) for k in (n, m)), "hamming"),
+    "tree": _tree,
+    "logarithm": lambda random, n, m: np.log1p(_cloud(3)(random, n, m)),
+    "fourth power": lambda random, n, m: _cloud(2)(random, n, m) ** 2,
+    "rounded": lambda random, n, m: _cloud(2, "euclidean")(random, n, m).round(),
+    "mostly 1": lambda random, n, m: random.random((n, m)) > 0.002,
+    "log-normal": lambda random, n, m: np.exp(3 * random.normal(size=(n, m))),
+    "masked": lambda random, n, m: np.where(random.random((n, m)) < 0.7, 1e4, _cloud(2)(random, n, m)),
 }
 
 
@@ -125,6 +145,11 @@ WEIGHTS: dict[str, Callable[[Random, int, int], Array]] = {
     "wide bells": lambda _, count, side: _bell(count, side, 0.05),
     "narrow bells": lambda _, count, side: _bell(count, side, 0.01),
     "blobs": _blob,
+    "Zipf": lambda random, count, side: 1 / (1 + random.permutation(count)),
+    "Dirichlet": lambda random, count, side: random.gamma(0.1, size=count),
+    "counts": lambda random, count, side: 1.0 + random.poisson(2, count),
+    "one heavy": lambda _, count, side: np.where(np.arange(count) == side, count, 1.0),
+    "two scales": lambda random, count, side: np.where(random.permutation(count) % 2, 1e-9, 1),
     "photos": _picture(lambda: data.dotmark("ClassicImages", 32)),
     "microscopy": _picture(lambda: data.dotmark("MicroscopyImages", 32)),
     "clothes": _picture(lambda: data.fashion_mnist().x),
@@ -186,5 +211,22 @@ TUNED = [
         ("2-D cloud", "uniform", 16, 16),
         ("3 levels", "random", 30, 20),
         ("64-D cloud", "random", 64, 64),
+    )
+]
+
+# Kinds of cost and of weights that were first solved after that.
+UNSEEN = [
+    Recipe(*fields)
+    for fields in (
+        ("cosine", "Zipf", 700, 1200),
+        ("circle", "counts", 800, 800),
+        ("Hamming", "counts", 1500, 600),
+        ("tree", "Dirichlet", 1000, 1000),
+        ("logarithm", "one heavy", 900, 900),
+        ("fourth power", "two scales", 1000, 1000),
+        ("rounded", "Zipf", 300, 3000),
+        ("mostly 1", "uniform", 1000, 1000),
+        ("log-normal", "Dirichlet", 200, 200),
+        ("masked", "counts", 1000, 1000),
     )
 ]

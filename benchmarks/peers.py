@@ -92,24 +92,6 @@ def emd_seconds(case: Case) -> float:
         return min(seconds_of(run, torch.device("cpu")) for run in runs)
 
 
-def hard_for_us(quick: bool) -> Table:
-    """Balanced problems on which POT's network simplex does best against ours."""
-    rows, bins = (40, 20) if quick else (8000, 400)
-    grid = torch.linspace(0, 1, bins, dtype=torch.float64)
-    bumps = [(-(((grid - mean) / width) ** 2) / 2).exp() for mean, width in ((0.2, 0.05), (0.6, 0.1))]
-    inputs = {
-        "tiny, random costs": (problems.paper(16).cost[0], grid.new_ones(16), grid.new_ones(16)),
-        "two bell-shaped histograms": ((grid[:, None] - grid) ** 2, *bumps),
-        "constant costs": (grid.new_ones(rows, 8), grid.new_ones(rows), grid.new_ones(8)),
-    }
-    table = Table("Hard cases, both sides exact, on the CPU", "problem", "ours", "emd", "times faster")
-    for name, (cost, a, b) in inputs.items():
-        case = Case(name, cost[None], (a / a.sum())[None], (b / b.sum())[None], math.inf)
-        seconds = ours(case, method="simplex").seconds, emd_seconds(case)
-        table.add(case.label, *map(duration, seconds), seconds[1] / seconds[0])
-    return table
-
-
 def weight(case: Case) -> float:
     """A problem's share of the budget. Large ones need more for a peer to get anywhere."""
     return case.cost[0].numel() ** 0.2
@@ -182,7 +164,6 @@ def main() -> None:
     report.add(training.against_geomloss(flags.device, flags.quick))
     report.add(training.tiny_problem(flags.device, flags.quick))
     report.add(growth(flags.device, flags.quick))
-    report.add(hard_for_us(flags.quick))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # GEM-RUOT is plotted wherever its time runs out.
         chosen = [case.to(flags.device) for case in batches if case.name in (flags.only or [case.name])]

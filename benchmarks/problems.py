@@ -5,13 +5,15 @@ Those made from real data raise `DataError` without it; `available` skips them w
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from examples import data
 from examples.data import DataError
+
+Built = TypeVar("Built")
 
 
 class Case(NamedTuple):
@@ -49,7 +51,7 @@ class Case(NamedTuple):
         return Case(*(change(field) if isinstance(field, Tensor) else field for field in self))
 
 
-def available(builders: Iterable[Callable[[], Case]]) -> Iterator[Case]:
+def available(builders: Iterable[Callable[[], Built]]) -> Iterator[Built]:
     """The cases whose data is at hand."""
     for build in builders:
         try:

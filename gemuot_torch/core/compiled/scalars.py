@@ -12,6 +12,7 @@ from numba import types
 from numba.extending import intrinsic, overload
 from numpy import ndarray as Array
 
+from gemuot_torch.core.compiled.atomics import add_to
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 
@@ -59,6 +60,12 @@ def scramble(number: int) -> int:
     mixed = number * _ODD_FACTOR
     mixed = (mixed ^ (mixed >> 32)) * _ODD_FACTOR
     return mixed ^ (mixed >> 32)
+
+
+@subroutine(forceinline=True)
+def take_ticket(counter: Array) -> int:
+    """Add 1 to the int64 `counter[0]`, and return what it was. Threads share out work with it."""
+    return add_to(counter, 0, 1)
 
 
 @subroutine(forceinline=True)

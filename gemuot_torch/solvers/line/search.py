@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemuot_torch.core.compiled.atomics import add_to
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.solvers.line.bracket import Bracket, narrow_mass, narrow_potentials, turn, widest
 from gemuot_torch.solvers.line.job import SKIPPED, Array, Job, Record, write_plan
 from gemuot_torch.solvers.line.potentials import tighten, write
@@ -216,7 +216,7 @@ def _trace(course: Course, n: int, links: Array) -> None:
 def _take_item(job: Job, room: Room, tickets: Array) -> bool:
     state, level = room.state[0], room.levels[0]
     while True:
-        number = add_to(tickets, 0, 1)
+        number = take_ticket(tickets)
         if number >= len(job.items):
             return False
         item = job.items[number]

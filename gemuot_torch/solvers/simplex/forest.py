@@ -145,7 +145,7 @@ def pivot(tree: Array, pot: Array, order: Array, n: int, i: int, j: int, cost: f
     row, column, lowers_cost, steps = _climb(tree, n, i, j, cost)
     violation, flow = pot[i] - pot[j] - cost, lesser(row.room, column.room)
     source, sink = tree[row.last], tree[column.last]
-    from_row, clearing = _yielding(source, sink, violation)
+    from_row, clearing = _yielding(source, sink, greater(violation, 0.0))
     apart = row.last != column.last
     merging = apart and clearing <= flow
     if merging:

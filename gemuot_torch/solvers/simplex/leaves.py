@@ -8,8 +8,18 @@ potential is computed when it is priced.
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.workspace import Array
+from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record
+
+# With one side this many times the other, leaves are parked once pivots have cost a pass over the nodes, and
+# again after this much work for each node of the short side.
+LOPSIDED, PARKING = 8, 64
+
+
+@subroutine(forceinline=True)
+def is_lopsided(n: int, m: int) -> bool:
+    return greater(n, m) >= LOPSIDED * lesser(n, m)
 
 
 @subroutine(forceinline=True)
@@ -65,7 +75,12 @@ def unpark(tree: Array, k: int) -> None:
 
 
 @subroutine()
-def unpark_all(tree: Array, pot: Array, n: int) -> None:
+def unpark_all(state: Record, tree: Array, pot: Array) -> None:
+    """Also sets the work after which they are parked again."""
+    n, parked = state.n, state.parked
+    state.parked, state.parking = 0, len(tree) if is_lopsided(n, len(tree) - n) else NEVER
+    if not parked:
+        return
     first, stop = _short_side(n, len(tree))
     for short in range(first, stop):
         tree[short].place = 0
@@ -76,3 +91,18 @@ def unpark_all(tree: Array, pot: Array, n: int) -> None:
             tree[tree[k].parent].place += 1
     for short in range(first, stop):
         _grow(tree, short, np.int64(tree[short].place))
+
+
+@subroutine()
+def drop_sole_candidates(state: Record, tree: Array, arcs: Array) -> None:
+    """A node of the long side that has one candidate hangs from it already. Most are like that."""
+    tall, count = 2 * state.n > len(tree), 0
+    for k in range(len(tree)):
+        tree[k].place = 0
+    for k in range(state.arcs):
+        tree[arcs[k].row if tall else arcs[k].column].place += 1
+    for k in range(state.arcs):
+        arc, kept = arcs[k], arcs[count]
+        kept.row, kept.column, kept.cost = arc.row, arc.column, arc.cost
+        count += tree[arc.row if tall else arc.column].place > 1
+    state.arcs = count

@@ -7,11 +7,13 @@ alone.
 
 import numpy as np
 
-from gemuot_torch.core.compiled.atomics import add_to, put
+from gemuot_torch.core.compiled.atomics import put
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, workspace
+from gemuot_torch.solvers.simplex.leaves import drop_sole_candidates, is_lopsided
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
 from gemuot_torch.solvers.simplex.pricing import prune
 from gemuot_torch.solvers.simplex.stiffness import first_softness, set_softness, stiffen
@@ -144,6 +146,8 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     state.planted = True
     if state.stage:
         prune(state, pot, arcs, PROMISING * state.blur)
+        if is_lopsided(cost.shape[0], cost.shape[1]):
+            drop_sole_candidates(state, tree, arcs)
     return workspace.CHOOSE
 
 
@@ -172,7 +176,7 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
     while state.work < budget:
         phase = state.phase
         if phase == workspace.IDLE:
-            state.item, phase = add_to(job.tickets, 0, 1), workspace.BEGIN
+            state.item, phase = take_ticket(job.tickets), workspace.BEGIN
             if state.item >= len(job.matrix):
                 break
         cost = job.costs[job.matrix[state.item]]

@@ -10,7 +10,7 @@ from gemuot_torch.core.compiled.memory import DOUBLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
-from gemuot_torch.solvers.simplex.leaves import park, refresh, unpark, unpark_all
+from gemuot_torch.solvers.simplex.leaves import PARKING, is_lopsided, park, refresh, unpark
 from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace
 
 # The fewest candidates that compete for one pivot.
@@ -21,9 +21,6 @@ LONGEST_ROUND = 50_000_000
 FIRST_LANDMARK = 16
 # A c-transform keeps the columns' minima in registers over this many rows.
 BAND = 8
-# With one side this many times the other, leaves are parked once a lap's pivots have cost a pass over the
-# nodes, and again after this much work for each node of the short side.
-LOPSIDED, PARKING = 8, 64
 # The candidates whose parked leaves get their potentials at one time.
 WINDOW = 32
 
@@ -163,12 +160,11 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
     parts = greater(m // (4 * n), 1)
     width = (m - 1) // parts + 1
     left = n * parts if by_rows else state.arcs
-    pivots, spent, parked = 0, 0, False
-    parking = len(tree) if greater(n, m) >= LOPSIDED * lesser(n, m) else LONGEST_ROUND
+    pivots, spent, parked = 0, 0, state.parked != 0
     while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
-        if spent > parking:
+        if spent > state.parking:
             park(tree, n)
-            parked, parking = True, spent + PARKING * lesser(n, m)
+            state.parked, state.parking, parked = 1, spent + PARKING * lesser(n, m), True
         if by_rows:
             i, j, c = _from_rows(state, tree, pot, space.suspects, cost, width, parked)
             left -= 1
@@ -182,8 +178,11 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
             state.work += state.next_arc - first
             left -= state.next_arc - first
         if pot[i] - pot[j] - c > state.tolerance * (abs(pot[i]) + abs(pot[j])):
-            if parked:
-                unpark(tree, j if m > n else i)
+            leaf = j if m > n else i
+            if by_rows and is_lopsided(n, m) and tree[leaf].size <= 1 and tree[leaf].parent != leaf:
+                above = np.int64(tree[leaf].parent)  # It may want its present edge back.
+                _remember(state, arcs, lesser(leaf, above), greater(leaf, above), tree[leaf].cost)
+            unpark(tree, leaf)
             work = pivot(tree, pot, order, n, i, j, c, state.loose)
             if work:
                 pivots += 1
@@ -192,9 +191,7 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
                 state.effort += (work - state.effort) / 16
                 if by_rows:
                     _remember(state, arcs, i, j, c)
-    if parked:
-        unpark_all(tree, pot, n)
-    state.work += spent
+    state.work, state.parking = state.work + spent, state.parking - spent
     return pivots
 
 

@@ -9,18 +9,20 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, workspace
+from gemuot_torch.solvers.simplex.leaves import refresh, unpark_all
 from gemuot_torch.solvers.simplex.levels import wake
 from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price
 from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
 from gemuot_torch.solvers.simplex.stiffness import first_softness, last_softness, leave_noise, set_softness
-from gemuot_torch.solvers.simplex.workspace import Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
 FEW_CANDIDATES = 20
-# The rows are priced when the candidates are spent, or after this much work for each pair.
+# The rows are priced when the candidates are spent, or after this much work for each pair and a pass over the
+# nodes.
 ROWS_DUE = 0.25
 # They are scanned first if their last lap made fewer pivots than this for each row.
 FEW_SUSPECTS = 0.25
@@ -29,11 +31,10 @@ FEW_SUSPECTS = 0.25
 STIFF, TIED, UNEVEN = 1e-5, 2, 4
 # ... and otherwise turn loose after this many settled ones.
 PATIENCE = 40
-# The first reach, in blurs and at least in slacks; and the most laps between two loosenings.
+# The first reach, in blurs and at least in slacks; and the laps of a loose round.
 FIRST_REACH, LEAST_REACH, LAPS = 3.0, 1e-9, 8
 # Loose rounds need not end by themselves. They are given up after so many setbacks, or pivots a node.
 SETBACKS, MOST_PIVOTS = 24, 200
-NEVER = 1 << 62
 
 
 @subroutine(forceinline=True)
@@ -41,6 +42,8 @@ def _price_rows(state: Record, space: Workspace, cost: Words, limit: int) -> int
     """While few rows have violated pairs, a scan finds those first: other threads can help with that."""
     state.scanned = len(space.lines) > 1 and state.row_pivots < FEW_SUSPECTS * state.n
     if state.scanned:
+        for k in range(len(space.tree) if state.parked else 0):
+            refresh(space.tree, space.pot, state.n, k)
         passes.run(space, cost, np.int64(passes.SCAN))
         state.work += entries(cost) // 8
     state.row_pivots, state.since_rows = price(state, space, cost, np.bool_(True), limit), 0
@@ -54,7 +57,8 @@ def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     if not state.stored or entries(cost) >= FEW_CANDIDATES * state.arcs:
         pivots = price(state, space, cost, np.bool_(False), limit)
     state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * nodes)
-    if state.stored and (pivots == 0 or state.since_rows > ROWS_DUE * entries(cost) * state.live / nodes):
+    due = ROWS_DUE * entries(cost) * state.live / nodes + NODE_WORK * state.live
+    if state.stored and (pivots == 0 or state.since_rows > due):
         pivots += _price_rows(state, space, cost, limit)
     return pivots
 
@@ -70,6 +74,7 @@ def _turn_loose(state: Record, nodes: int) -> int:
 @subroutine()
 def choose(state: Record, space: Workspace) -> int:
     n, m = state.n, len(space.tree) - state.n
+    unpark_all(state, space.tree, space.pot)
     stiff = (state.wanted_a + state.wanted_b) * state.blur < STIFF
     if stiff or state.asleep or state.tight > TIED * state.live or greater(n, m) > UNEVEN * lesser(n, m):
         return _turn_loose(state, n + m)
@@ -81,9 +86,10 @@ def choose(state: Record, space: Workspace) -> int:
 def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Loosen; and once the forest is in balance, wake the next level or else go on to settle it."""
     tree, pot, reach = space.tree, space.pot, state.reach
+    unpark_all(state, tree, pot)
     even = loosen(state, tree, pot, space.order, space.slots, space.ranking)
     state.loose -= state.reach < reach or (state.reach == reach and state.pivots == 0)
-    state.laps = 0
+    state.laps = state.since_loosened = 0
     late = state.iterations >= lesser(limit, state.deadline) or not state.loose
     if state.asleep and (even or late):
         wake(state, tree, pot, space.order, space.sleepers, cost, state.iterations >= limit)
@@ -99,9 +105,12 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
 
 @subroutine()
 def carry(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    """One lap of a loose round. The round goes on until its laps have cost as much as a loosening."""
+    before = state.work
     state.pivots = _lap(state, space, cost, limit)
-    state.laps += 1
-    return workspace.CARRY if state.pivots and state.laps < LAPS else workspace.LOOSEN
+    state.laps, state.since_loosened = state.laps + 1, state.since_loosened + state.work - before
+    long = state.laps >= LAPS and state.since_loosened > NODE_WORK * len(space.tree)
+    return workspace.LOOSEN if long or not state.pivots else workspace.CARRY
 
 
 @subroutine()
@@ -114,6 +123,8 @@ def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> i
     notice_repeats(state, tree)
     if leave_noise(state, tree, pot):
         return workspace.PIVOT
-    if _lap(state, space, cost, limit):
+    pivots = _lap(state, space, cost, limit)
+    unpark_all(state, tree, pot)
+    if pivots:
         return _turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
     return workspace.STIFFEN if state.stored else workspace.FINISH

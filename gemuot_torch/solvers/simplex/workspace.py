@@ -16,6 +16,7 @@ from gemuot_torch.core.status import Status
 Array = np.ndarray
 Record = Any  # one element of a structured array
 
+NEVER = 1 << 62
 EPS = float(np.finfo(np.float64).eps)
 
 # What a workspace does next.
@@ -85,6 +86,8 @@ _COUNTS = (
     "next_spare",  # which candidate a new one replaces
     "since_rows",  # the work since the rows were last priced
     "row_pivots", "scanned",  # how many pivots that made, and whether only the suspects are priced
+    "parked", "parking",  # whether leaves are, and the pivots' work until they next will be
+    "since_loosened",  # the work
     "asleep",  # how many points are
     "loose",  # how many more setbacks end the loose rounds; 0 outside them
     "laps", "pivots",  # since the forest was loosened, and in the last of those laps
