@@ -10,7 +10,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record
+from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record, set_arc
 
 # With one side this many times the other, leaves are parked once pivots have cost a pass over the nodes, and
 # again after this much work for each node of the short side.
@@ -102,7 +102,7 @@ def drop_sole_candidates(state: Record, tree: Array, arcs: Array) -> None:
     for k in range(state.arcs):
         tree[arcs[k].row if tall else arcs[k].column].place += 1
     for k in range(state.arcs):
-        arc, kept = arcs[k], arcs[count]
-        kept.row, kept.column, kept.cost = arc.row, arc.column, arc.cost
+        arc = arcs[k]
+        set_arc(arcs[count], arc.row, arc.column, arc.cost)
         count += tree[arc.row if tall else arc.column].place > 1
     state.arcs = count

@@ -15,10 +15,10 @@ from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, workspace
 from gemuot_torch.solvers.simplex.leaves import drop_sole_candidates, is_lopsided
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
-from gemuot_torch.solvers.simplex.pricing import prune
+from gemuot_torch.solvers.simplex.pricing import promote
 from gemuot_torch.solvers.simplex.stiffness import first_softness, set_softness, stiffen
-from gemuot_torch.solvers.simplex.warmup import gibbs, stored
-from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace
+from gemuot_torch.solvers.simplex.warmup import stored
+from gemuot_torch.solvers.simplex.workspace import Job, Record, Workspace
 
 ASSIST = -1
 
@@ -44,8 +44,8 @@ DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
 RESTLESS, MOST_REPEATS = 0.2, 3
 # An earlier plan lacks its forest's empty edges. Nearly tight pairs stand in for them, with this weight.
 BELOW_ANY_FLOW = 2.0**-32
-# After the warm-up, a pair within this many blurs stays a candidate.
-PROMISING = 24
+# The candidates that are not in use are kept if they are under this share of the pairs.
+RESERVE = 0.1
 
 
 @subroutine()
@@ -88,14 +88,9 @@ def _weigh(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     pot, arcs, tight = space.pot, space.arcs, np.int64(0)
     state.stage += 1
     if state.dense:
-        passes.run(space, cost, np.int64(passes.WEIGH))
-        tight, near = space.board[passes.TIGHT], space.board[passes.NEAR]
-        state.work += entries(cost) // 8
-        if _sharp_enough(state, tight, limit) or near < lesser(state.room, SPARSE * entries(cost)):
-            crowded = near > state.room
-            if crowded:
-                gibbs.collect(state, cost, space.gibbs, arcs, TIGHT, crowded)
-            gibbs.collect(state, cost, space.gibbs, arcs, NEAR, crowded)
+        tight = passes.weigh(state, space, cost)
+        if _sharp_enough(state, tight, limit) or state.near < lesser(state.room, SPARSE * entries(cost)):
+            passes.collect(state, space, cost)
             stored.link_all(state, arcs, space.links)
             state.dense = False
     if not state.dense:
@@ -145,9 +140,11 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     state.work += 8 * state.arcs
     state.planted = True
     if state.stage:
-        prune(state, pot, arcs, PROMISING * state.blur)
         if is_lopsided(cost.shape[0], cost.shape[1]):
             drop_sole_candidates(state, tree, arcs)
+        state.arcs, state.reserve = 0, state.arcs
+        promote(state, pot, arcs)
+        state.reserve = state.reserve if state.reserve < RESERVE * entries(cost) else 0
     return workspace.CHOOSE
 
 

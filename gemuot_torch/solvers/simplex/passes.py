@@ -7,34 +7,37 @@ takes parts too, and waits only for those that another has begun.
 
 import numpy as np
 
-from gemuot_torch.core.compiled.atomics import add_to, peek, put
+from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import lesser
-from gemuot_torch.core.compiled.words import Words
+from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import pricing
 from gemuot_torch.solvers.simplex.warmup import gibbs, stored
-from gemuot_torch.solvers.simplex.workspace import Job, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace, set_arc
 
-TIGHTEN_BOTH, TIGHTEN_COLUMNS, WEIGH, SWEEP, SCAN = range(5)
-# The places on the board: the pass, its parts not yet taken and not yet done, what they counted, and whether
-# the owner has left the kernel.
-PASS, UNTAKEN, UNDONE, TIGHT, NEAR, CLOSED = range(6)
-# A helper that finds no work this many times in a row, which is some milliseconds, gives its core back.
-LONGEST_WAIT = 20_000_000
+TIGHTEN_BOTH, TIGHTEN_COLUMNS, WEIGH, SWEEP, COLLECT, SCAN = range(6)
+# The places on the board: the pass, its parts not yet taken and not yet done, and whether the owner has left.
+PASS, UNTAKEN, UNDONE, CLOSED = range(4)
+# A helper that finds no work for this long gives its core back.
+LONGEST_WAIT = 20 * SPINS_PER_MILLISECOND
 
 
 @subroutine()
 def _run_part(space: Workspace, cost: Words, kind: int, part: int) -> None:
-    state, pot, lines = space.state[0], space.pot, space.lines[part]
+    state, pot, lines, tally = space.state[0], space.pot, space.lines[part], space.tallies[part]
     bands, parts = (state.n - 1) // stored.BAND + 1, len(space.lines)
     first = bands * part // parts * stored.BAND
     stop = lesser(bands * (part + 1) // parts * stored.BAND, state.n)
     if kind == SWEEP:
         stored.sweep_rows(state, space.gibbs, space.duals, lines, first, stop)
     elif kind == WEIGH:
-        tight, near = gibbs.weigh(state, cost, pot, space.gibbs, lines, first, stop)
-        add_to(space.board, TIGHT, tight)
-        add_to(space.board, NEAR, near)
+        tally.tight, tally.near = gibbs.weigh(state, cost, pot, space.gibbs, lines, first, stop)
+    elif kind == COLLECT:
+        room, tally.stop = tally.stop, tally.first
+        for within in (TIGHT, NEAR):
+            if within == NEAR or state.near > state.room:
+                arcs = space.arcs[tally.stop : room]
+                tally.stop += gibbs.collect(state, cost, space.gibbs, arcs, within, first, stop)
     elif kind == SCAN:
         pricing.scan(state, cost, pot, space.suspects, first, stop)
     else:
@@ -44,7 +47,7 @@ def _run_part(space: Workspace, cost: Words, kind: int, part: int) -> None:
 @subroutine()
 def run(space: Workspace, cost: Words, kind: int) -> None:
     board, parts = space.board, len(space.lines)
-    board[PASS], board[UNDONE], board[TIGHT], board[NEAR] = kind, parts, 0, 0
+    board[PASS], board[UNDONE] = kind, parts
     put(board, UNTAKEN, parts)
     left = add_to(board, UNTAKEN, -1)
     while left > 0:
@@ -52,7 +55,7 @@ def run(space: Workspace, cost: Words, kind: int) -> None:
         add_to(board, UNDONE, -1)
         left = add_to(board, UNTAKEN, -1)
     while peek(board, UNDONE):
-        pass
+        pause()
 
 
 @subroutine()
@@ -60,6 +63,7 @@ def assist(job: Job, space: Workspace) -> None:
     """Take parts of another thread's passes, until it leaves the kernel or has long had none."""
     board, waited = space.board, 0
     while waited < LONGEST_WAIT and not peek(board, CLOSED):
+        pause()
         waited += 1
         left = add_to(board, UNTAKEN, -1) if peek(board, UNTAKEN) > 0 else 0
         if left > 0:
@@ -80,3 +84,29 @@ def tighten(state: Record, space: Workspace, cost: Words, kind: int) -> None:
             least = lesser(minima[part, j], least)
         if pot[n + j] < np.inf:
             pot[n + j] = -least
+
+
+@subroutine()
+def weigh(state: Record, space: Workspace, cost: Words) -> int:
+    """Fill the warm-up's kernel. Returns the count of tight pairs, and leaves the near ones' in `state`."""
+    run(space, cost, np.int64(WEIGH))
+    tight, state.near, state.work = 0, 0, state.work + entries(cost) // 8
+    for tally in space.tallies:
+        tight, state.near = tight + tally.tight, state.near + tally.near
+    return tight
+
+
+@subroutine()
+def collect(state: Record, space: Workspace, cost: Words) -> None:
+    """Make candidates of the near pairs. The parts share half of the room evenly, and half by need."""
+    arcs, parts, start = space.arcs, len(space.tallies), 0
+    for tally in space.tallies:
+        share = 1 / parts + (tally.near + 1) / (state.near + parts)
+        tally.first, tally.stop = start, lesser(start + int(share * state.room / 2), state.room)
+        start = tally.stop
+    run(space, cost, np.int64(COLLECT))
+    state.arcs = space.tallies[0].stop
+    for tally in space.tallies[1:]:
+        for k in range(tally.first, tally.stop):
+            set_arc(arcs[state.arcs], arcs[k].row, arcs[k].column, arcs[k].cost)
+            state.arcs += 1

@@ -11,8 +11,10 @@ from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.leaves import PARKING, is_lopsided, park, refresh, unpark
-from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace, set_arc
 
+# A candidate is in use if it is within this many blurs of being tight.
+PROMISING = 24
 # The fewest candidates that compete for one pivot.
 LEAST_BLOCK = 16
 # A round ends after this much work, a fraction of a second, since a solve can pause only between rounds.
@@ -108,22 +110,30 @@ def _remember(state: Record, arcs: Array, i: int, j: int, cost: float) -> None:
     """Make a pair a candidate. In a full list it replaces another."""
     if state.arcs < len(arcs):
         arc = arcs[state.arcs]
+        if state.arcs <= state.reserve < len(arcs):
+            set_arc(arcs[state.reserve], arc.row, arc.column, arc.cost)
+            state.reserve += 1
         state.arcs += 1
     else:
         arc = arcs[state.next_spare % len(arcs)]
         state.next_spare += 1
-    arc.row, arc.column, arc.cost = i, j, cost
+    set_arc(arc, i, j, cost)
 
 
 @subroutine()
-def prune(state: Record, pot: Array, arcs: Array, within: float) -> None:
-    """Keep the candidates whose reduced cost is under a bound."""
-    count = 0
-    for k in range(state.arcs):
-        arc, kept = arcs[k], arcs[np.uint32(count)]
-        kept.row, kept.column, kept.cost = arc.row, arc.column, arc.cost
-        count += arc.cost + pot[arc.column] - pot[arc.row] < within
-    state.arcs = count
+def promote(state: Record, pot: Array, arcs: Array) -> bool:
+    """Move the reserve's promising pairs to the candidates in use. Returns whether there were any."""
+    first = count = np.uint32(state.arcs)
+    within = PROMISING * state.blur
+    for k in range(first, np.uint32(state.reserve)):
+        arc = arcs[k]
+        if arc.cost + pot[arc.column] - pot[arc.row] < within:
+            row, column, cost, other = arc.row, arc.column, arc.cost, arcs[count]
+            set_arc(arc, other.row, other.column, other.cost)
+            set_arc(other, row, column, cost)
+            count = np.uint32(count + 1)
+    state.work, state.arcs, state.since_reserve = state.work + state.reserve - first, count, 0
+    return state.arcs > first
 
 
 @subroutine(forceinline=True)

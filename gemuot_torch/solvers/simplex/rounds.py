@@ -12,7 +12,7 @@ from gemuot_torch.solvers.simplex import passes, workspace
 from gemuot_torch.solvers.simplex.leaves import refresh, unpark_all
 from gemuot_torch.solvers.simplex.levels import wake
 from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
-from gemuot_torch.solvers.simplex.pricing import notice_repeats, price
+from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, promote
 from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
 from gemuot_torch.solvers.simplex.stiffness import first_softness, last_softness, leave_noise, set_softness
 from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
@@ -21,6 +21,8 @@ from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
 FEW_CANDIDATES = 20
+# The reserve is looked at when the candidates are spent, or after this much work for each of its pairs.
+RESERVE_DUE = 2
 # The rows are priced when the candidates are spent, or after this much work for each pair and a pass over the
 # nodes.
 ROWS_DUE = 0.25
@@ -56,9 +58,14 @@ def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     nodes, before, pivots = len(space.tree), state.work, 0
     if not state.stored or entries(cost) >= FEW_CANDIDATES * state.arcs:
         pivots = price(state, space, cost, np.bool_(False), limit)
+        state.since_reserve += state.work - before + (0 if state.loose else NODE_WORK * nodes)
+        due = pivots == 0 or state.since_reserve > RESERVE_DUE * state.reserve
+        if due and state.reserve > state.arcs and promote(state, space.pot, space.arcs):
+            pivots += price(state, space, cost, np.bool_(False), limit)
     state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * nodes)
-    due = ROWS_DUE * entries(cost) * state.live / nodes + NODE_WORK * state.live
-    if state.stored and (pivots == 0 or state.since_rows > due):
+    wait = ROWS_DUE * entries(cost) * state.live / nodes + NODE_WORK * state.live
+    wait *= 4 if state.reserve and state.row_pivots < 0.05 * state.n else 1
+    if state.stored and (pivots == 0 or state.since_rows > wait):
         pivots += _price_rows(state, space, cost, limit)
     return pivots
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.memory import SINGLES, aligned_zeros
 from gemuot_torch.core.compiled.words import as_words
 from gemuot_torch.core.status import Status
@@ -68,6 +69,9 @@ SLEEPER = np.dtype([("node", "u4"), ("weight", "f8")], align=True)
 ARC = np.dtype([("row", "u4"), ("column", "u4"), ("cost", "f8")], align=True)
 LINK = np.dtype([("row", "u4"), ("column", "u4"), ("gibbs", "f4"), ("arc", "u4")], align=True)
 
+# What one part of a pass over the cost found: its tight and near pairs, and its range of the candidates.
+TALLY = np.dtype([(name, "i8") for name in ("tight", "near", "first", "stop")])
+
 _COUNTS = (
     "phase", "item", "reason",
     "stored",  # whether there is a cost matrix, and not only a list of candidates
@@ -75,10 +79,12 @@ _COUNTS = (
     "iterations",  # the warm-up's sweeps, and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
+    "reserve",  # where the candidates end that follow those in use, and are looked at less often
+    "since_reserve",  # the work since they were
     "room",  # for the candidates that the warm-up finds
     "warm",  # whether the forest starts from an earlier plan
     "dense",  # whether the warm-up still runs over all pairs
-    "stage", "tight",  # of the warm-up: its number, and how many pairs were tight at its start
+    "stage", "tight", "near",  # of the warm-up: its number, and how many pairs were so at its start
     "repeats",  # of stages that ended far from their goal
     "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet
@@ -168,9 +174,15 @@ class Workspace(NamedTuple):
     ranking: Array  # uint32: the links from heaviest to lightest; later a stack of roots
     gibbs: Array  # (⌈n/2⌉, width) float32: the warm-up's kernel over all pairs; or empty
     lines: Array  # (parts, 3, width) float32: scratch space to fill it and to sum its columns
+    tallies: Array  # (parts,) TALLY
     suspects: Array  # (n,) bool: the rows in which a scan found violated pairs
     board: Array  # int64: where threads share out the parts of a pass
     duals: Duals
+
+
+@subroutine(forceinline=True)
+def set_arc(arc: Record, row: int, column: int, cost: float) -> None:
+    arc.row, arc.column, arc.cost = row, column, cost
 
 
 def _padded(count: int) -> int:
@@ -202,6 +214,7 @@ def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
         np.empty(max(nodes, arcs), np.uint32),
         aligned_zeros(((n + 1) // 2 if stored else 0, width), single),
         aligned_zeros((parts, 3, width), single),
+        np.empty(parts, TALLY),
         np.empty(n, np.bool_),
         aligned_zeros((16,), np.dtype(np.int64)),
         Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),

@@ -75,20 +75,20 @@ def _marks(gibbs: Array, i: int, first: int, bound: float) -> int:
 
 @subroutine(forceinline=True)
 def _gap(seed: int, widest: int) -> int:
-    return (scramble(seed + 1) & (HASH_RANGE - 1)) * widest // HASH_RANGE
+    return (scramble(seed + 1) & (HASH_RANGE - 1)) * widest // HASH_RANGE if widest > 1 else 0
 
 
 @subroutine()
-def collect(state: Record, cost: Words, gibbs: Array, arcs: Array, within: float, crowded: bool) -> None:
-    """Add the pairs within so many blurs to the candidates; if `crowded`, a scattered sample of them."""
+def collect(state: Record, cost: Words, gibbs: Array, arcs: Array, within: float, top: int, stop: int) -> int:
+    """List the pairs of the rows `top:stop` within so many blurs, or a sample if they are crowded."""
     n, m, _ = cost.shape
-    count, room, bound = state.arcs, state.room, F(2) ** -within
-    for i in range(n):
+    count, room, bound, crowded = 0, len(arcs), F(2) ** -within, state.near > state.room
+    for i in range(top, stop):
         found = 0
         for first in range(0, m if crowded else 0, MARKS):
             found += count_bits(_marks(gibbs, i, first, bound))
         # The gaps between the pairs that are taken are random, and fewer than this.
-        widest = greater(2 * found // (room // (SAMPLE_THINNING * n) + 1) - 1, 1)
+        widest = greater(2 * found // (state.room // (SAMPLE_THINNING * n) + 1) - 1, 1) if crowded else 1
         gap = _gap(i * m, widest)
         for first in range(0, m, MARKS):
             marks = _marks(gibbs, i, first, bound)
@@ -99,7 +99,7 @@ def collect(state: Record, cost: Words, gibbs: Array, arcs: Array, within: float
                 arc.row, arc.column, arc.cost = i, n + j, entry(cost, i, j)
                 count, marks, gap = count + 1, marks & (marks - 1), _gap(i * m + j + 1, widest)
             gap -= count_bits(marks)
-    state.arcs = count
+    return count
 
 
 @subroutine(forceinline=True)
