@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.listed import Compact, Matrices, WorkingSet, subtract
+from gemuot_torch.costs.listed import Compact, Lists, Matrices, WorkingSet, subtract
 
 ROWS, COLS = 0, 1
 
@@ -132,8 +132,8 @@ class Cost(ABC):
         """The whole matrices, if this process holds them. The simplex reads those, and else lists pairs."""
         return None
 
-    def entries(self) -> Pairs | None:
-        """If the cost is a list, which forbids all other pairs: that list, ordered as `above` gives it."""
+    def lists(self) -> Lists | None:
+        """The allowed pairs, if the cost is held as a list of those."""
         return None
 
     def pair_count(self) -> int:

@@ -16,6 +16,22 @@ class Matrices(NamedTuple):
     which: Tensor  # (B,)
 
 
+class Lists(NamedTuple):
+    """Item b has the list of costs `which[b]`, ordered and padded as `Cost.above` gives one."""
+
+    rows: Tensor  # (B', K), contiguous, as are the next two
+    cols: Tensor
+    values: Tensor
+    which: Tensor  # (B,)
+    n: int
+    m: int
+
+    def each(self) -> Pairs:
+        """Every item's list."""
+        lists = Pairs(*self[:3])
+        return lists if len(self.rows) == len(self.which) == 1 else lists.select(self.which)
+
+
 Compact = Matrices | Pairs
 
 

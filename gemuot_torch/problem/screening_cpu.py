@@ -4,6 +4,8 @@ Whatever is not goes to `screening`, which alone raises errors and sets points a
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,17 +101,28 @@ def _admit(goals: Array, penalties: Array, found: Array, n: int, agreement: floa
     return True
 
 
+def screen_numbers(
+    survey: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    sides: Sequence[Any],
+    eps: float,
+) -> tuple[Array, Array, Array, bool]:
+    """The last four fields of a `HostProblem` of `shape`, (..., n, m), whose cost has this survey of weights.
+
+    `sides` is the weights and then the packed penalties, which broadcast to the batch. `eps` is
+    `Call.weight_eps`. Nothing is empty, and the weights fit the dtype.
+    """
+    *batch, n, m = shape
+    weights, penalty = np.empty((items := math.prod(batch), n + m), dtype), np.empty((items, 2))
+    each, both = weights.reshape(*batch, n + m), penalty.reshape(*batch, 2)
+    each[..., :n], each[..., n:], both[..., 0], both[..., 1] = sides
+    found, goals = survey(weights), weights.astype(np.float64, copy=False)
+    return goals, penalty, found, _admit(goals, penalty, found, n, math.sqrt(eps), SAFE_LOG_MASS[dtype.char])
+
+
 def screen(
     costs: Array, which: Array, a: Any, b: Any, left: Any, right: Any, batch: tuple[int, ...], eps: float
 ) -> HostProblem:
-    """The weights and the two sides' packed penalties broadcast to `batch`. `eps` is `Call.weight_eps`.
-
-    Nothing is empty, and the weights fit the costs' dtype.
-    """
-    _, n, m = costs.shape
-    weights, penalty = np.empty((len(which), n + m), costs.dtype), np.empty((len(which), 2))
-    sides, both = weights.reshape(*batch, n + m), penalty.reshape(*batch, 2)
-    sides[..., :n], sides[..., n:], both[..., 0], both[..., 1] = a, b, left, right
-    found, goals = survey_arrays(costs, which, weights), weights.astype(np.float64, copy=False)
-    ordinary = _admit(goals, penalty, found, n, math.sqrt(eps), SAFE_LOG_MASS[costs.dtype.char])
-    return HostProblem(costs, which, goals, penalty, found, ordinary)
+    survey, shape = partial(survey_arrays, costs, which), batch + costs.shape[1:]
+    return HostProblem(costs, which, *screen_numbers(survey, shape, costs.dtype, (a, b, left, right), eps))

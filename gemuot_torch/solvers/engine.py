@@ -33,6 +33,8 @@ from gemuot_torch.solvers.repair.routing import reconciled
 TIGHT_RTOL = 1e-5
 # From this many pairs, an unbalanced problem on a line is solved sooner from its sorted points, at any τ.
 SEARCHED_FROM = 1 << 17
+# With more pairs than this, the general way adds little to the time of a sparse solve.
+MOST_HOST_PAIRS = 1 << 17
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:
@@ -178,18 +180,31 @@ def suits_host(settings: Settings) -> bool:
     return plain and settings.method in ("auto", "simplex")
 
 
+def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
+    if not (suits_host(call.settings) and type(call.penalty_a) is type(call.penalty_b) is KL):
+        return False
+    if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
+        return False
+    return not np.count_nonzero(host(call.eta))
+
+
+def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
+    """A result that needs more care is solved again, so this is only for a short solve without limits."""
+    lists, settings = cost.lists(), call.settings
+    if lists is None or settings.max_iter is not None or settings.time_limit is not None:
+        return None
+    if cost.pair_count() > MOST_HOST_PAIRS or not _suits_arrays(call, lists.values, lists.which):
+        return None
+    return load("solvers.simplex.sparse").solve_ordinary(call, lists, monitor)
+
+
 def _on_host(call: Call, cost: Cost) -> Any:
     """The call as a `HostProblem`, if it has that form."""
     left, right = call.penalty_a, call.penalty_b
     matrices = None if _by_sorting(cost, left, right) else cost.matrices()
-    if matrices is None or not (suits_host(call.settings) and type(left) is type(right) is KL):
+    if matrices is None or not _suits_arrays(call, *matrices):
         return None
-    data, which = matrices
-    if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
-        return None
-    if np.count_nonzero(host(call.eta)):
-        return None
-    arrays = map(host, (data, which, call.a, call.b, left.packed(), right.packed()))
+    arrays = map(host, (*matrices, call.a, call.b, left.packed(), right.packed()))
     return load("problem.screening_cpu").screen(*arrays, call.batch, call.weight_eps)
 
 
@@ -201,6 +216,8 @@ def run(call: Call, start: Start = ()) -> Result:
     monitor = Monitor(settings)
     try:
         cost = call.cost.build(batch)
+        if not start and (result := _sparse_on_host(call, cost, monitor)):
+            return result
         held = None if start else _on_host(call, cost)
         if held and held.ordinary:
             return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)

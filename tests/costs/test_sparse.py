@@ -78,7 +78,7 @@ def test_the_kernels_give_what_the_dense_ones_do(kernels):
     mask, which = draw("cpu", (2, N, M), seed=1)[0] > 0.7, torch.tensor([1, 0, 1])
     uv[0, 2] = uv[1, N] = -math.inf
     cost = as_source(coo(values, mask)).build((2,)).select(which)
-    lists, whole, reg = cost.lists, (dense(values, mask), which), torch.tensor([1e-9, 0.1, 3.0]).double()
+    lists, whole, reg = cost.lists(), (dense(values, mask), which), torch.tensor([1e-9, 0.1, 3.0]).double()
     assert_close(kernels.survey(lists, uv.exp()), dense_kernels.survey(*whole, uv.exp()))
     pairs = torch.cartesian_prod(torch.arange(N), torch.arange(M)).T[:, None].expand(2, 3, -1)
     assert torch.equal(kernels.at(lists, *pairs), dense_kernels.at(*whole, *pairs))

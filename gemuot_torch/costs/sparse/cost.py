@@ -10,8 +10,7 @@ from torch import Tensor
 from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import Cost
-from gemuot_torch.costs.listed import WorkingSet
-from gemuot_torch.costs.sparse.reference import Lists
+from gemuot_torch.costs.listed import Lists, WorkingSet
 
 
 class SparseCost(Cost):
@@ -21,26 +20,26 @@ class SparseCost(Cost):
     """
 
     def __init__(self, lists: Pairs, which: Tensor, n: int, m: int) -> None:
-        self.lists, self.n, self.m = Lists(*lists, which, n, m), n, m
+        self.held, self.n, self.m = Lists(*lists, which, n, m), n, m
         self.kernels: Any = load(
             "costs.sparse.cpu" if on_fused_cpu(lists.values) else "costs.sparse.reference"
         )
 
     @cached_property
     def _each(self) -> Pairs:
-        return self.lists.each()
+        return self.held.each()
 
-    def entries(self) -> Pairs:
-        return self._each
+    def lists(self) -> Lists:
+        return self.held
 
     def compact(self) -> Pairs:
         return self._each
 
     def pair_count(self) -> int:
-        return self.lists.rows.shape[1]
+        return self.held.rows.shape[1]
 
     def select(self, items: Tensor) -> "SparseCost":
-        return SparseCost(Pairs(*self.lists[:3]), self.lists.which.index_select(0, items), self.n, self.m)
+        return SparseCost(Pairs(*self.held[:3]), self.held.which.index_select(0, items), self.n, self.m)
 
     def subset(self, rows: Tensor, cols: Tensor) -> "SparseCost":
         """No point may be named twice."""
@@ -54,8 +53,8 @@ class SparseCost(Cost):
         return SparseCost(kept, torch.arange(len(points), device=rows.device), n, m)
 
     def cleaned(self) -> "SparseCost":
-        values = self.lists.values.nan_to_num(math.inf, math.inf, math.inf)
-        return SparseCost(Pairs(*self.lists[:2], values), self.lists.which, self.n, self.m)
+        values = self.held.values.nan_to_num(math.inf, math.inf, math.inf)
+        return SparseCost(Pairs(*self.held[:2], values), self.held.which, self.n, self.m)
 
     def block(self, start: int, stop: int) -> Tensor:
         rows, cols, values = self._each
@@ -72,19 +71,19 @@ class SparseCost(Cost):
         return _packed(self._each.with_values(costs), self.n, self.m)
 
     def survey(self, weights: Tensor) -> Tensor:
-        return self.kernels.survey(self.lists, weights)
+        return self.kernels.survey(self.held, weights)
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self.kernels.at(self.lists, rows, cols)
+        return self.kernels.at(self.held, rows, cols)
 
     def c_transform(self, uv: Tensor, side: int) -> Tensor:
-        return self.kernels.c_transform(self.lists, uv, side)
+        return self.kernels.c_transform(self.held, uv, side)
 
     def softmin(self, uv: Tensor, reg: Tensor, side: int) -> Tensor:
-        return self.kernels.softmin(self.lists, uv, reg, side)
+        return self.kernels.softmin(self.held, uv, reg, side)
 
     def nearest(self, uv: Tensor, k: int, floor: float = -math.inf) -> Pairs:
-        return self.kernels.nearest(self.lists, uv, k)
+        return self.kernels.nearest(self.held, uv, k)
 
 
 def _packed(costs: Pairs, n: int, m: int) -> Pairs:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
@@ -13,9 +12,11 @@ from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.compiled.lanes import lesser
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.pairs import Pairs, partner_pairs
+from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, INVALID, NEGATIVE, SIZE
+from gemuot_torch.costs.dense.cpu_kernels import DEPTH
+from gemuot_torch.costs.listed import Lists
 from gemuot_torch.costs.sparse import reference
-from gemuot_torch.costs.sparse.reference import Lists
 
 # The first four fields of `Lists`. A plain tuple is passed sooner.
 Arrays = tuple[Array, Array, Array, Array]
@@ -23,13 +24,17 @@ Arrays = tuple[Array, Array, Array, Array]
 softmin = reference.softmin
 
 
-def _run(body: Any, lists: Lists, *arguments: Any) -> None:
-    arrays = rows, _, _, which = tuple(field.numpy() for field in lists[:4])
-    parallel(body, len(which), HEAVY * len(which) * rows.shape[1], arrays, *arguments)
+def as_arrays(lists: Lists) -> Arrays:
+    return host(lists.rows), host(lists.cols), host(lists.values), host(lists.which)
+
+
+def _run(body: Any, lists: Arrays, *arguments: Any) -> None:
+    rows, _, _, which = lists
+    parallel(body, len(which), HEAVY * len(which) * rows.shape[1], lists, *arguments)
 
 
 @kernel(_nrt=False)
-def _survey(lists: Arrays, live: Array, n: int, out: Array, start: int, stop: int) -> None:
+def _survey(lists: Arrays, live: Array, n: int, lonely: Array, out: Array, start: int, stop: int) -> None:
     for item in range(start, stop):
         own, alive, result = lists[3][item], live[item], out[item]
         rows, cols, values = lists[0][own], lists[1][own], lists[2][own]
@@ -40,19 +45,25 @@ def _survey(lists: Arrays, live: Array, n: int, out: Array, start: int, stop: in
         for k in range(len(values)):
             cost, counts = values[k], alive[np.uintp(rows[k])] & alive[np.uintp(n + cols[k])]
             if counts and cost < 0:
-                result[NEGATIVE] = 1
+                result[NEGATIVE], result[DEPTH] = 1, max(-cost, result[DEPTH])
             if not cost > -math.inf:
                 result[DIRTY], invalid = 1, invalid + counts
             elif counts and cost < math.inf:
                 size, allowed = size + abs(cost), allowed + 1
+                lonely[item, np.uintp(rows[k])] = lonely[item, np.uintp(n + cols[k])] = False
         result[SIZE], result[EMPTY] = size / max(allowed, 1), allowed == 0
         result[FORBIDDEN], result[INVALID] = allowed + invalid < sources * targets, invalid > 0
 
 
+def survey_arrays(lists: Arrays, n: int, weights: Array) -> tuple[Array, Array]:
+    """`survey` with the further column DEPTH, and the live points that have no allowed live partner."""
+    out, lonely = np.zeros((len(weights), DEPTH + 1)), weights > 0
+    _run(_survey, lists, lonely.copy(), n, lonely, out)
+    return out, lonely
+
+
 def survey(lists: Lists, weights: Tensor) -> Tensor:
-    out = np.zeros((len(weights), 6))
-    _run(_survey, lists, host(weights) > 0, lists.n, out)
-    return from_numpy(out)
+    return from_numpy(survey_arrays(as_arrays(lists), lists.n, host(weights))[0][:, :DEPTH])
 
 
 @kernel()
@@ -78,10 +89,14 @@ def _at(lists: Arrays, rows: Array, cols: Array, n: int, out: Array, start: int,
             out[item, k] = values[low] if left and partners[low] == j else math.inf
 
 
-def at(lists: Lists, rows: Tensor, cols: Tensor) -> Tensor:
-    out = lists.values.new_empty(rows.shape)
-    _run(_at, lists, host(rows), host(cols), lists.n, out.numpy())
+def at_arrays(lists: Arrays, n: int, rows: Array, cols: Array) -> Array:
+    out = np.empty(rows.shape, lists[2].dtype)
+    _run(_at, lists, rows, cols, n, out)
     return out
+
+
+def at(lists: Lists, rows: Tensor, cols: Tensor) -> Tensor:
+    return from_numpy(at_arrays(as_arrays(lists), lists.n, host(rows), host(cols)))
 
 
 @kernel(_nrt=False)
@@ -100,12 +115,15 @@ def _minima(lists: Arrays, others: Array, first: int, eps: Any, out: Array, star
                 least[point] -= abs(least[point]) * eps
 
 
+def c_transform_arrays(lists: Arrays, n: int, uv: Array, side: int) -> Array:
+    out = np.empty((len(uv), uv.shape[1] - n if side else n), uv.dtype)
+    turned = (lists[1], lists[0], lists[2], lists[3]) if side else lists
+    _run(_minima, turned, uv, 0 if side else n, uv.dtype.type(MACHINE_EPS[uv.dtype.char]), out)
+    return out
+
+
 def c_transform(lists: Lists, uv: Tensor, side: int) -> Tensor:
-    points = host(uv)
-    out = np.empty((len(points), lists.m if side else lists.n), points.dtype)
-    turned = lists._replace(rows=lists.cols, cols=lists.rows) if side else lists
-    _run(_minima, turned, points, 0 if side else lists.n, out.dtype.type(torch.finfo(uv.dtype).eps), out)
-    return from_numpy(out)
+    return from_numpy(c_transform_arrays(as_arrays(lists), lists.n, host(uv), side))
 
 
 @kernel(_nrt=False)
@@ -134,5 +152,5 @@ def nearest(lists: Lists, uv: Tensor, k: int) -> Pairs:
     points = host(uv)
     shape = (*points.shape, k)
     partners, costs = np.zeros(shape, np.int64), np.full(shape, np.inf, points.dtype)
-    _run(_nearest, lists, points, lists.n, (-costs, partners, costs))
+    _run(_nearest, as_arrays(lists), points, lists.n, (-costs, partners, costs))
     return Pairs(*partner_pairs(from_numpy(partners), lists.n), from_numpy(costs).flatten(1))

@@ -1,7 +1,6 @@
 """The plain PyTorch form of a sparse cost's kernels. `costs.base.Cost` documents the results."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,22 +9,7 @@ from torch.nn.functional import pad
 from gemuot_torch.core.blocks import totals
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.core.precision import round_down
-
-
-class Lists(NamedTuple):
-    """What a `SparseCost` holds."""
-
-    rows: Tensor  # (B', K), contiguous, as are the next two
-    cols: Tensor
-    values: Tensor
-    which: Tensor  # (B,)
-    n: int
-    m: int
-
-    def each(self) -> Pairs:
-        """Every item's list."""
-        lists = Pairs(*self[:3])
-        return lists if len(self.rows) == len(self.which) == 1 else lists.select(self.which)
+from gemuot_torch.costs.listed import Lists
 
 
 def survey(lists: Lists, weights: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def require(good: Tensor, need: str) -> None:
 def largest_cost(problem: Problem) -> Tensor:
     """‖C‖∞ over the live points, (B, 1) in float64, after checking that their costs are finite and ≥ 0."""
     p = problem
-    if p.cost.entries() is not None:  # Its blocks would take as long as a dense cost's.
+    if p.cost.lists() is not None:  # Its blocks would take as long as a dense cost's.
         require(p.cost.survey(p.weights)[:, FORBIDDEN] == 0, "a cost for every pair, but some are not stored")
     height = max(1, MOST_STREAMED_PAIRS // (len(p) * p.m))
     least, most = torch.zeros_like(p.eta), torch.zeros_like(p.eta)

@@ -158,7 +158,7 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
 
 def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     """GEM-OT: both sides are exact, which the adaptive schedule takes as it is. `recover` rounds the plan."""
-    if problem.cost.entries() is None:  # On a list, the rounding is routed along the listed pairs.
+    if problem.cost.lists() is None:  # On a list, the rounding is routed along the listed pairs.
         require_supported(
             problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
             "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",

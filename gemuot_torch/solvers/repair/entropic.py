@@ -34,7 +34,8 @@ SHARE_RANGE = (1e-9, 0.5)
 
 def _cost_blocks(problem: Problem) -> Iterator[tuple[Layout, Tensor]]:
     n, height = problem.n, max(1, BLOCK_PAIRS // (len(problem) * problem.m))
-    if (listed := problem.cost.entries()) is not None:
+    if (lists := problem.cost.lists()) is not None:
+        listed = lists.each()
         yield Listing(listed.rows, listed.cols, n, problem.m), listed.values.unsqueeze(-2)
         return
     for start in range(0, n, height):

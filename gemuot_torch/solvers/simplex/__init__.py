@@ -1,6 +1,6 @@
 """The forest simplex: the exact solver for η = 0. docs/simplex.md describes the method."""
 
-from gemuot_torch.core.backend import host
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
@@ -12,6 +12,8 @@ from gemuot_torch.solvers.simplex.ordinary import conclude
 
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     matrices, limit = problem.cost.matrices(), iteration_limit(settings, problem.n + problem.m)
+    if (lists := problem.cost.lists()) is not None:
+        return load("solvers.simplex.sparse").solve(problem, lists, init, limit, monitor)
     if matrices is None:
         early = settings.rtol is not None or settings.atol is not None
         return solve_listed(problem, init, Budget(limit, early, monitor))

@@ -21,11 +21,12 @@ from gemuot_torch.solvers.large.groups import Restriction, live_in_order
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, verdict
 from gemuot_torch.solvers.recovery import recover
-from gemuot_torch.solvers.simplex.batch import answer, new_job, slices
+from gemuot_torch.solvers.simplex.arcs import OnArcs, job_on_arcs
+from gemuot_torch.solvers.simplex.batch import answer, slices
 from gemuot_torch.solvers.simplex.mending import mended, untangled
 from gemuot_torch.solvers.simplex.warmup.listed import Annealing, HostPlan, as_arcs
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import CHOOSE, STIFFEN, Array, allocate
+from gemuot_torch.solvers.simplex.workspace import CHOOSE, STIFFEN, Array
 
 # The most violated pairs that a search adds for each point.
 ENTERING = 4
@@ -39,35 +40,21 @@ class Budget(NamedTuple):
     monitor: Monitor
 
 
-class Pivoting:
-    """The compiled simplex on a list of arcs, for a problem as in `Annealing`."""
+class Pivoting(OnArcs):
+    """For a problem as in `Annealing`, whose list of arcs grows by searches."""
 
     def __init__(self, problem: Problem, forest: HostPlan, uv: Tensor, arcs: Array, blur: float) -> None:
-        self.problem, count = problem, len(forest.arcs)
-        no_costs = np.empty((1, 0, 0), host(uv).dtype)
-        self.job = new_job(problem, no_costs, np.zeros(1, np.int64), None)._replace(guess=host(uv))
-        self.space = allocate(problem.n, problem.m, count, False)
-        self.state, links = self.space.state[0], self.space.links
-        links["row"], links["column"] = forest.arcs["row"], forest.arcs["column"]
-        links["gibbs"], links["arc"] = 1, np.arange(count)
-        self.state["links"], self.state["slack"], self.state["blur"] = count, float(problem.cost_size), blur
-        self._list(forest.arcs, arcs)
+        job = job_on_arcs(host(problem.goals), host(problem.side_penalty.packed()), host(uv), host(uv).dtype)
+        super().__init__(job, problem.n, forest.arcs, arcs, float(problem.cost_size), blur)
+        self.problem = problem
         self.priced: tuple[float, ...] | None = None  # The progress at the last pricing.
         self.untried: list[int] = []  # The phases that could still change the forest that was priced.
-
-    def _list(self, *parts: Array) -> None:
-        self.space = self.space._replace(arcs=np.concatenate(parts))
-        self.state["arcs"] = len(self.space.arcs)
 
     def _potentials(self) -> Tensor:
         """Without the offset of unequal masses, which would take up their digits."""
         pot, n = self.space.pot, self.problem.n
         u, v = (torch.as_tensor(part[None]).to(self.problem.weights) for part in (pot[:n], -pot[n:]))
         return torch.cat([round_down(u), v], 1)
-
-    @property
-    def progress(self) -> tuple[float, ...]:
-        return self.state["iterations"], self.state["soft_a"], self.state["soft_b"]
 
     def price(self) -> Candidate:
         """List the most violated pairs of the whole cost. Returns the solution so far, made feasible."""
@@ -83,7 +70,7 @@ class Pivoting:
         u, v = pot[arcs["row"]], pot[arcs["column"]]
         violated = arcs[u - v - arcs["cost"] > self.state["tolerance"] * (np.abs(u) + np.abs(v))]
         if len(violated):
-            self._list(self.space.arcs, violated)
+            self.list_arcs(self.space.arcs, violated)
         self.priced, self.untried = self.progress, [CHOOSE, STIFFEN] if len(violated) else [STIFFEN]
         if offset := float(self.state["offset"]):
             tight = round_down(tight + offset * problem.direction)
@@ -93,7 +80,7 @@ class Pivoting:
         """Go on with the new pairs, or if none could enter, with a stiffer τ. False if both were tried."""
         if not self.untried:
             return False
-        self.state["item"], self.state["phase"] = 0, self.untried.pop(0)
+        self.go_to(self.untried.pop(0))
         return True
 
 

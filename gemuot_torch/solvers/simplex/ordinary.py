@@ -41,20 +41,10 @@ def conclude(problem: Problem, job: Job) -> Outcome:
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)
 
 
-def _certify(held: HostProblem, job: Job, tolerances: tuple[float, float, float]) -> tuple[Array, ...]:
-    costs, items = np.empty(job.rows.shape, job.uv.dtype), len(held.which)
-    at(held.costs, held.which, job.rows, job.cols, costs)
-    nothing = np.zeros(items)
-    problem = held.goals, held.penalty, nothing, held.cost_size(), np.zeros((items, 2)), nothing
-    return certify_arrays(
-        (job.uv, job.rows, job.cols, job.mass, costs), problem, held.costs.shape[1], tolerances
-    )
-
-
-def _publish(job: Job, proof: tuple[Array, ...], batch: tuple[int, ...]) -> Result:
+def _publish(job: Job, proof: tuple[Array, ...], n: int, batch: tuple[int, ...]) -> Result:
     """`publish`, where every item has converged."""
     value, transport_cost, gap, tolerance, _, _, marginals = proof
-    n, uv = job.costs.shape[1], job.uv
+    uv = job.uv
     if not uv.item(uv.argmin()) > -math.inf:
         uv[uv == -math.inf] = 0
     mass = job.mass.astype(uv.dtype, copy=False)
@@ -68,15 +58,28 @@ def _publish(job: Job, proof: tuple[Array, ...], batch: tuple[int, ...]) -> Resu
     return Result._make(map(from_numpy, [*fields, np.array(CODE, np.int64)]))
 
 
+def published_if_plain(
+    job: Job, costs: Array, size: Array, n: int, settings: Settings, batch: tuple[int, ...]
+) -> Result | None:
+    """The result, if it needs no mending and no warning. `costs` are those of the plan."""
+    nothing, tolerances = np.zeros(len(size)), settings.tolerances(DTYPES[costs.dtype.char], METHOD)
+    problem = job.weights, job.penalty, nothing, size, np.zeros((len(size), 2)), nothing
+    proof = certify_arrays((job.uv, job.rows, job.cols, job.mass, costs), problem, n, tolerances)
+    value, transport_cost, _, _, converged, _, _ = proof
+    if all(converged.tolist()) and not spends_little(transport_cost.tolist(), value.tolist()):
+        return _publish(job, proof, n, batch)
+    return None
+
+
 def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result:
     job = job_of_arrays(held.costs, held.which, held.goals, held.penalty)
     solve_stored(job, iteration_limit(settings, held.goals.shape[1]), monitor)
-    tolerances = settings.tolerances(DTYPES[held.costs.dtype.char], METHOD)
-    value, transport_cost, _, _, converged, _, _ = proof = _certify(held, job, tolerances)
-    if all(converged.tolist()) and not spends_little(transport_cost.tolist(), value.tolist()):
-        return _publish(job, proof, batch)
+    costs = np.empty(job.rows.shape, job.uv.dtype)
+    at(held.costs, held.which, job.rows, job.cols, costs)
+    if result := published_if_plain(job, costs, held.cost_size(), held.costs.shape[1], settings, batch):
+        return result
     problem = held.as_problem()
-    problem.tolerances = tolerances
+    problem.tolerances = settings.tolerances(problem.weights.dtype, METHOD)
     outcome = conclude(problem, job)
     advise(problem, outcome, settings, batch)
     return publish(outcome, shown_potentials(outcome.candidate.uv), METHOD, problem.n, batch)

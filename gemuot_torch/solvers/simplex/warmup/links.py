@@ -116,10 +116,8 @@ def weigh(
 
 
 @subroutine(forceinline=True)
-def _add_up(links: Links, task: int, scaling: Array, sums: Array) -> None:
+def add_up(owners: Array, partners: Array, shares: Array, scaling: Array, sums: Array) -> None:
     """One loop over all the links, since a processor cannot predict where a node's few end."""
-    first, stop = links.spans[task, 0], links.spans[task, 1]
-    owners, partners, shares = links.owners[first:stop], links.partners[first:stop], links.shares[first:stop]
     # From four places in turn, so that an addition seldom waits for the one before it.
     quarter = len(owners) // 4
     for step in range(quarter):
@@ -130,20 +128,26 @@ def _add_up(links: Links, task: int, scaling: Array, sums: Array) -> None:
         sums[owners[rest]] += shares[rest] * scaling[partners[rest]]
 
 
+@subroutine(forceinline=True, fastmath=REORDER)
+def relax(duals: Array, low: int, high: int, damping: F, overshoot: F) -> None:
+    """Sinkhorn's update from the sums in MISS. It overshoots, by less than would lower the dual value."""
+    steps, own, misses = duals[STEP, low:high], duals[SCALING, low:high], duals[MISS, low:high]
+    for i in range(len(steps)):
+        misses[i] = miss = correction(misses[i], damping, steps[i])
+        step = steps[i] + miss + overshoot * miss / (F(1) + abs(miss) / F(2))
+        steps[i] = lesser(greater(step, -REACH), REACH)
+        own[i] = exp2(steps[i])
+
+
 @kernel(_nrt=False, fastmath=REORDER)
 def fit_side(links: Links, duals: Array, damping: F, overshoot: F, span: Span, start: int, stop: int) -> None:
-    """Sinkhorn's update of one side. It is over-relaxed, but by less than would lower the dual value."""
     for task in range(start, stop):
         low, high = _nodes(span, task)
-        steps, own, misses = duals[STEP, low:high], duals[SCALING, low:high], duals[MISS, low:high]
-        for i in range(len(steps)):
+        misses, own = duals[MISS, low:high], slice(links.spans[task, 0], links.spans[task, 1])
+        for i in range(len(misses)):
             misses[i] = 0
-        _add_up(links, task, duals[SCALING], duals[MISS])
-        for i in range(len(steps)):
-            misses[i] = miss = correction(misses[i], damping, steps[i])
-            step = steps[i] + miss + overshoot * miss / (F(1) + abs(miss) / F(2))
-            steps[i] = lesser(greater(step, -REACH), REACH)
-            own[i] = exp2(steps[i])
+        add_up(links.owners[own], links.partners[own], links.shares[own], duals[SCALING], duals[MISS])
+        relax(duals, low, high, damping, overshoot)
 
 
 @kernel(_nrt=False)

@@ -1,0 +1,129 @@
+"""Brings one item of a sparse cost close to its optimum, with Sinkhorn's iteration at a falling blur.
+
+Where the pattern keeps mass from its place, the potentials spread over far more than the costs do, up to τ.
+Sweeps move them by a few blurs, so the blur is first raised until they come to rest. Only the speed of a
+solve depends on this file.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gemuot_torch.core.compiled.scalars import F
+from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
+from gemuot_torch.solvers.simplex.graph import Graph
+from gemuot_torch.solvers.simplex.warmup import sparse_cpu
+from gemuot_torch.solvers.simplex.warmup.listed import BLUR_PER_TAU, PLAIN_SWEEPS, THIN, HostPlan
+from gemuot_torch.solvers.simplex.workspace import ARC, Array
+
+# Each constant is about the best measured over the kinds and sizes of `benchmarks.sparse`.
+
+# The first blur, in slacks: typical reduced costs.
+FIRST_BLUR = 0.5
+# A reduced cost under this share of its cost counts as 0.
+ROUNDED = 1e-12
+# While a stage moves the potentials by RESTLESS blurs, the blur grows by this factor, at most so many times.
+RESTLESS, HEAT, HEATINGS = 2.0, 4.0, 8
+# Then it falls by this factor a stage. Before the first, potentials move to within so many new blurs above
+# and below their c-transforms, so that every point keeps its links.
+SHRINK, ABOVE, BELOW = 0.5, 2.0, 4.0
+# The simplex takes over once the blur is under this many slacks, and a stage has removed fewer links than
+# this for each node; or else after so many stages.
+LOW, FEW_REMOVED, MOST_STAGES = 0.02, 0.1, 50
+# A stage has SWEEPS times nodes^GROWTH sweeps, since a pivot's work grows with the trees. While the plan is
+# not nearly a forest, it has this share of those.
+SWEEPS, GROWTH, THICK_SHARE = 1.6, 0.3, 0.6
+# A stage's overshoot falls short of 1 by this over its number of sweeps.
+DAMPING = 2.5
+# An earlier plan is left to the simplex if its error is under this many slacks over the number of nodes.
+# Otherwise the first blur is this many times that error.
+STALE, WARM_BLUR = 2.0, 4.0
+
+
+def _typical_slack(sample: Array, uv: Array) -> float:
+    """The geometric mean of the positive reduced costs, without masks, as `Problem.mask_level` tells them."""
+    sizes = np.abs(sample["cost"])
+    positive = np.sort(sizes[sizes > 0])
+    small = float(positive[len(positive) // 10]) if len(positive) else 1.0
+    with np.errstate(all="ignore"):
+        slacks = sample["cost"] - uv[sample["row"]] - uv[sample["column"]]
+    slacks = slacks[(ROUNDED * sizes < slacks) & (slacks < MASK_RATIO * small)]
+    return math.exp(np.log(slacks).sum() / len(slacks)) if len(slacks) else small
+
+
+class Annealing:
+    """`weights` and the potentials `uv` are over the graph's nodes. `softness` is the two sides' 1/τ."""
+
+    def __init__(self, graph: Graph, weights: Array, softness: Array, uv: Array) -> None:
+        self.graph, self.log_weights, self.softness, self.uv = graph, np.log2(weights), softness, uv
+        self.nodes, self.sweeps, self.links, size = len(uv), 0, 0, len(graph.arcs)
+        self.scratch = np.empty((4, self.nodes), F), np.empty((3, size), np.uint32), np.empty((2, size), F)
+        self._tighten(0.0, 0.0)
+        total = float(softness[0] + softness[1])
+        self.highest = BLUR_PER_TAU / total if total else math.inf
+        self.slack = _typical_slack(graph.arcs[:: size // MASK_SAMPLE | 1], uv)
+        self.blur = min(FIRST_BLUR * self.slack, self.highest)
+
+    def _tighten(self, above: float, below: float) -> None:
+        sparse_cpu.tighten(self.graph.arcs, self.graph.starts, self.uv, np.empty(self.nodes), above, below)
+
+    def _error(self, plan: HostPlan) -> float:
+        """About what a unit of the plan's mass costs too much: by its pairs, and by its marginals."""
+        (arcs, flows), n = plan, self.graph.n
+        flows, (rows, cols) = flows / flows.sum(), (arcs["row"], arcs["column"])
+        misses = np.bincount(rows, flows, self.nodes) + np.bincount(cols, flows, self.nodes)
+        for span, softness in zip((slice(n), slice(n, None)), self.softness, strict=True):
+            logs = self.log_weights[span] * math.log(2) - softness * self.uv[span]
+            targets = np.exp(logs - logs.max())
+            misses[span] -= targets / targets.sum()
+        return float(
+            (flows * (arcs["cost"] - self.uv[rows] - self.uv[cols])).sum() + self.slack * abs(misses).sum()
+        )
+
+    def suffices(self, earlier: HostPlan) -> bool:
+        """Whether the simplex can start from an earlier plan. If not, the first blur fits its error."""
+        with np.errstate(all="ignore"):
+            error = self._error(earlier) if len(earlier.flows) else math.nan
+        if error >= 0 or error < 0:
+            self.blur = min(self.blur, max(WARM_BLUR * error, 1e-6 * self.slack))
+        return error * self.nodes <= STALE * self.slack
+
+    def _run(self, sweeps: float, limit: int, plain: int = 0) -> float:
+        """Returns how far the potentials moved, in blurs."""
+        count = min(max(int(sweeps), plain + PLAIN_SWEEPS), limit - self.sweeps)
+        arrays = self.graph.arcs, self.graph.n, self.log_weights, self.softness, self.uv, *self.scratch
+        self.links, moved = sparse_cpu.run(*arrays, self.blur, count, plain, max(1 - DAMPING / count, 0.0))
+        self.sweeps += count
+        return moved
+
+    def stages(self, limit: int) -> Iterator[None]:
+        """Pauses before each stage. The caller stops once there have been `limit` sweeps."""
+        thin, low = SWEEPS * self.nodes**GROWTH, LOW * min(self.slack, self.highest)
+        for heatings in range(HEATINGS + 1):
+            yield
+            restless = self._run(THICK_SHARE * thin, limit) > RESTLESS
+            if not restless or heatings == HEATINGS or HEAT * self.blur > self.highest:
+                break
+            self.blur *= HEAT
+        earlier = None
+        for _ in range(MOST_STAGES):
+            yield
+            links, latest, self.blur = self.links, self.uv.copy(), SHRINK * self.blur
+            if earlier is None:
+                self._tighten(ABOVE * self.blur, BELOW * self.blur)
+            else:  # The potentials are nearly linear in the blur.
+                with np.errstate(all="ignore"):
+                    self.uv += SHRINK * (latest - earlier)
+            earlier = latest
+            self._run(thin * (1 if links < THIN * self.nodes else THICK_SHARE), limit)
+            if self.blur < low and links - self.links < FEW_REMOVED * self.nodes:
+                break
+        yield
+        self._run(thin / 2, limit, PLAIN_SWEEPS)
+
+    def plan(self) -> HostPlan:
+        """The smoothed plan of the last stage, with a mass of about 1."""
+        plan = HostPlan(np.empty(self.links, ARC), np.empty(self.links))
+        sparse_cpu.carry(self.graph.arcs, *self.scratch, *plan)
+        return plan
