@@ -5,7 +5,7 @@ to `make_call`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.tracing import differentiating, intercepted, untraced
 from gemuot_torch.solution import Solution
+from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.engine import suits_host
 from gemuot_torch.solvers.monitor import Monitor
 
@@ -38,13 +39,31 @@ def _array(value: Any, rank: int) -> Array | None:
     return value if type(value) is Array and value.ndim == rank and value.dtype in _DTYPES else None
 
 
-def _weights(value: Any, size: int, dtype: np.dtype) -> tuple[Any, float]:
-    """As `as_weights`, with one number for uniform weights. They are None if they do not suit."""
-    if value is None:
+class Plain(NamedTuple):
+    """All the arguments but the cost, in a form that suits `ordinary`."""
+
+    a: Array | None  # None for the default
+    b: Array | None
+    taus: tuple[float, float]
+    settings: Settings
+    monitor: Monitor
+
+    def solve(self, costs: Array) -> Result | None:
+        """The costs are (..., n, m), contiguous and not empty. None unless all is ordinary."""
+        batch, (n, m), dtype = costs.shape[:-2], costs.shape[-2:], costs.dtype
+        (a, a_eps), (b, b_eps) = _weights(self.a, n, dtype), _weights(self.b, m, dtype)
+        costs, eps = costs.reshape(-1, n, m), max(a_eps, b_eps, MACHINE_EPS[dtype.char])
+        screen = load("problem.screening_cpu").screen
+        held = screen(costs, np.arange(len(costs), dtype=np.int64), a, b, *self.taus, batch, eps)
+        if not held.ordinary:
+            return None
+        return load("solvers.simplex.ordinary").solve(held, self.settings, batch, self.monitor)
+
+
+def _weights(weights: Array | None, size: int, dtype: np.dtype) -> tuple[Any, float]:
+    """As `as_weights`, with one number for uniform weights."""
+    if weights is None:
         return 1 / size, 0.0
-    weights = _array(value, 1)
-    if weights is None or len(weights) != size:
-        return None, 0.0
     eps = MACHINE_EPS[weights.dtype.char]
     if weights.itemsize <= dtype.itemsize:
         return weights, eps
@@ -52,31 +71,39 @@ def _weights(value: Any, size: int, dtype: np.dtype) -> tuple[Any, float]:
         return weights.astype(dtype), eps
 
 
+def plain_taus(tau: Any, eta: Any) -> tuple[float, float] | None:
+    """The two sides' τ, if they are numbers, η is 0, and this code runs as it is written."""
+    if torch.compiler.is_compiling() or intercepted() or not (type(eta) in _NUMBERS and eta == 0):
+        return None
+    taus = tau if type(tau) is tuple else (tau, tau)
+    return taus if len(taus) == 2 and type(taus[0]) in _NUMBERS and type(taus[1]) in _NUMBERS else None
+
+
+def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings: Settings) -> Plain | None:
+    sides = []
+    for given, size in ((a, n), (b, m)):
+        weights = None if given is None else _array(given, 1)
+        if given is not None and (weights is None or len(weights) != size):
+            return None
+        sides.append(weights)
+    suits = suits_host(settings) and kernels_wanted()
+    return Plain(sides[0], sides[1], taus, settings, Monitor(settings)) if suits else None
+
+
 @untraced
 def _solve(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
     costs = _array(cost, 2)
     if costs is None or not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):
         return None
-    (n, m), dtype, settings = costs.shape, costs.dtype, options()
-    (a, a_eps), (b, b_eps) = _weights(a, n, dtype), _weights(b, m, dtype)
-    if a is None or b is None or not (suits_host(settings) and kernels_wanted()):
+    if (rest := as_plain(a, b, len(costs), costs.shape[1], taus, options())) is None:
         return None
-    monitor, eps = Monitor(settings), max(a_eps, b_eps, MACHINE_EPS[dtype.char])
-    costs = costs if costs.flags.carray else costs.copy()  # Any other kind would be compiled for anew.
-    held = load("problem.screening_cpu").screen(costs[None], np.zeros(1, np.int64), a, b, *taus, (), eps)
-    if not held.ordinary:
-        return None
-    result = load("solvers.simplex.ordinary").solve(held, settings, (), monitor)
-    return Solution(result.value, result, settings.method)
+    result = rest.solve(costs if costs.flags.carray else costs.copy())  # Other kinds would compile anew.
+    return None if result is None else Solution(result.value, result, rest.settings.method)
 
 
 def solve_directly(
     cost: Any, a: Any, b: Any, tau: Any, eta: Any, options: Callable[[], Settings]
 ) -> Solution | None:
     """What `solve` gives, or None if the call must go the general way."""
-    if torch.compiler.is_compiling() or intercepted() or not (type(eta) in _NUMBERS and eta == 0):
-        return None
-    taus = tau if type(tau) is tuple else (tau, tau)
-    if len(taus) != 2 or type(taus[0]) not in _NUMBERS or type(taus[1]) not in _NUMBERS:
-        return None
-    return _solve(cost, a, b, taus, options)
+    taus = plain_taus(tau, eta)
+    return None if taus is None else _solve(cost, a, b, taus, options)

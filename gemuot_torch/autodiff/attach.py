@@ -18,7 +18,7 @@ FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
 
 
 @plain
-def _backward(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
+def pull_value(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
         fields = linearised(call, result)
     else:
@@ -47,7 +47,7 @@ class _Value(torch.autograd.Function):
         call, needs = ctx.call.over(saved[known:]), ctx.needs_input_grad[2 + known :]
         if known > FIELDS:
             call = call._replace(support=Support(*saved[FIELDS:known]))
-        return *[None] * (2 + known), *_backward(call, Result(*saved[:FIELDS]), scale, needs)
+        return *[None] * (2 + known), *pull_value(call, Result(*saved[:FIELDS]), scale, needs)
 
 
 class _EagerValue(torch.autograd.Function):
@@ -64,7 +64,7 @@ class _EagerValue(torch.autograd.Function):
     def backward(ctx: Any, scale: Tensor) -> Gradients:
         saved = ctx.saved_tensors
         call, result = ctx.call.over(saved[SAVED:]), Result(*saved[:SAVED], *ctx.numbers)
-        return None, None, *_backward(call, result, scale, ctx.needs_input_grad[2:])
+        return None, None, *pull_value(call, result, scale, ctx.needs_input_grad[2:])
 
 
 @composite(f"value({SOLVED})", 1)

@@ -15,6 +15,7 @@ from gemuot_torch.core.tensors import as_real_tensor
 from gemuot_torch.core.tracing import entry, may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
+from gemuot_torch.nn.direct import value_directly
 from gemuot_torch.problem.call import Call, Scalars, Tau, make_call, sides_of
 from gemuot_torch.solution import Solution
 
@@ -83,6 +84,12 @@ def _divergence(value: Tensor, call: Call) -> Tensor:
     return value - value.detach().clamp(max=0) if call.cost.is_distance else value
 
 
+def _reduced(value: Tensor, reduction: str) -> Tensor:
+    if reduction == "none" or value.ndim == 0:
+        return value
+    return value.mean() if reduction == "mean" and value.numel() > 0 else value.sum()
+
+
 def _loss(
     x: Any, prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, reduction: str
 ) -> tuple[Tensor, Solution]:
@@ -93,9 +100,7 @@ def _loss(
         call = prepare()
         solution = differentiable_solve(call, choose_init(call))
         value = _divergence(solution.value, call) if debias else solution.value
-    if reduction == "none" or value.ndim == 0:
-        return value, solution
-    return value.mean() if reduction == "mean" and value.numel() > 0 else value.sum(), solution
+    return _reduced(value, reduction), solution
 
 
 @entry
@@ -133,9 +138,16 @@ def uot_loss(
     options = {"method": method, "reg": reg, "reference": reference, "rtol": rtol, "atol": atol}
     options = {**options, "max_iter": max_iter, "time_limit": time_limit, "check": check, "padding": padding}
 
-    def prepare() -> Call:
-        return _call(x, y, a, b, tau, eta, metric, _settings(metric, reduction, debias, tau, options))
+    def settings() -> Settings:
+        return _settings(metric, reduction, debias, tau, options)
 
+    def prepare() -> Call:
+        return _call(x, y, a, b, tau, eta, metric, settings())
+
+    if init is None and group is None and not return_solution:
+        value = value_directly(x, y, a, b, tau, eta, metric, settings)
+        if value is not None:
+            return _reduced(value, reduction)
     loss, solution = _loss(x, prepare, lambda _: init, group, debias, reduction)
     return (loss, solution) if return_solution else loss
 
@@ -238,6 +250,11 @@ class UOTLoss(nn.Module):
         Sets of different sizes, and their weights, come as lists or as nested tensors.
         """
         remember = self.warm_start and may_remember()
+        both = self.return_solution if return_solution is None else return_solution
+        if init is None and self.group is None and not (both or remember):
+            value = value_directly(x, y, a, b, self._tau(), self.eta, self.metric, self._settings)
+            if value is not None:
+                return _reduced(value, self.reduction)
 
         def prepare() -> Call:
             return _call(x, y, a, b, self._tau(), self.eta, self.metric, self._settings())  # type: ignore[arg-type]
@@ -251,7 +268,6 @@ class UOTLoss(nn.Module):
         loss, solution = _loss(x, prepare, choose_init, self.group, self.debias, self.reduction)
         if remember:
             self._previous = solution.detach()
-        both = self.return_solution if return_solution is None else return_solution
         return (loss, solution) if both else loss
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:

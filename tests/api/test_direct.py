@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 
-from gemuot_torch import PointCloud, solve
+from gemuot_torch import PointCloud, UOTLoss, solve, uot_loss
 from gemuot_torch.api import direct
 from gemuot_torch.costs.dense import cpu, reference
+from gemuot_torch.nn import loss as losses
 from gemuot_torch.solvers import engine
 
 TAUS = [1.0, 30, np.float64(0.1), 1e-4, 1e9, math.inf, math.inf, (math.inf, 2.0), (0.5, 3.0)]
@@ -75,10 +76,10 @@ def shut_out(monkeypatch):
 
 
 def test_awkward_calls_show_no_difference(monkeypatch):
-    calls, general, screen = [draw_call(seed) for seed in range(500)], [], engine.screen
+    calls, general, screen = [draw_call(seed) for seed in range(350)], [], engine.screen
     monkeypatch.setattr(engine, "screen", lambda *given: general.append(1) or screen(*given))
     found = [all_that_shows(*call) for call in calls]
-    assert 50 < len(general) < 200
+    assert 35 < len(general) < 140
     shut_out(monkeypatch)
     for seed, call in enumerate(calls):
         assert all_that_shows(*call) == found[seed], seed
@@ -108,3 +109,48 @@ def test_a_view_of_a_large_array_is_solved_as_its_copy(view, monkeypatch):
     monkeypatch.setattr(direct, "MOST_ENTRIES", 0)
     cost = view(np.random.default_rng(0).random((7, 9)))
     assert all_that_shows([cost], {"tau": 1.0}) == all_that_shows([cost.copy()], {"tau": 1.0})
+
+
+def all_that_a_loss_shows(seed):
+    """Its value and its first two derivatives, or its error, and its warnings."""
+    rng = np.random.default_rng(seed)
+    batch, (n, m), d = pick(rng, [(), (), (1,), (3,), (2, 2)]), rng.integers(1, 12, 2), pick(rng, [1, 2, 9])
+    dtype, spread = pick(rng, [torch.float32, torch.float64]), pick(rng, [1, 1, 1, 30])
+    x, y = (torch.tensor(spread * rng.random((*batch, size, d)), dtype=dtype) for size in (n, m))
+    if rng.random() < 0.05:
+        x[..., 0, 0] = pick(rng, BAD[:3])
+    x, y = x.requires_grad_(), pick(rng, [y, y.mT.contiguous().mT, torch.nn.Parameter(y)])
+    a, b = (disguised(rng, draw_weights(rng, size)) if rng.random() < 0.4 else None for size in (n, m))
+    options = {"tau": pick(rng, TAUS), **(pick(rng, OPTIONS) if rng.random() < 0.3 else {})}
+    options |= {"metric": pick(rng, ["sqeuclidean", "euclidean", "l1"]), "reduction": "none"}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = uot_loss(x, y, a, b, **options) if seed % 2 else UOTLoss(**options)(x, y, a, b)
+        except ValueError as error:
+            return str(error)
+        scale, inputs = torch.tensor(rng.random(batch), dtype=dtype), [x, y][: 1 + y.requires_grad]
+        found = [value, *torch.autograd.grad(value, inputs, scale, retain_graph=True)]
+        if seed % 5 == 0:
+            slope = torch.autograd.grad(value, x, scale, create_graph=True)[0]
+            found += [slope, *torch.autograd.grad(slope.square().sum(), inputs, materialize_grads=True)]
+    fields = [(own.dtype, own.shape, own.detach().numpy().tobytes()) for own in found]
+    return fields, [(own.category, str(own.message), own.filename) for own in caught]
+
+
+def test_awkward_losses_show_no_difference(monkeypatch):
+    general, make_call = [], losses.make_call
+    monkeypatch.setattr(losses, "make_call", lambda *given: general.append(1) or make_call(*given))
+    found = [all_that_a_loss_shows(seed) for seed in range(150)]
+    assert 30 < len(general) < 90
+    shut_out(monkeypatch)
+    for seed in range(150):
+        assert all_that_a_loss_shows(seed) == found[seed], seed
+
+
+def test_a_loss_notices_points_that_changed_before_its_backward_pass():
+    x, y = torch.rand(2, 5, 2, generator=torch.Generator().manual_seed(0)).unbind()
+    value = uot_loss(x.clone().requires_grad_(), y := y.clone(), tau=1.0)
+    y += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        value.backward()

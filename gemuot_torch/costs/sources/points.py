@@ -71,6 +71,13 @@ class PointSource(CostSource):
             return load("costs.clouds.line").StoredLine(x, y, self.metric, batch)
         return DenseCost(*flatten_shared(self._matrices(x, y), batch))
 
+    def small_matrices(self, most: int) -> Tensor | None:
+        """The costs of sets with one batch shape, if there are 1 to `most` and `build` just stores them."""
+        (x, y), (n, m) = self.tensors, self.shape
+        items = math.prod(x.shape[:-2])
+        stored = self.name in CODES and not (worth_streaming(items, n, m) or self._on_line())
+        return pairwise(x, y, self.metric) if stored and 0 < items * n * m <= most else None
+
     def _on_line(self) -> bool:
         x = self.tensors[0]
         return x.shape[-1] == 1 and self.name in CODES and on_fused_cpu(x)
