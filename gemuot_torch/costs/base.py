@@ -161,7 +161,7 @@ class Cost(ABC):
         return self
 
     def stored_parts(self) -> Iterator[tuple[Tensor, "Cost"]] | None:
-        """If only the number of items keeps the cost from being stored: a few at a time, with their costs."""
+        """If the cost is best stored, a few items at a time: those items, with their costs."""
         return None
 
     def near(self, uv: Tensor, plan: Pairs, spent: "Sweepable | None" = None) -> "Sweepable":

@@ -114,7 +114,7 @@ def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
 
 
 def certify(problem: Problem, candidate: Candidate) -> Certificate:
-    """Score a candidate in float64. Where η = 0, its potentials must come from a c-transform.
+    """Score a candidate in float64. Where η = 0, its potentials must be feasible, as a c-transform's are.
 
     The plan is scored as the user will get it, unless a side is exact: rounded, it would miss that marginal.
     """

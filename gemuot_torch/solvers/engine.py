@@ -1,6 +1,7 @@
 """One solve, without gradients: check the values, choose a solver, run it, restore the batch shape."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -81,8 +82,10 @@ def _run_method(method: str, monitor: Monitor, *arguments: Any) -> Outcome:
 def _solve_any_size(
     run_method: Method, settings: Settings, problem: Problem, init: Candidate | None
 ) -> Outcome:
-    if problem.cost.stored or settings.entropic:  # Only a sparse plan can be shared out among points.
+    if problem.cost.stored:
         return run_method(problem, settings, init)
+    if settings.entropic:  # Only a sparse plan can be shared out among points.
+        return run_method(replace(problem, cost=problem.cost.stored_if_small()), settings, init)
     return solve_merged(run_method, settings, problem, init)
 
 

@@ -243,6 +243,28 @@ def test_a_crowd_of_small_clouds_is_stored_a_part_at_a_time(device, monkeypatch)
     assert max(sizes) <= 2 * (torch.get_num_threads() if device.type == "cpu" else streamed.BATCH_ALLOWANCE)
 
 
+@pytest.mark.parametrize(
+    ("n", "d", "free", "stored"),
+    [(80, 32, math.inf, True), (80, 16, math.inf, False), (40, 9, math.inf, True), (40, 8, math.inf, False),
+     (120, 768, math.inf, False), (120, 1024, math.inf, True), (80, 32, 200_000, False)],
+)  # fmt: skip
+def test_wide_points_are_stored_by_their_dimension_and_the_free_memory(monkeypatch, n, d, free, stored):
+    x = torch.tensor(np.random.default_rng(0).normal(size=(2, 3, n, d)))
+    seen, solve = [], simplex.solve
+    expected = got.solve(pairwise(*x, "sqeuclidean"), tau=1.0 * d)
+    monkeypatch.setattr(streamed, "room", lambda device, wanted: free)
+    monkeypatch.setattr(simplex, "solve", lambda p, *rest: seen.append(p.cost) or solve(p, *rest))
+    torch.testing.assert_close(got.solve(PointCloud(*x), tau=1.0 * d).plan, expected.plan)
+    assert {cost.stored for cost in seen if cost.n == n} == {stored}
+
+
+def test_wide_duplicates_are_merged_before_the_cost_is_stored(monkeypatch):
+    x, seen, solve = torch.eye(40).double().repeat(2, 1), [], simplex.solve
+    monkeypatch.setattr(simplex, "solve", lambda p, *rest: seen.append(p.cost) or solve(p, *rest))
+    assert got.solve(PointCloud(x, 2 * x), tau=math.inf).value == pytest.approx(1)
+    assert [(cost.n, cost.stored) for cost in seen] == [(40, True)]
+
+
 def test_clusters_leave_outliers_alone():
     points = np.random.default_rng(0).normal(size=(400, 2))
     points[:5] = 100 * np.arange(1, 6)[:, None]

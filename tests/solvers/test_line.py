@@ -171,6 +171,29 @@ def test_a_search_that_is_cut_short_gives_a_plan_and_a_true_gap(limit, status):
     assert short.value.item() == pytest.approx(float(value))
 
 
+@pytest.mark.filterwarnings("ignore:tau is so far below")
+@pytest.mark.parametrize("mass", [1e-290, 1e290])
+@pytest.mark.parametrize("length", [1e-5, 1e5])
+@pytest.mark.parametrize("tau", [(INF, INF), (0.1, INF), (0.1, 3.0)], ids=str)
+def test_the_value_scales_with_the_mass_and_the_costs(only_sorting, tau, length, mass):
+    x, y, a, b = crossed(0, 20, 30, torch.float64)
+    x, y, a, b = x[0], y[0], a[:3], b[:3]
+    scaled = PointCloud(length * x, length * y), mass * a, mass * b
+    value = solve(*scaled, tau=tuple(length**2 * own for own in tau)).value / mass / length**2
+    torch.testing.assert_close(value, solve(PointCloud(x, y), a, b, tau=tau).value, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("tau", [1e-20, 1e-200])
+def test_with_a_vanishing_tau_each_exact_point_goes_to_its_nearest_partner(only_sorting, tau):
+    x, y = torch.tensor(np.random.default_rng(0).normal(size=(2, 300, 1)))
+    for side, taus in enumerate([(INF, tau), (tau, INF)]):
+        solution = solve(PointCloud(x, y), tau=taus)
+        assert solution.value.item() == pytest.approx(
+            (x - y.T).square().amin(1 - side).mean().item(), rel=1e-12
+        )
+        assert solution.gap < 1e-9 * solution.value and solution.iterations < 30 * 600
+
+
 def test_costs_that_underflow_go_to_the_general_simplex():
     x, y = 1e-21 * torch.tensor(np.random.default_rng(0).normal(size=(2, 2, 130, 1)), dtype=torch.float32)
     x[1], y[1] = 1e21 * x[1], 1e21 * y[1]

@@ -16,9 +16,8 @@ from gemuot_torch.costs.clouds.cells import cell_order
 from gemuot_torch.costs.clouds.metrics import L1
 from gemuot_torch.costs.clouds.metrics_cpu import COORDINATES_PER_ENTRY, as_panels
 from gemuot_torch.costs.clouds.search import GROUP, Findings, Scene
+from gemuot_torch.costs.clouds.streamed import TREE_DIMENSIONS
 
-# Up to this dimension the tree is faster than trying every pair.
-TREE_DIMENSIONS = 8
 # Python sees Ctrl-C between calls. This many entries take about a tenth of a second if the tree skips none.
 WORK_PER_CALL = 1 << 29
 # Room for each query's partners in the first search for all of them. Queries that have more are run again.

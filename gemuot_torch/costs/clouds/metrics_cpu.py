@@ -22,8 +22,9 @@ from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1
 
 # The rows of a tile.
 TILE = 4
-# The panels in use at once should stay in the first-level cache.
-PANEL_BYTES = 1 << 14
+# The panels in use at once should stay in the first-level cache. Where even one does not, more of them save
+# passes over the rows, and should stay in the second-level cache.
+PANEL_BYTES, WIDE_PANEL_BYTES = 1 << 14, 1 << 18
 # This many coordinates add about as much time to a pair as storing its cost does.
 COORDINATES_PER_ENTRY = 16
 # Threads end together if each has about this many tasks. A band of fewer rows would not repay its panels.
@@ -143,7 +144,8 @@ def pairwise(x: Tensor, y: Tensor, metric: str) -> Tensor:
     out = np.empty((items, n, m), source.dtype)
     work = out.size * (COORDINATES_PER_ENTRY + d) // COORDINATES_PER_ENTRY
     threads, width = thread_count(work), LANE_BYTES // out.itemsize
-    panels = max(1, min(PANEL_BYTES // (LANE_BYTES * max(d, 1)), -(-m // width)))
+    size = LANE_BYTES * max(d, 1)
+    panels = max(1, min(PANEL_BYTES // size or WIDE_PANEL_BYTES // size, -(-m // width)))
     strips = max(1, items * -(-m // (panels * width)))
     parts = max(1, min(TASKS * (threads - 1) // strips, n // LEAST_BAND))
     rooms, tickets = aligned_zeros((threads, panels, d, width), out.dtype), np.zeros(1, np.int64)

@@ -14,7 +14,7 @@ from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lesser, magnitude, plus_product, root
 from gemuot_torch.core.compiled.memory import load, width_of
 from gemuot_torch.costs.clouds.metrics import EUCLIDEAN
-from gemuot_torch.costs.clouds.metrics_cpu import TILE, as_panels, tile_rows
+from gemuot_torch.costs.clouds.metrics_cpu import as_panels
 from gemuot_torch.costs.clouds.search import GROUP, Findings, Scene, visit
 
 EPS = float(np.finfo(np.float32).eps)
@@ -77,22 +77,17 @@ def _survivors(sieve: Sieve, bars: Array, i: int, first: int, products: Any, met
 
 
 @subroutine(forceinline=True)
-def _tile_survivors(
-    sieve: Sieve, bars: Array, rows: tuple[int, ...], panel: int, metric: int
-) -> tuple[int, ...]:
-    x, d, first = sieve.x, sieve.x.shape[1], panel * width_of(sieve.x)
-    i0, i1, i2, i3 = np.uintp(rows[0]), np.uintp(rows[1]), np.uintp(rows[2]), np.uintp(rows[3])
-    p0 = p1 = p2 = p3 = load(sieve.y_norms, first)
-    for k in range(d):
-        y = load(sieve.panels, first * d + k * width_of(x))
+def _two_rows(sieve: Sieve, bars: Array, row: int, other: int, panel: int, metric: int) -> tuple[int, int]:
+    """The survivors of two queries, in a loop that keeps its sums in registers as `metrics_cpu`'s does."""
+    x, (_, d, width) = sieve.x, sieve.panels.shape
+    i0, i1, k, first = np.uintp(row), np.uintp(other), np.uintp(0), panel * width
+    p0 = p1 = load(sieve.y_norms, first)
+    place, stop = first * d, (first + width) * d
+    while place < stop:
+        y = load(sieve.panels, place)
         p0, p1 = plus_product(p0, y, x[i0, k]), plus_product(p1, y, x[i1, k])
-        p2, p3 = plus_product(p2, y, x[i2, k]), plus_product(p3, y, x[i3, k])
-    return (
-        _survivors(sieve, bars, i0, first, p0, metric),
-        _survivors(sieve, bars, i1, first, p1, metric),
-        _survivors(sieve, bars, i2, first, p2, metric),
-        _survivors(sieve, bars, i3, first, p3, metric),
-    )
+        place, k = place + width, k + np.uintp(1)
+    return _survivors(sieve, bars, i0, first, p0, metric), _survivors(sieve, bars, i1, first, p1, metric)
 
 
 @subroutine()
@@ -111,9 +106,9 @@ def sift(scene: Scene, found: Findings, sieve: Sieve, start: int, stop: int) -> 
     for first in range(start, stop, GROUP):
         last = lesser(first + GROUP, stop)
         for panel in range(len(sieve.panels)):
-            for i in range(first, last, TILE):
-                bits = _tile_survivors(sieve, found.bars, tile_rows(i, last), panel, scene.metric)
-                if bits[0] | bits[1] | bits[2] | bits[3]:
-                    for row in range(lesser(TILE, last - i)):
+            for i in range(first, last, 2):
+                bits = _two_rows(sieve, found.bars, i, lesser(i + 1, last - 1), panel, scene.metric)
+                if bits[0] | bits[1]:
+                    for row in range(lesser(2, last - i)):
                         if bits[row]:
                             _visit_survivors(scene, found, i + row, panel * width_of(sieve.x), bits[row])

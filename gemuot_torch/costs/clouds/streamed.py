@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.memory import require_listable
+from gemuot_torch.core.memory import require_listable, room
 from gemuot_torch.core.pairs import Pairs, partner_pairs
 from gemuot_torch.costs.base import COLS, ROWS, Cost, Side, join_surveys
 from gemuot_torch.costs.clouds.cells import cell_order
@@ -22,6 +22,13 @@ STREAM_ABOVE = 1 << 23
 BATCH_ALLOWANCE = 32
 # ... and is stored anyway if its items are this many times smaller, where streaming would save little.
 SMALL_ITEM = 32
+# Up to this dimension a tree of boxes is faster than trying every pair.
+TREE_DIMENSIONS = 8
+# Beyond it, each of a solve's many searches visits every pair. From each of these dimensions on, an item
+# may store so many times STREAM_ABOVE pairs, ...
+WIDE_ALLOWANCES = {TREE_DIMENSIONS + 1: 2, 16: 4, 32: 8, 1024: 16}
+# ... if the matrices take under this share of the free memory.
+MEMORY_SHARE = 0.25
 # The pairs in one block of rows.
 BLOCK_PAIRS = 1 << 21
 # The size of a named metric's cost is estimated from this many points a side.
@@ -73,21 +80,34 @@ class StreamedCost(Cost):
         sets, which = self.sides[side]
         return torch.stack([torch.from_numpy(cell_order(host(sets[own]))) for own in which.tolist()])
 
+    def _wide_items(self, pairs: int) -> int:
+        """How many items of so many pairs to store at once, on account of their dimension."""
+        points, which = self.sides[ROWS]
+        allowance = max((times for d, times in WIDE_ALLOWANCES.items() if points.shape[2] >= d), default=0)
+        if callable(self.metric) or not STREAM_ABOVE < pairs <= STREAM_ABOVE * allowance:
+            return 0
+        items, size = min(STREAM_ABOVE * BATCH_ALLOWANCE // pairs, len(which)), pairs * points.element_size()
+        return int(min(items, MEMORY_SHARE * room(points.device, items * size / MEMORY_SHARE) / size))
+
     def stored_if_small(self, weight: int = 1) -> Cost:
-        large = worth_streaming(len(self.sides[ROWS].which), weight * self.n, self.m)
+        items, rows = len(self.sides[ROWS].which), weight * self.n
+        large = worth_streaming(items, rows, self.m) and self._wide_items(rows * self.m) < items
         return self if large else DenseCost(self.block(0, self.n))
 
     def stored_parts(self) -> Iterator[tuple[Tensor, Cost]] | None:
-        if worth_streaming(1, self.n, self.m):
-            return None
-        which = self.sides[ROWS].which
+        which, pairs = self.sides[ROWS].which, self.n * self.m
         width = torch.get_num_threads() if which.is_cpu else BATCH_ALLOWANCE
-        parts = torch.arange(len(which), device=which.device).split(STREAM_ABOVE // (self.n * self.m) * width)
+        size = STREAM_ABOVE // pairs * width or min(self._wide_items(pairs), width)
+        if size == 0:
+            return None
+        parts = torch.arange(len(which), device=which.device).split(size)
         return ((items, DenseCost(self.select(items).block(0, self.n))) for items in parts)
 
     def block(self, start: int, stop: int) -> Tensor:
         (x, x_of), (y, y_of) = self.sides
-        return pairwise(x[:, start:stop][x_of], y if len(y) == 1 else y[y_of], self.metric)
+        rows = x[:, start:stop]
+        rows = rows if len(rows) == len(x_of) == 1 else rows[x_of]
+        return pairwise(rows, y if len(y) == 1 else y[y_of], self.metric)
 
     def _blocks(self, uv: Tensor) -> Iterator[tuple[slice, DenseCost, Tensor]]:
         """Each block's rows, its cost, and its part of a vector over all points."""
@@ -98,9 +118,13 @@ class StreamedCost(Cost):
     def _survey_pairs(self, weights: Tensor) -> Tensor:
         return join_surveys((cost.survey(part), part[:, : cost.n]) for _, cost, part in self._blocks(weights))
 
-    def survey(self, weights: Tensor) -> Tensor:
-        """A named metric needs no pass over the pairs, unless live points are so far apart as to overflow."""
-        live = (weights > 0).split([self.n, self.m], 1)
+    def _flaws(self, live: tuple[Tensor, ...]) -> tuple[Tensor, Tensor] | None:
+        """The items with a live point that is not finite, and with any. None if costs may overflow."""
+        x, y = (side.sets for side in self.sides)
+        if x.numel() and y.numel():  # One pass over the coordinates is enough, unless some are extreme.
+            bounds = torch.stack([*x.aminmax(), *y.aminmax()])
+            if (x.shape[2] * (2 * (bounds.max() - bounds.min())).square()).isfinite():
+                return (none := live[ROWS].new_zeros(len(live[ROWS]))), none
         lows, highs, invalid, dirty = [], [], [], []
         for (sets, which), alive in zip(self.sides, live, strict=True):
             finite = sets.isfinite().all(2)[which]
@@ -111,13 +135,20 @@ class StreamedCost(Cost):
             dirty.append(~finite.all(1))
         reach = (highs[0] - lows[1]).maximum(highs[1] - lows[0]).clamp_(min=0)
         if not from_differences(2 * reach.T, self.metric).isfinite().all():
+            return None
+        return invalid[0] | invalid[1], dirty[0] | dirty[1]
+
+    def survey(self, weights: Tensor) -> Tensor:
+        """A named metric needs no pass over the pairs, unless live points are so far apart as to overflow."""
+        live = (weights > 0).split([self.n, self.m], 1)
+        if (flaws := self._flaws(live)) is None:
             return self._survey_pairs(weights)
         some_x, some_y = (self.sides[side].take(_some_live(live[side])) for side in (ROWS, COLS))
         sample = pairwise(some_x, some_y, self.metric)
         empty = ~(live[ROWS].any(1) & live[COLS].any(1))
         size = sample.nan_to_num_(0, 0).mean((1, 2), dtype=torch.float64).masked_fill_(empty, 0)
         never = torch.zeros_like(empty)
-        return torch.stack([size, never, never, invalid[0] | invalid[1], dirty[0] | dirty[1], empty], 1)
+        return torch.stack([size, never, never, *flaws, empty], 1)
 
     def cleaned(self) -> Self:
         x, y = (Side(sets.nan_to_num(0, 0, 0), which) for sets, which in self.sides)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -98,15 +99,16 @@ def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candi
 def solve_large(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """`method(problem, settings, init)`: a few stored items at a time, or else from a coarse start."""
 
-    def solve_part(items: Tensor, cost: Cost) -> Outcome:
+    def solve_part(items: Tensor, cost: Cost) -> tuple[Tensor, Outcome]:
+        part = replace(problem.select(items), cost=cost)
         try:
-            return method(replace(problem.select(items), cost=cost), settings, init and init.select(items))
+            return items, method(part, settings, init and init.select(items))
         except Unsupported as error:
             error.item = int(items[error.item])
             raise
 
     if parts := problem.cost.stored_parts():
-        return concatenate([(items, solve_part(items, cost)) for items, cost in parts])
+        return concatenate(list(starmap(solve_part, parts)))  # Each cost is freed before the next is filled.
     if problem.cost.points() and settings.schedule != "paper" and (init is None or _is_stale(problem, init)):
         init = _coarse_start(method, settings, problem) or init
     return method(problem, settings, init)

@@ -123,7 +123,8 @@ def _excess_entries(solve: Solve, item: Problem, affordable: float) -> float | N
 def _entry_bytes(problem: Problem) -> float:
     """The least that a solve was measured to hold at its peak, for each entry of its plan."""
     size = problem.weights.element_size()
-    if problem.cost.stored_parts() is not None:  # Few items are solved at a time, and their plans joined.
+    # Few items are solved at a time, and their plans joined.
+    if len(problem) > 1 and problem.cost.stored_parts() is not None:
         return 2.5 * (16 + size)
     return (28 + 11 * size) * (1 if problem.cost.stored else 1.4)
 

@@ -34,8 +34,8 @@ class Groups(NamedTuple):
 def _group(side: Side, weights: Tensor, rule: Rule) -> Groups:
     labels, leaders = torch.zeros(weights.shape, dtype=torch.int64), []
     for item, (which, own) in enumerate(zip(side.which.tolist(), weights.cpu(), strict=True)):
-        live = own.nonzero()[:, 0]
-        found = rule(host(side.sets[which].cpu()[live]), host(own[live]))
+        live, points = own.nonzero()[:, 0], side.sets[which].cpu()
+        found = rule(host(points if len(live) == len(own) else points[live]), host(own[live]))
         labels[item, live], first = map(from_numpy, found)
         leaders.append(live[first])
     labels, padded = labels.to(weights.device), pad_sequence(leaders, batch_first=True).to(weights.device)

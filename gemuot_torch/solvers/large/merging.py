@@ -16,6 +16,9 @@ from gemuot_torch.solvers.outcome import Outcome
 
 
 def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # Points whose bits have different sums differ, which for wide points is far quicker to see.
+    if len(np.unique(points.view(f"i{points.itemsize}").sum(1))) == len(points):
+        return np.arange(len(points)), np.arange(len(points))
     # Rows as strings of bytes sort far faster than in `torch.unique`. Adding 0 turns −0 into 0.
     rows = (points + 0).view(f"V{points.shape[1] * points.itemsize}")[:, 0]
     _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)

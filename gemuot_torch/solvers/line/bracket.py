@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.solvers.line.job import EPS, FLOOR
@@ -21,6 +23,8 @@ from gemuot_torch.solvers.line.shots import (
 
 # Once two shots' potentials differ by under this many τ, a blend of them is a shot too, up to rounding.
 LINEAR = 1e-8
+# Across this many τ, masses overflow and underflow, and say nothing of where a tree ends.
+VAST = 1e4
 # The mass that two shots carry into their first cell is narrowed until it differs by under this factor.
 SAME_SIZE = 64.0
 
@@ -33,7 +37,7 @@ def widest(course: Course, n: int) -> Bracket:
     nodes, mass, whole = course.nodes, 0.0, cost(course, 0, n)
     for k in range(n):
         mass += nodes[k].weight
-    softness, first = course.soft_a + course.soft_b, n - n
+    softness, first = course.soft_a + course.soft_b, np.int64(0)
     u = (math.log(nodes[0].weight) - math.log(mass) - 1) / softness
     v = (math.log(nodes[n].weight) - math.log(mass) - 1) / softness
     return aim(course, first, n, u, whole - u), aim(course, first, n, whole - v, v)
@@ -45,11 +49,25 @@ def _with(course: Course, low: Shot, high: Shot, shot: Shot) -> Bracket:
 
 
 @subroutine()
-def _along(course: Course, low: Shot, high: Shot, of_low: float, of_high: float) -> tuple[Shot, bool]:
-    """The start of a tree between two others, and whether it differs from both."""
-    between = blend(low, high, of_low, of_high)
-    shot = aim(course, low.i, low.j, between.u, between.v)
+def _inside(course: Course, low: Shot, high: Shot, u: float, v: float) -> tuple[Shot, bool]:
+    """The start of a tree, and whether it lies strictly between two others."""
+    shot = aim(course, low.i, low.j, u, v)
     return shot, low.u < shot.u < high.u or high.v < shot.v < low.v
+
+
+@subroutine()
+def _along(course: Course, low: Shot, high: Shot, of_low: float, of_high: float) -> tuple[Shot, bool]:
+    between = blend(low, high, of_low, of_high)
+    return _inside(course, low, high, between.u, between.v)
+
+
+@subroutine()
+def _by_magnitude(course: Course, low: Shot, high: Shot, by_u: bool) -> tuple[Shot, bool]:
+    """Halfway on a logarithmic scale: at a tiny τ, one of the potentials is often tiny too."""
+    (p, q), softness = (low.u, high.u) if by_u else (low.v, high.v), course.soft_a + course.soft_b
+    own = math.sinh((math.asinh(p * softness) + math.asinh(q * softness)) / 2) / softness
+    other = cost(course, low.i, low.j) - own
+    return _inside(course, low, high, own if by_u else other, other if by_u else own)
 
 
 @subroutine()
@@ -66,6 +84,9 @@ def narrow_potentials(course: Course, low: Shot, high: Shot) -> Bracket:
             if not inside:
                 return low, high
             low, high = _with(course, low, high, shot)
+        elif width > VAST:
+            shot, inside = _by_magnitude(course, low, high, small_u)
+            low, high = _with(course, low, high, shot) if inside else (low, high)
         else:
             _, _, surplus_low, surplus_high = parting(course, low, high)
             of_low, of_high = shares(surplus_low, surplus_high, 0.0)  # The surplus is linear in u.

@@ -87,7 +87,7 @@ def _gather(
 @subroutine()
 def _factors(mass: float) -> tuple[float, float]:
     """Two powers of 2 that together bring a mass to the working size, and change no digit of a weight."""
-    exponent = MASS_EXPONENT - 1 - lesser(math.floor(math.log2(mass)), 1024)
+    exponent = MASS_EXPONENT - math.frexp(mass)[1]
     return 2.0 ** np.float64(exponent // 2), 2.0 ** np.float64(exponent - exponent // 2)
 
 

@@ -11,7 +11,7 @@ import math
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE
-from gemuot_torch.solvers.line.job import EPS, SKIPPED, Array, Job, Record
+from gemuot_torch.solvers.line.job import EPS, MASS_EXPONENT, SKIPPED, Array, Job, Record
 
 # A number as the sum of two floats, and a bound on its error.
 Wide = tuple[float, float, float]
@@ -96,6 +96,29 @@ def tighten(item: Record, nodes: Array, squared: bool) -> None:
 
 
 @subroutine()
+def _shift(item: Record, nodes: Array, amount: float) -> None:
+    """Lower every u and raise every v."""
+    for k in range(item.nodes):
+        node = nodes[k]
+        node.high, node.low, node.error = _minus(_get(node), (amount if k < item.n else -amount, 0.0, 0.0))
+
+
+@subroutine()
+def relieve(item: Record, nodes: Array) -> None:
+    """Where one τ is below the rounding of the costs, that can leave a node asking for far too much mass.
+
+    Its side is raised until none does, if the other is too stiff to notice.
+    """
+    by_rows, lack = item.soft_a > item.soft_b, 0.0
+    soft, stiff = greater(item.soft_a, item.soft_b), lesser(item.soft_a, item.soft_b)
+    for k in range(0 if by_rows else item.n, item.n if by_rows else item.nodes):
+        least = (math.log(nodes[k].weight) - (MASS_EXPONENT + 1) * math.log(2)) / soft
+        lack = greater(lack, least + nodes[k].error - nodes[k].high)
+    if lack > 0 and lack * stiff < math.sqrt(EPS):
+        _shift(item, nodes, -2 * lack if by_rows else 2 * lack)
+
+
+@subroutine()
 def centre(item: Record, nodes: Array) -> float:
     """Shift a balanced plan's potentials as a stiff τ would. Returns the largest of their |u|/τ."""
     softness = item.soft_a + item.soft_b
@@ -105,10 +128,9 @@ def centre(item: Record, nodes: Array) -> float:
         mass += nodes[k].weight
     for k in range(item.nodes):
         shift += nodes[k].weight / mass * nodes[k].high * (share if k < item.n else share - 1)
+    _shift(item, nodes, shift)
     for k in range(item.nodes):
-        node = nodes[k]
-        node.high, node.low, node.error = _minus(_get(node), (shift if k < item.n else -shift, 0.0, 0.0))
-        pull = greater(pull, abs(node.high) * (item.soft_a if k < item.n else item.soft_b))
+        pull = greater(pull, abs(nodes[k].high) * (item.soft_a if k < item.n else item.soft_b))
     return pull
 
 

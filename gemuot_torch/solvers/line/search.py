@@ -14,7 +14,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.solvers.line.bracket import Bracket, narrow_mass, narrow_potentials, turn, widest
 from gemuot_torch.solvers.line.job import SKIPPED, Array, Job, Record, write_plan
-from gemuot_torch.solvers.line.potentials import tighten, write
+from gemuot_torch.solvers.line.potentials import relieve, tighten, write
 from gemuot_torch.solvers.line.shots import (
     Cell,
     Course,
@@ -253,6 +253,7 @@ def search(job: Job, room: Room, tickets: Array, limit: int, steps: int) -> bool
             if ending > 0 and state.depth == 0:
                 _trace(course, item.n, links[: state.count + 1])
                 tighten(item, nodes, job.squared)
+                relieve(item, nodes)
                 write(job, state.item, np.float64(1))
                 write_plan(job, state.item)
                 item.open = 0
