@@ -132,7 +132,8 @@ def potential_gradients(
     z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)
 
     def weighed(rows: slice, by_row: Tensor, by_column: Tensor) -> tuple[slice, Tensor]:
-        at_row, at_column = plan.layout(rows).ends(z_rows[..., rows], z_cols)
+        own = z_rows[..., rows, None].squeeze(-1)  # A bare slice of all rows is an alias, which vmap lacks.
+        at_row, at_column = plan.layout(rows).ends(own, z_cols)
         return rows, (at_row * by_row + by_column * at_column) / plan.reg
 
     blocks = (weighed(*block) for block in conditionals.blocks())
