@@ -1,6 +1,8 @@
 """Moves the vectors of `lanes` to and from arrays."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -102,7 +104,10 @@ def _misalignment(memory: Array) -> np.intp:
     return -np.intp(memory.ctypes.data) % LANE_BYTES
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def _aligned(allocate: Callable[..., Array], shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """An array whose vectors do not straddle cache lines."""
-    memory = np.zeros(math.prod(shape) * dtype.itemsize + LANE_BYTES, np.uint8)
+    memory = allocate(math.prod(shape) * dtype.itemsize + LANE_BYTES, np.uint8)
     return np.ndarray(shape, dtype, memory, _misalignment(memory))
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)

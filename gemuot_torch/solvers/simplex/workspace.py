@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.memory import SINGLES, aligned_zeros
+from gemuot_torch.core.compiled.memory import SINGLES, aligned_empty, aligned_zeros
 from gemuot_torch.core.compiled.words import as_words
 from gemuot_torch.core.status import Status
 
@@ -212,7 +212,7 @@ def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
         np.empty(arcs, ARC),
         np.empty(arcs, LINK),
         np.empty(max(nodes, arcs), np.uint32),
-        aligned_zeros(((n + 1) // 2 if stored else 0, width), single),
+        aligned_empty(((n + 1) // 2 if stored else 0, width), single),
         aligned_zeros((parts, 3, width), single),
         np.empty(parts, TALLY),
         np.empty(n, np.bool_),
