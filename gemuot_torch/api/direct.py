@@ -15,6 +15,7 @@ from torch import Tensor
 from gemuot_torch.core.backend import kernels_wanted, load
 from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.sparse import ordered_arrays
 from gemuot_torch.core.tracing import differentiating, intercepted, untraced
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.result import Result
@@ -90,10 +91,26 @@ def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings
     return Plain(sides[0], sides[1], taus, settings, Monitor(settings)) if suits else None
 
 
+def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
+    entries = ordered_arrays(cost, MOST_COPIED)
+    if entries is None or (values := _array(entries[2], 1)) is None:
+        return None
+    (n, m), dtype, settings = cost.shape, values.dtype, options()
+    (a, a_eps), (b, b_eps) = _weights(a, n, dtype), _weights(b, m, dtype)
+    if a is None or b is None or not (suits_host(settings) and kernels_wanted()):
+        return None
+    lists = entries[0][None], entries[1][None], values.copy()[None], np.zeros(1, np.int64)
+    eps, solve = max(a_eps, b_eps, MACHINE_EPS[dtype.char]), load("solvers.simplex.sparse").solve_ordinary
+    result = solve(lists, (n, m), (a, b, *taus), eps, settings, Monitor(settings))
+    return result and Solution(result.value, result, settings.method)
+
+
 @untraced
 def _solve(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
     costs = _array(cost, 2)
-    if costs is None or not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):
+    if costs is None:
+        return _solve_sparse(cost, a, b, taus, options)
+    if not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):
         return None
     if (rest := as_plain(a, b, len(costs), costs.shape[1], taus, options())) is None:
         return None

@@ -58,6 +58,19 @@ def _scipy_entries(matrix: Any) -> tuple[Any, np.ndarray]:
     return getattr(matrix, "coords", None) or (matrix.row, matrix.col), matrix.data
 
 
+def ordered_arrays(value: Any, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The rows, columns and values of a SciPy matrix, if it has up to `most`, valid and in row-major order."""
+    if isinstance(value, Tensor) or not is_sparse(value) or value.format not in ("csr", "coo"):
+        return None
+    if len(value.shape) != 2 or not 0 < value.nnz <= most:
+        return None
+    (index, values), (n, m) = _scipy_entries(value), value.shape
+    rows, cols = (own.astype(np.int64) for own in index)
+    inside = rows.view(np.uint64).max() < n and cols.view(np.uint64).max() < m  # Negative ones are huge.
+    places = rows * m + cols
+    return (rows, cols, values) if inside and (places[1:] > places[:-1]).all() else None
+
+
 def _from_scipy(name: str, matrix: Any, device: torch.device | None) -> Stored:
     index, values = _scipy_entries(matrix)
     places = [torch.as_tensor(own.astype(np.int64), device=device) for own in index]

@@ -34,8 +34,6 @@ from gemuot_torch.solvers.repair.routing import reconciled
 TIGHT_RTOL = 1e-5
 # From this many pairs, an unbalanced problem on a line is solved sooner from its sorted points, at any τ.
 SEARCHED_FROM = 1 << 17
-# With more pairs than this, the general way adds little to the time of a sparse solve.
-MOST_HOST_PAIRS = 1 << 17
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:
@@ -191,14 +189,17 @@ def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
     return not np.count_nonzero(host(call.eta))
 
 
+def _sides(call: Call) -> list[Any]:
+    return [host(own) for own in (call.a, call.b, call.penalty_a.packed(), call.penalty_b.packed())]
+
+
 def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
-    """A result that needs more care is solved again, so this is only for a short solve without limits."""
-    lists, settings = cost.lists(), call.settings
-    if lists is None or settings.max_iter is not None or settings.time_limit is not None:
+    """The result, if the cost is sparse and all is ordinary."""
+    if (lists := cost.lists()) is None or not _suits_arrays(call, lists.values, lists.which):
         return None
-    if cost.pair_count() > MOST_HOST_PAIRS or not _suits_arrays(call, lists.values, lists.which):
-        return None
-    return load("solvers.simplex.sparse").solve_ordinary(call, lists, monitor)
+    arrays, shape = tuple(map(host, lists[:4])), (*call.batch, cost.n, cost.m)
+    solve = load("solvers.simplex.sparse").solve_ordinary
+    return solve(arrays, shape, _sides(call), call.weight_eps, call.settings, monitor)
 
 
 def _on_host(call: Call, cost: Cost) -> Any:
@@ -207,8 +208,7 @@ def _on_host(call: Call, cost: Cost) -> Any:
     matrices = None if _by_sorting(cost, left, right) else cost.matrices()
     if matrices is None or not _suits_arrays(call, *matrices):
         return None
-    arrays = map(host, (*matrices, call.a, call.b, left.packed(), right.packed()))
-    return load("problem.screening_cpu").screen(*arrays, call.batch, call.weight_eps)
+    return load("problem.screening_cpu").screen(*map(host, matrices), *_sides(call), call.batch, call.weight_eps)
 
 
 def run(call: Call, start: Start = ()) -> Result:

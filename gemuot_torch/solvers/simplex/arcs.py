@@ -30,11 +30,3 @@ class OnArcs:
     def list_arcs(self, *parts: Array) -> None:
         self.space = self.space._replace(arcs=np.concatenate([own.view(_OPAQUE) for own in parts]).view(ARC))
         self.state["arcs"] = len(self.space.arcs)
-
-    @property
-    def progress(self) -> tuple[float, ...]:
-        return self.state["iterations"], self.state["soft_a"], self.state["soft_b"]
-
-    def go_to(self, phase: int) -> None:
-        """Take the solve up again, after the kernel has ended it."""
-        self.state["item"], self.state["phase"] = 0, phase

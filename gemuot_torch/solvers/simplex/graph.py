@@ -21,6 +21,7 @@ class Graph(NamedTuple):
     starts: Array
     points: Array  # Each node's place in a vector over all points, ...
     nodes: Array  # ... and each live point's node.
+    width: float  # How many nodes are as far from the search's start as a typical one.
 
     @property
     def n(self) -> int:
@@ -53,21 +54,21 @@ def _list_partners(arcs: Array, ends: Array, partners: Array) -> None:
 
 
 @subroutine()
-def _search(ends: Array, partners: Array, nodes: Array, queue: Array) -> int:
-    """Queue the points that have partners, breadth first. Returns their number. `queue` has a spare place."""
-    count = done = 0
+def _search(ends: Array, partners: Array, nodes: Array, queue: Array) -> tuple[int, float]:
+    """Queue the points that have partners, breadth first, with a place to spare. Returns their number, and the width."""
+    count = done = waiting = 0
     for seed in range(len(nodes)):
         if nodes[seed] == UNSEEN and ends[seed] < ends[seed + 1]:
             nodes[seed], queue[count] = 0, seed
             count += 1
         while done < count:
             point = queue[done]
-            done += 1
+            waiting, done = waiting + count - done, done + 1
             for k in range(np.uintp(ends[point]), np.uintp(ends[point + 1])):
                 queue[np.uintp(count)] = partner = partners[k]
                 count += nodes[partner] == UNSEEN
                 nodes[partner] = 0
-    return count
+    return count, waiting / count
 
 
 @kernel(_nrt=False)
@@ -80,10 +81,10 @@ def _renumber(
     starts: Array,
     points: Array,
     nodes: Array,
-) -> tuple[int, int]:
-    """Fill the last four arrays, which are those of a `Graph`. Returns the numbers of rows and of nodes."""
+) -> tuple[int, int, float]:
+    """Fill the last four arrays, which are those of a `Graph`. Returns its rows, nodes and width."""
     _list_partners(given, ends, partners)
-    count, queue = _search(ends, partners, nodes, starts), starts
+    (count, width), queue = _search(ends, partners, nodes, starts), starts
     rows = 0
     for point in queue[:count]:
         rows += point < n
@@ -98,7 +99,7 @@ def _renumber(
             arc.row, arc.column, arc.cost = row, nodes[given[k].column], given[k].cost
             filled += 1
         starts[row + 1] = filled
-    return rows, count
+    return rows, count, width
 
 
 def as_graph(rows: Array, cols: Array, values: Array, live: Array, n: int) -> Graph:
@@ -108,5 +109,5 @@ def as_graph(rows: Array, cols: Array, values: Array, live: Array, n: int) -> Gr
     scratch = np.zeros(size + 1, np.int64), np.empty(2 * len(given), np.uint32)
     arcs, starts, points = np.empty_like(given), np.empty(size + 1, np.int64), np.empty(size, np.int64)
     nodes = np.full(size, UNSEEN)
-    n, count = _renumber(given, n, *scratch, arcs, starts, points, nodes)
-    return Graph(arcs, starts[: n + 1], points[:count], nodes)
+    n, count, width = _renumber(given, n, *scratch, arcs, starts, points, nodes)
+    return Graph(arcs, starts[: n + 1], points[:count], nodes, width)

@@ -56,6 +56,10 @@ class Pivoting(OnArcs):
         u, v = (torch.as_tensor(part[None]).to(self.problem.weights) for part in (pot[:n], -pot[n:]))
         return torch.cat([round_down(u), v], 1)
 
+    @property
+    def progress(self) -> tuple[float, ...]:
+        return self.state["iterations"], self.state["soft_a"], self.state["soft_b"]
+
     def price(self) -> Candidate:
         """List the most violated pairs of the whole cost. Returns the solution so far, made feasible."""
         problem, pot, uv = self.problem, self.space.pot, self._potentials()
@@ -80,7 +84,7 @@ class Pivoting(OnArcs):
         """Go on with the new pairs, or if none could enter, with a stiffer τ. False if both were tried."""
         if not self.untried:
             return False
-        self.go_to(self.untried.pop(0))
+        self.state["item"], self.state["phase"] = 0, self.untried.pop(0)
         return True
 
 

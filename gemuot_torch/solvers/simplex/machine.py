@@ -145,6 +145,9 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         state.arcs, state.reserve = 0, state.arcs
         promote(state, pot, arcs)
         state.reserve = state.reserve if state.reserve < RESERVE * entries(cost) else 0
+    elif state.whole:
+        state.arcs, state.reserve = 0, state.arcs
+        promote(state, pot, arcs)
     return workspace.CHOOSE
 
 

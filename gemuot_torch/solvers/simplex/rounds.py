@@ -134,4 +134,4 @@ def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> i
     unpark_all(state, tree, pot)
     if pivots:
         return _turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
-    return workspace.STIFFEN if state.stored else workspace.FINISH
+    return workspace.STIFFEN if state.stored or state.whole else workspace.FINISH

@@ -4,7 +4,8 @@ Items are taken one at a time, on arrays. Each is annealed, and its plan untangl
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,10 +14,10 @@ from torch import from_numpy
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import SUM_ROUNDING
+from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, FORBIDDEN, SIZE
 from gemuot_torch.costs.listed import Lists
 from gemuot_torch.costs.sparse.cpu import Arrays, as_arrays, at_arrays, c_transform_arrays, survey_arrays
-from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening_cpu import screen_numbers
@@ -33,7 +34,10 @@ from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 from gemuot_torch.solvers.simplex.warmup.listed import HostPlan
 from gemuot_torch.solvers.simplex.warmup.sparse import Annealing
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import ARC, ITERATION_LIMIT, STIFFEN, TIME_LIMIT, Array, Job
+from gemuot_torch.solvers.simplex.workspace import ARC, ITERATION_LIMIT, TIME_LIMIT, Array, Job
+
+# With more pairs than this, the general way adds little to the time of a solve.
+MOST_ORDINARY = 1 << 17
 
 
 class Start(NamedTuple):
@@ -93,7 +97,7 @@ class Run:
                 if annealing.sweeps >= self.limit or self.monitor.expired():
                     break
             plan = annealing.plan() if annealing.sweeps or plan is None else plan
-        forest = HostPlan(*untangle(*plan, len(uv)))
+        forest = HostPlan(*untangle(*plan, len(uv))) if len(plan.flows) else plan
         return Start(graph, forest, uv, annealing.slack, annealing.blur, annealing.sweeps)
 
     def _pivot(self, item: int, start: Start) -> None:
@@ -101,14 +105,10 @@ class Run:
         own = job_on_arcs(
             job.weights[item, graph.points][None], job.penalty[item][None], uv[None], job.uv.dtype
         )
-        solver, before = OnArcs(own, graph.n, forest.arcs, graph.arcs, slack, blur), None
-        # The kernel stops at each optimum over its candidates, where a stiffer τ may still be due.
-        while before != solver.progress and own.report[0, 0] not in (ITERATION_LIMIT, TIME_LIMIT):
-            if before is not None or own.tickets[0]:
-                before = solver.progress
-                solver.go_to(STIFFEN)
-            for pivots, _ in slices(own, [solver.space], self.limit - sweeps, self.monitor):
-                self._report(item, sweeps + pivots)
+        solver = OnArcs(own, graph.n, forest.arcs, graph.arcs, slack, blur)
+        solver.state["whole"] = True
+        for pivots, _ in slices(own, [solver.space], self.limit - sweeps, self.monitor):
+            self._report(item, sweeps + pivots)
         _write_plan(
             job, item, graph.points[own.rows[0]], graph.points[graph.n + own.cols[0]] - self.n, own.mass[0]
         )
@@ -153,23 +153,26 @@ def solve(problem: Problem, lists: Lists, init: Candidate | None, limit: int, mo
     return conclude(problem, job)
 
 
-def solve_ordinary(call: Call, lists: Lists, monitor: Monitor) -> Result | None:
-    """As `ordinary.solve`. None if the call must go the general way, which then solves it anew."""
-    arrays, n, settings = as_arrays(lists), lists.n, call.settings
-    dtype = arrays[2].dtype
+def solve_ordinary(
+    lists: Arrays, shape: tuple[int, ...], sides: Sequence[Any], eps: float, settings: Settings, monitor: Monitor
+) -> Result | None:
+    """As `ordinary.solve`, for the arguments of `screen_numbers`. None if the call must go the general way.
+
+    That way solves it anew, so this is only for a short solve without limits.
+    """
+    (n, m), dtype = shape[-2:], lists[2].dtype
+    if lists[2].shape[1] > MOST_ORDINARY or settings.max_iter is not None or settings.time_limit is not None:
+        return None
 
     def survey(weights: Array) -> Array:
-        found, lonely = survey_arrays(arrays, n, weights)
+        found, lonely = survey_arrays(lists, n, weights)
         found[:, FORBIDDEN] = lonely.any(1)  # Here, forbidden pairs are odd only if they strand a point.
         return found
 
-    sides = [host(own) for own in (call.a, call.b, call.penalty_a.packed(), call.penalty_b.packed())]
-    goals, penalty, found, ordinary = screen_numbers(
-        survey, (*call.batch, n, lists.m), dtype, sides, call.weight_eps
-    )
+    goals, penalty, found, ordinary = screen_numbers(survey, shape, dtype, sides, eps)
     if not ordinary:
         return None
     job = job_on_arcs(goals, penalty, np.empty((len(goals), 0)), dtype)
-    Run(job, arrays, n, iteration_limit(settings, n + lists.m), monitor)
-    costs = at_arrays(arrays, n, job.rows, job.cols)
-    return published_if_plain(job, costs, found[:, SIZE].copy(), n, settings, call.batch)
+    Run(job, lists, n, iteration_limit(settings, n + m), monitor)
+    costs = at_arrays(lists, n, job.rows, job.cols)
+    return published_if_plain(job, costs, found[:, SIZE].copy(), n, settings, shape[:-2])

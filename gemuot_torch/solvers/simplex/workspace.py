@@ -75,6 +75,7 @@ TALLY = np.dtype([(name, "i8") for name in ("tight", "near", "first", "stop")])
 _COUNTS = (
     "phase", "item", "reason",
     "stored",  # whether there is a cost matrix, and not only a list of candidates
+    "whole",  # whether that list has every allowed pair
     "n", "live",  # the rows, and the nodes that have weight and are awake
     "iterations",  # the warm-up's sweeps, and pivots
     "work",  # in candidates priced or the like, since the kernel was called

@@ -14,31 +14,33 @@ from gemuot_torch.core.compiled.scalars import F
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.solvers.simplex.graph import Graph
 from gemuot_torch.solvers.simplex.warmup import sparse_cpu
-from gemuot_torch.solvers.simplex.warmup.listed import BLUR_PER_TAU, PLAIN_SWEEPS, THIN, HostPlan
+from gemuot_torch.solvers.simplex.warmup.listed import BLUR_PER_TAU, THIN, HostPlan
 from gemuot_torch.solvers.simplex.workspace import ARC, Array
 
 # Each constant is about the best measured over the kinds and sizes of `benchmarks.sparse`.
 
-# The first blur, in slacks: typical reduced costs.
-FIRST_BLUR = 0.5
-# A reduced cost under this share of its cost counts as 0.
-ROUNDED = 1e-12
+# Where the arcs times the graph's width are fewer than this, pivots alone are sooner.
+LEAST_WORK = 200_000
+# The first blur, in slacks: typical reduced costs. One under ROUNDED of its cost counts as 0.
+FIRST_BLUR, ROUNDED = 0.4, 1e-12
 # While a stage moves the potentials by RESTLESS blurs, the blur grows by this factor, at most so many times.
-RESTLESS, HEAT, HEATINGS = 2.0, 4.0, 8
+RESTLESS, HEAT, HEATINGS = 1.5, 4.0, 8
 # Then it falls by this factor a stage. Before the first, potentials move to within so many new blurs above
 # and below their c-transforms, so that every point keeps its links.
 SHRINK, ABOVE, BELOW = 0.5, 2.0, 4.0
-# The simplex takes over once the blur is under this many slacks, and a stage has removed fewer links than
-# this for each node; or else after so many stages.
-LOW, FEW_REMOVED, MOST_STAGES = 0.02, 0.1, 50
-# A stage has SWEEPS times nodes^GROWTH sweeps, since a pivot's work grows with the trees. While the plan is
-# not nearly a forest, it has this share of those.
-SWEEPS, GROWTH, THICK_SHARE = 1.6, 0.3, 0.6
+# A pivot's work grows with the graph's width, and so does the effort that is worth spending here. The next
+# figures hold at this width.
+WIDTH = 300
+# The simplex takes over once the blur is under LOW slacks, and in any case under HIGH, and a stage has
+# removed fewer links than FEW_REMOVED for each node; or else after so many stages.
+LOW, HIGH, FEW_REMOVED, MOST_STAGES = 0.05, 0.11, 0.4, 50
+# A stage has SWEEPS times nodes^GROWTH sweeps; or a share of those, while the plan is far from a forest.
+SWEEPS, GROWTH, THICK_SHARE, FEWEST_SWEEPS = 1.5, 0.3, 0.45, 4
 # A stage's overshoot falls short of 1 by this over its number of sweeps.
-DAMPING = 2.5
+DAMPING = 2.0
 # An earlier plan is left to the simplex if its error is under this many slacks over the number of nodes.
-# Otherwise the first blur is this many times that error.
-STALE, WARM_BLUR = 2.0, 4.0
+# Otherwise the first blur is WARM_BLUR times that error, and at least LEAST_BLUR slacks.
+STALE, WARM_BLUR, LEAST_BLUR = 2.0, 4.0, 1e-6
 
 
 def _typical_slack(sample: Array, uv: Array) -> float:
@@ -70,57 +72,56 @@ class Annealing:
 
     def _error(self, plan: HostPlan) -> float:
         """About what a unit of the plan's mass costs too much: by its pairs, and by its marginals."""
-        (arcs, flows), n = plan, self.graph.n
-        flows, (rows, cols) = flows / flows.sum(), (arcs["row"], arcs["column"])
+        n, rows, cols, flows = self.graph.n, plan.arcs["row"], plan.arcs["column"], plan.flows / plan.flows.sum()
         misses = np.bincount(rows, flows, self.nodes) + np.bincount(cols, flows, self.nodes)
         for span, softness in zip((slice(n), slice(n, None)), self.softness, strict=True):
             logs = self.log_weights[span] * math.log(2) - softness * self.uv[span]
             targets = np.exp(logs - logs.max())
             misses[span] -= targets / targets.sum()
-        return float(
-            (flows * (arcs["cost"] - self.uv[rows] - self.uv[cols])).sum() + self.slack * abs(misses).sum()
-        )
+        slacks = plan.arcs["cost"] - self.uv[rows] - self.uv[cols]
+        return float((flows * slacks).sum() + self.slack * np.abs(misses).sum())
 
     def suffices(self, earlier: HostPlan) -> bool:
-        """Whether the simplex can start from an earlier plan. If not, the first blur fits its error."""
+        """Whether the simplex can start from an earlier plan. Fits the blur to that plan's error."""
         with np.errstate(all="ignore"):
-            error = self._error(earlier) if len(earlier.flows) else math.nan
-        if error >= 0 or error < 0:
-            self.blur = min(self.blur, max(WARM_BLUR * error, 1e-6 * self.slack))
+            error = self._error(earlier) if len(earlier.flows) else math.inf
+        if error < math.inf:
+            self.blur = min(self.blur, max(WARM_BLUR * error, LEAST_BLUR * self.slack))
         return error * self.nodes <= STALE * self.slack
 
-    def _run(self, sweeps: float, limit: int, plain: int = 0) -> float:
+    def _run(self, sweeps: float, limit: int) -> float:
         """Returns how far the potentials moved, in blurs."""
-        count = min(max(int(sweeps), plain + PLAIN_SWEEPS), limit - self.sweeps)
+        count = min(max(int(sweeps), FEWEST_SWEEPS), limit - self.sweeps)
         arrays = self.graph.arcs, self.graph.n, self.log_weights, self.softness, self.uv, *self.scratch
-        self.links, moved = sparse_cpu.run(*arrays, self.blur, count, plain, max(1 - DAMPING / count, 0.0))
+        self.links, moved = sparse_cpu.run(*arrays, self.blur, count, max(1 - DAMPING / count, 0.0))
         self.sweeps += count
         return moved
 
-    def stages(self, limit: int) -> Iterator[None]:
-        """Pauses before each stage. The caller stops once there have been `limit` sweeps."""
-        thin, low = SWEEPS * self.nodes**GROWTH, LOW * min(self.slack, self.highest)
+    def _heat(self, sweeps: float, limit: int) -> Iterator[None]:
         for heatings in range(HEATINGS + 1):
             yield
-            restless = self._run(THICK_SHARE * thin, limit) > RESTLESS
+            restless = self._run(sweeps, limit) > RESTLESS
             if not restless or heatings == HEATINGS or HEAT * self.blur > self.highest:
-                break
+                return
             self.blur *= HEAT
-        earlier = None
-        for _ in range(MOST_STAGES):
+
+    def stages(self, limit: int) -> Iterator[None]:
+        """Pauses before each stage. The caller stops once there have been `limit` sweeps."""
+        if len(self.graph.arcs) * self.graph.width < LEAST_WORK:
+            return
+        effort = math.sqrt(self.graph.width / WIDTH)
+        thin, low = SWEEPS * (self.nodes * effort) ** GROWTH, min(LOW / effort, HIGH) * min(self.slack, self.highest)
+        yield from self._heat(THICK_SHARE * thin, limit)
+        earlier = self.uv.copy()
+        for stage in range(MOST_STAGES):
             yield
-            links, latest, self.blur = self.links, self.uv.copy(), SHRINK * self.blur
-            if earlier is None:
+            links, self.blur = self.links, SHRINK * self.blur
+            sparse_cpu.extrapolate(self.uv, earlier, SHRINK)
+            if stage == 0:
                 self._tighten(ABOVE * self.blur, BELOW * self.blur)
-            else:  # The potentials are nearly linear in the blur.
-                with np.errstate(all="ignore"):
-                    self.uv += SHRINK * (latest - earlier)
-            earlier = latest
             self._run(thin * (1 if links < THIN * self.nodes else THICK_SHARE), limit)
-            if self.blur < low and links - self.links < FEW_REMOVED * self.nodes:
-                break
-        yield
-        self._run(thin / 2, limit, PLAIN_SWEEPS)
+            if self.blur < low and (links - self.links) * effort < FEW_REMOVED * self.nodes:
+                return
 
     def plan(self) -> HostPlan:
         """The smoothed plan of the last stage, with a mass of about 1."""

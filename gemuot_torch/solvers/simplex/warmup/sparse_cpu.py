@@ -18,6 +18,8 @@ from gemuot_torch.solvers.simplex.workspace import NEAR, Array
 LOGS = MISS + 1
 # Targets are held above 2 to this power, so that their logs keep their digits in float32.
 LEAST_LOG = -1100.0
+# A stage ends with this many sweeps that do not overshoot, which brings the plan near its marginals.
+PLAIN_SWEEPS = 2
 
 
 @kernel(_nrt=False)
@@ -35,6 +37,13 @@ def tighten(arcs: Array, starts: Array, uv: Array, least: Array, above: float, b
             least[arcs[k].column] = lesser(least[arcs[k].column], arcs[k].cost - u)
     for j in range(n, len(uv)):
         uv[j] = greater(uv[j], least[j] - below)
+
+
+@kernel(_nrt=False)
+def extrapolate(uv: Array, earlier: Array, shrink: float) -> None:
+    """The potentials are nearly linear in the blur. `earlier` has those of the stage before, and gets uv."""
+    for k in range(len(uv)):
+        uv[k], earlier[k] = uv[k] + shrink * (uv[k] - earlier[k]), uv[k]
 
 
 @subroutine(fastmath=REORDER)
@@ -85,9 +94,9 @@ def _spread(values: Array) -> float:
 @kernel(_nrt=False, fastmath=REORDER)
 def run(
     arcs: Array, n: int, log_weights: Array, softness: Array, uv: Array, duals: Array, ends: Array,
-    shares: Array, blur: float, sweeps: int, plain: int, overshoot: float,
+    shares: Array, blur: float, sweeps: int, overshoot: float,
 ) -> tuple[int, float]:  # fmt: skip
-    """Weigh the links and sweep them, the first time and the last `plain` times without overshooting.
+    """Weigh the links and sweep them, the first time and the last few times without overshooting.
 
     Returns the number of links, and how far the columns' potentials moved against each other, in blurs.
     """
@@ -106,7 +115,7 @@ def run(
             misses[k] = 0
         add_up(ends[side, :count], ends[1 - side, :count], shares[side, :count], duals[SCALING], duals[MISS])
         damping = F(1 / (1 + blur * softness[side] * LOG2_E))
-        relax(duals, low, high, damping, F(overshoot if 2 <= turn < 2 * (sweeps - plain) else 0))
+        relax(duals, low, high, damping, F(overshoot if 2 <= turn < 2 * (sweeps - PLAIN_SWEEPS) else 0))
     for k in range(len(uv)):
         uv[k] += blur * duals[STEP, k]
     return count, _spread(duals[STEP, n:])
