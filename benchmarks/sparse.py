@@ -131,7 +131,7 @@ def _exactly(cost: object, *weights: object, tau: float) -> float:
     return float(solution.value)
 
 
-def against_emd(sizes: list[int]) -> Table:
+def against_emd(sizes: list[int], seconds: float) -> Table:
     import ot
 
     table = Table("Both sides exact", "kind", "sources", "entries", "ours", "POT emd", "times faster")
@@ -141,7 +141,7 @@ def against_emd(sizes: list[int]) -> Table:
             calls = partial(_exactly, cost, a, b, tau=math.inf), partial(ot.emd, a, b, cost, 10**12, log=True)
             if not math.isclose(calls[0](), calls[1]()[1]["cost"], rel_tol=AGREEMENT):
                 raise RuntimeError(f"the values differ on {name}, n = {n}")
-            ours, theirs = timed_together(calls, least=1 if n > 10_000 else 3)
+            ours, theirs = timed_together(calls, seconds=seconds, least=1 if n > 10_000 else 3)
             table.add(name, len(a), cost.nnz, duration(ours), duration(theirs), theirs / ours)
     return table
 
@@ -163,7 +163,7 @@ def against_clouds(sizes: list[int]) -> Table:
             x, y = gaussians(d, n, np.random.default_rng(0))
             cost = neighbours(x, y).tocsr()
             calls = [partial(_exactly, own, tau=tau) for own in (cost, got.PointCloud(x, y))]
-            ours, cloud = timed_together(calls, least=1)
+            ours, cloud = timed_together(calls, seconds=0, least=1)
             memory, search = peak_memory(calls[0]) / cost.nnz, clock(partial(neighbours, x, y))
             table.add(n, d, tau, duration(ours), memory, duration(search), duration(cloud), cloud / ours)
     return table
@@ -173,7 +173,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser(__doc__).parse_args(arguments)
     report = Report("sparse", torch.device("cpu"), options.quick)
     report.add(against_clouds([60] if options.quick else [25_000, 100_000]))
-    report.add(against_emd([60] if options.quick else [1000, 10_000, 50_000]))
+    report.add(against_emd([60], 0) if options.quick else against_emd([100, 1000, 10_000, 30_000], 0.5))
 
 
 if __name__ == "__main__":

@@ -95,14 +95,14 @@ def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Se
     entries = ordered_arrays(cost, MOST_COPIED)
     if entries is None or (values := _array(entries[2], 1)) is None:
         return None
-    (n, m), dtype, settings = cost.shape, values.dtype, options()
-    (a, a_eps), (b, b_eps) = _weights(a, n, dtype), _weights(b, m, dtype)
-    if a is None or b is None or not (suits_host(settings) and kernels_wanted()):
+    (n, m), dtype = cost.shape, values.dtype
+    if (rest := as_plain(a, b, n, m, taus, options())) is None:
         return None
+    (a, a_eps), (b, b_eps) = _weights(rest.a, n, dtype), _weights(rest.b, m, dtype)
     lists = entries[0][None], entries[1][None], values.copy()[None], np.zeros(1, np.int64)
     eps, solve = max(a_eps, b_eps, MACHINE_EPS[dtype.char]), load("solvers.simplex.sparse").solve_ordinary
-    result = solve(lists, (n, m), (a, b, *taus), eps, settings, Monitor(settings))
-    return result and Solution(result.value, result, settings.method)
+    result = solve(lists, (n, m), (a, b, *taus), eps, rest.settings, rest.monitor)
+    return None if result is None else Solution(result.value, result, rest.settings.method)
 
 
 @untraced

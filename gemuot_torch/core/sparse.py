@@ -59,7 +59,7 @@ def _scipy_entries(matrix: Any) -> tuple[Any, np.ndarray]:
 
 
 def ordered_arrays(value: Any, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The rows, columns and values of a SciPy matrix, if it has up to `most`, valid and in row-major order."""
+    """A SciPy matrix's rows, columns and values, if they are valid, row-major and at most so many."""
     if isinstance(value, Tensor) or not is_sparse(value) or value.format not in ("csr", "coo"):
         return None
     if len(value.shape) != 2 or not 0 < value.nnz <= most:

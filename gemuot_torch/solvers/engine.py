@@ -208,7 +208,9 @@ def _on_host(call: Call, cost: Cost) -> Any:
     matrices = None if _by_sorting(cost, left, right) else cost.matrices()
     if matrices is None or not _suits_arrays(call, *matrices):
         return None
-    return load("problem.screening_cpu").screen(*map(host, matrices), *_sides(call), call.batch, call.weight_eps)
+    return load("problem.screening_cpu").screen(
+        *map(host, matrices), *_sides(call), call.batch, call.weight_eps
+    )
 
 
 def run(call: Call, start: Start = ()) -> Result:

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 import torch
 from torch.testing import assert_close
 
+from benchmarks.large import gaussians
+from benchmarks.sparse import KINDS, neighbours
 from gemuot_torch import (
     ConvergenceWarning,
     Solution,
@@ -231,6 +233,11 @@ def test_bad_input_gets_the_errors_of_a_matrix(problem):
         solve(band(3, 2) * 1j, tau=1.0)
     with pytest.raises(ValueError, match="cost stores an entry outside its shape"):
         solve(torch.sparse_coo_tensor([[0], [2]], [1.0], (2, 2), check_invariants=False), tau=1.0)
+    for place in (-1, 3):
+        damaged = band(3, 1)
+        damaged.indices[1] = place
+        with pytest.raises(ValueError, match="cost stores an entry outside its shape"):
+            solve(damaged, tau=1.0)
     with pytest.raises(ValueError, match="schedule='paper' needs a cost for every pair"):
         gem_ruot(band(3, 2), tau=1.0, eta=1.0, schedule="paper")
 
@@ -272,6 +279,56 @@ def test_limits_and_warm_starts_keep_the_interval_true(tau):
     assert solve(cost, tau=tau, init=exact).iterations < exact.iterations / 2
     other = band(300, 3, seed=1)  # It lacks some of the earlier plan's pairs.
     assert_close(solve(other, tau=tau, init=exact).value, solve(other, tau=tau).value, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_balanced_problems_with_a_warm_up_have_pots_value(kind):
+    cost, a, b = kind(900, np.random.default_rng(1))
+    solution = solve(cost, a, b, tau=math.inf)
+    assert solution.converged
+    assert solution.value.item() == pytest.approx(ot.emd(a, b, cost, log=True)[1]["cost"], rel=1e-12)
+
+
+@pytest.fixture(scope="module")
+def near():
+    """Shifted clouds, whose potentials spread over far more than the costs. Some targets have no partner."""
+    return neighbours(*gaussians(2, 1500, np.random.default_rng(0)))
+
+
+def test_near_neighbours_take_few_pivots_and_a_warm_start_fewer(near):
+    cold = solve(near, tau=1.0)
+    assert_close(cold.value, solve(filled(near), tau=1.0).value, rtol=1e-12, atol=0)
+    assert cold.iterations < 2 * sum(near.shape)
+    assert solve(near, tau=1.0, init=cold).iterations < 10
+    weights = np.linspace(1, 2, 1500) / 1500
+    other = [solve(near, weights, tau=0.3, init=start).value for start in (None, cold)]
+    assert_close(*other, rtol=1e-12, atol=0)
+
+
+def test_a_solve_cut_short_keeps_what_its_warm_up_found(near):
+    exact = solve(near, tau=1.0).value
+    with pytest.warns(ConvergenceWarning):
+        rough = solve(near, tau=1.0, max_iter=100)
+    assert rough.iterations == 100 and rough.sparse_plan.values().numel() < sum(near.shape)
+    assert rough.value - rough.gap <= exact <= rough.value and rough.gap < 0.02 * exact
+
+
+def test_masks_do_not_inflate_the_tolerance_of_a_solve_cut_short():
+    cost, _, _ = KINDS["a band"](1000, np.random.default_rng(0))
+    cost.data[(cost.col - cost.row) % 1000 >= 4] = 1e30
+    with pytest.warns(ConvergenceWarning):
+        assert solve(cost.astype(np.float32), tau=math.inf, max_iter=5).tolerance < 1e-2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_routes_on_arrays_give_the_bits_of_the_general_one(dtype):
+    cost, a, b = KINDS["random pairs"](400, np.random.default_rng(0))
+    cost = cost.astype(dtype)
+    general = solve(cost, a, b, tau=math.inf, max_iter=10**9).state_dict()
+    for own in (cost, cost.tocsr(), FORMS["coo"](cost)):
+        found = solve(own, a, b, tau=math.inf).state_dict()
+        assert found.pop("method") == general["method"]
+        assert_close(found, {name: general[name] for name in found}, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("solver", [solve, partial(gem_ruot, eta=1e3), partial(sinkhorn, reg=0.5)], ids=str)

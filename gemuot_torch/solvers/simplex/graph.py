@@ -55,7 +55,7 @@ def _list_partners(arcs: Array, ends: Array, partners: Array) -> None:
 
 @subroutine()
 def _search(ends: Array, partners: Array, nodes: Array, queue: Array) -> tuple[int, float]:
-    """Queue the points that have partners, breadth first, with a place to spare. Returns their number, and the width."""
+    """Queue the points that have partners; `queue` has a spare place. Returns their number and the width."""
     count = done = waiting = 0
     for seed in range(len(nodes)):
         if nodes[seed] == UNSEEN and ends[seed] < ends[seed + 1]:

@@ -154,7 +154,12 @@ def solve(problem: Problem, lists: Lists, init: Candidate | None, limit: int, mo
 
 
 def solve_ordinary(
-    lists: Arrays, shape: tuple[int, ...], sides: Sequence[Any], eps: float, settings: Settings, monitor: Monitor
+    lists: Arrays,
+    shape: tuple[int, ...],
+    sides: Sequence[Any],
+    eps: float,
+    settings: Settings,
+    monitor: Monitor,
 ) -> Result | None:
     """As `ordinary.solve`, for the arguments of `screen_numbers`. None if the call must go the general way.
 

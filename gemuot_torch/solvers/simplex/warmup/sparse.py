@@ -72,7 +72,12 @@ class Annealing:
 
     def _error(self, plan: HostPlan) -> float:
         """About what a unit of the plan's mass costs too much: by its pairs, and by its marginals."""
-        n, rows, cols, flows = self.graph.n, plan.arcs["row"], plan.arcs["column"], plan.flows / plan.flows.sum()
+        n, rows, cols, flows = (
+            self.graph.n,
+            plan.arcs["row"],
+            plan.arcs["column"],
+            plan.flows / plan.flows.sum(),
+        )
         misses = np.bincount(rows, flows, self.nodes) + np.bincount(cols, flows, self.nodes)
         for span, softness in zip((slice(n), slice(n, None)), self.softness, strict=True):
             logs = self.log_weights[span] * math.log(2) - softness * self.uv[span]
@@ -110,7 +115,10 @@ class Annealing:
         if len(self.graph.arcs) * self.graph.width < LEAST_WORK:
             return
         effort = math.sqrt(self.graph.width / WIDTH)
-        thin, low = SWEEPS * (self.nodes * effort) ** GROWTH, min(LOW / effort, HIGH) * min(self.slack, self.highest)
+        thin, low = (
+            SWEEPS * (self.nodes * effort) ** GROWTH,
+            min(LOW / effort, HIGH) * min(self.slack, self.highest),
+        )
         yield from self._heat(THICK_SHARE * thin, limit)
         earlier = self.uv.copy()
         for stage in range(MOST_STAGES):
