@@ -59,7 +59,7 @@ def against_cdist(cases: tuple[Case, ...], dimensions: list[int], device: torch.
             given = *_draw(case, d, device), case.metric, math.inf if case.balanced else mean
             values: list[Tensor] = []
             runs = [lambda f=f, g=given, v=values: v.append(f(*g)) for f in (_by_matrix, _by_points)]
-            theirs, ours = timed_together(runs, device, seconds=0.5 * (case.points > 100), least=2)
+            theirs, ours = timed_together(runs, device, seconds=1.5 * (case.points > 100))
             name = f"{case.items} × {case.points}², {str(case.dtype)[6:]}, {case.metric}"
             error = (values[0] / values[1] - 1).abs().max().item()
             table.add(

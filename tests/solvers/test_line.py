@@ -103,15 +103,19 @@ def test_pots_unbalanced_iterations_come_down_to_the_value():
     assert ours <= theirs < ours * (1 + 1e-3)
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "l1"])
-def test_many_short_trees_do_not_make_the_search_quadratic(only_sorting, monkeypatch, metric):
-    """Nearly equal sets at a large τ: each shot could run the whole way, for a tree of a few points."""
-    line, slices = engine.load("solvers.line"), []
-    search, (x, noise) = line.search, np.random.default_rng(0).normal(size=(2, 10_000, 1))
+@pytest.mark.parametrize("kind", ["nearly equal sets", "shifted histograms"])
+def test_many_short_trees_do_not_make_the_search_quadratic(only_sorting, monkeypatch, kind):
+    """Each shot could run a long way here, for a tree of a few points."""
+    line, slices, grid = engine.load("solvers.line"), [], torch.linspace(0, 1, 30_000).double()[:, None]
+    search, (x, noise) = line.search, np.random.default_rng(0).normal(size=(2, 30_000, 1))
     monkeypatch.setattr(line, "search", lambda *arguments: slices.append(1) or search(*arguments))
-    solution = solve(PointCloud(x, x + 3e-4 * noise, metric), tau=10.0, rtol=0)
-    assert solution.converged and solution.iterations > 10_000
-    assert len(slices) * line.SLICE <= 1000 * 20_000
+    if kind == "nearly equal sets":
+        solution = solve(PointCloud(x, x + 1e-4 * noise), tau=10.0, rtol=0)
+    else:
+        a, b = ((-1400 * (grid[:, 0] - centre) ** 2).softmax(0) for centre in (0.3, 0.7))
+        solution = solve(PointCloud(grid, grid), a, b, tau=(INF, 1e-4))
+    assert solution.converged and solution.iterations > 30_000
+    assert len(slices) * line.SLICE <= 1000 * 60_000
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -30,6 +30,8 @@ from gemuot_torch.solvers.line.shots import (
 
 # A trial is made where shots run this many times as far as brackets move, and goes this share of their way.
 CROWDED, TRIAL_SHARE = 24.0, 0.3
+# A trial fails if it is over this many times as long as the part of it that holds.
+FAILURE = 4
 DEEPEST = 32
 IDLE = -1
 
@@ -62,6 +64,8 @@ LEVEL = np.dtype(
         ("first", "i8"),  # the number of its first bracket
         ("wait", "i8"),  # brackets to go before it may make a trial
         ("patience", "i8"),  # the wait after a trial that fails
+        ("longest", "f8"),  # the most that its next trial may cover
+        ("stride", "f8"),  # the state's, when its last trial began
     ],
     align=True,
 )
@@ -99,6 +103,19 @@ def _fetch(link: Record) -> Bracket:
 
 
 @subroutine()
+def _open_level(level: Record, i: int, j: int, first: int) -> None:
+    level.i, level.j, level.first, level.wait, level.patience, level.longest = i, j, first, 0, 1, np.inf
+
+
+@subroutine()
+def _adapt(level: Record, length: int, gain: int) -> None:
+    """A trial fails if it ends far off the true staircase. Then try a shorter one, or else wait."""
+    shortest, failed = TRIAL_SHARE * CROWDED * level.stride, FAILURE * gain < length
+    level.longest = greater(length / FAILURE if failed else 2.0 * length, shortest)
+    level.wait = level.patience = 2 * level.patience if failed and length < 2 * shortest else 1
+
+
+@subroutine()
 def _row_after(course: Course, shot: Shot, diagonal: int) -> int:
     """The row in which a shot crosses a diagonal. One that leaves the course goes on along its edge."""
     while shot.i + shot.j < diagonal and not leaves(course, shot, descends(shot)):
@@ -132,12 +149,11 @@ def _begin_trial(course: Course, room: Room) -> bool:
     if level.wait >= 0 or reach < CROWDED * state.stride or state.depth + 1 == DEEPEST:
         return False
     low, high = bracket = _fetch(link)
-    i, j = _trial_end(course, low, high, np.int64(TRIAL_SHARE * reach))
+    i, j = _trial_end(course, low, high, np.int64(lesser(TRIAL_SHARE * reach, level.longest)))
     if i < 0:
         return False
-    state.depth += 1
-    trial = room.levels[state.depth]
-    trial.i, trial.j, trial.first, trial.wait, trial.patience = i, j, state.count, 0, 1
+    level.stride, state.depth = state.stride, state.depth + 1
+    _open_level(room.levels[state.depth], i, j, state.count)
     _store(room.starts[state.depth], bracket)
     return True
 
@@ -158,8 +174,8 @@ def _end_trial(inner: Course, room: Room) -> None:
         _store(links[trial.first], _fetch(room.starts[state.depth]))
     start, state.count = room.starts[state.depth], greater(good, trial.first)
     gain = links[state.count].i + links[state.count].j - start.i - start.j
-    level.patience = 1 if 4 * gain > trial.i + trial.j - start.i - start.j else 2 * level.patience
-    level.wait, state.depth = level.patience, state.depth - 1
+    _adapt(level, trial.i + trial.j - start.i - start.j, gain)
+    state.depth -= 1
     state.reach = (state.steps - steps) / (state.shots - shots)
 
 
@@ -214,7 +230,7 @@ def _trace(course: Course, n: int, links: Array) -> None:
 
 @subroutine()
 def _take_item(job: Job, room: Room, tickets: Array) -> bool:
-    state, level = room.state[0], room.levels[0]
+    state = room.state[0]
     while True:
         number = take_ticket(tickets)
         if number >= len(job.items):
@@ -223,7 +239,7 @@ def _take_item(job: Job, room: Room, tickets: Array) -> bool:
         if item.open:
             state.item, state.count, state.depth, state.shots = number, 0, 0, 0
             state.stride, state.reach = item.nodes / CROWDED, 0.0
-            level.i, level.j, level.wait, level.patience = item.n - 1, item.nodes - 1, 0, 1
+            _open_level(room.levels[0], item.n - 1, item.nodes - 1, state.count)
             return True
 
 
