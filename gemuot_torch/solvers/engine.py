@@ -33,7 +33,7 @@ from gemuot_torch.solvers.repair.routing import reconciled
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
 # From this many pairs, an unbalanced problem on a line is solved sooner from its sorted points, at any τ.
-SEARCHED_FROM = 1 << 17
+SEARCHED_FROM = 1 << 18
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:

@@ -127,15 +127,15 @@ def test_a_set_against_itself_costs_exactly_nothing(only_sorting, tau, dtype):
 
 
 @pytest.mark.parametrize("tau", [INF, 0.5], ids=str)
-@pytest.mark.parametrize("size", [400, 3000])
+@pytest.mark.parametrize("size", [530, 3000])
 def test_an_item_has_the_bits_that_it_has_alone_whatever_its_padding_holds(size, tau):
     x, y = torch.tensor(np.random.default_rng(0).normal(size=(2, 3, size, 1)))
-    a, b = torch.full((2, 3, size), 1 / 390, dtype=torch.float64)
-    x[0, 390:], x[1, 390:], a[:, 390:], b[:, 390:], a[2], b[2] = math.nan, 1e300, 0, 0, 0, 0
+    a, b = torch.full((2, 3, size), 1 / 520, dtype=torch.float64)
+    x[0, 520:], x[1, 520:], a[:, 520:], b[:, 520:], a[2], b[2] = math.nan, 1e300, 0, 0, 0, 0
     batch = solve(PointCloud(x, y), a, b, tau=tau)
     for item in (0, 1):
-        alone = solve(PointCloud(x[item, :390], y[item, :390]), tau=tau)
-        assert batch.value[item] == alone.value and torch.equal(batch.u[item, :390], alone.u)
+        alone = solve(PointCloud(x[item, :520], y[item, :520]), tau=tau)
+        assert batch.value[item] == alone.value and torch.equal(batch.u[item, :520], alone.u)
     assert batch.converged.all() and batch.value[2] == 0
 
 
@@ -155,7 +155,7 @@ def test_gradients_agree_with_finite_differences(only_sorting, exact, metric):
 
 def test_the_loss_and_its_gradient_are_those_of_the_same_points_in_a_plane():
     rng, loss = np.random.default_rng(0), UOTLoss(0.5)
-    sets = [torch.tensor(rng.normal(size=(size, 1))).requires_grad_() for size in (380, 30, 370, 400)]
+    sets = [torch.tensor(rng.normal(size=(size, 1))).requires_grad_() for size in (520, 30, 370, 530)]
     flat = [torch.nn.functional.pad(own, (0, 1)) for own in sets]
     ours, theirs = loss(sets[:2], sets[2:]), loss(flat[:2], flat[2:])
     torch.testing.assert_close(ours, theirs, rtol=1e-12, atol=0)
@@ -166,8 +166,8 @@ def test_the_loss_and_its_gradient_are_those_of_the_same_points_in_a_plane():
     ("limit", "status"), [({"max_iter": 5}, Status.ITERATION_LIMIT), ({"time_limit": 0}, Status.TIME_LIMIT)]
 )
 def test_a_search_that_is_cut_short_gives_a_plan_and_a_true_gap(limit, status):
-    x, y = torch.tensor(np.random.default_rng(0).normal(size=(2, 400, 1)))
-    cloud, tau, uniform = PointCloud(x, y + 1), (INF, 1e-3), np.full(400, 1 / 400)
+    x, y = torch.tensor(np.random.default_rng(0).normal(size=(2, 520, 1)))
+    cloud, tau, uniform = PointCloud(x, y + 1), (INF, 1e-3), np.full(520, 1 / 520)
     with pytest.warns(UserWarning, match="converge"):
         short = solve(cloud, tau=tau, **limit)
     assert short.status == status and 0 < short.value - short.gap < solve(cloud, tau=tau).value < short.value
@@ -210,7 +210,7 @@ def test_costs_that_underflow_go_to_the_general_simplex():
 
 
 @pytest.mark.parametrize(("bad", "message"), [(math.nan, "x must be finite"), (1e30, "overflows")])
-@pytest.mark.parametrize("size", [400, 3000])
+@pytest.mark.parametrize("size", [530, 3000])
 def test_bad_points_are_named(size, bad, message):
     x, y = torch.zeros(2, size, 1)
     x[7] = bad
