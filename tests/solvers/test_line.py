@@ -199,7 +199,7 @@ def test_with_a_vanishing_tau_each_exact_point_goes_to_its_nearest_partner(only_
 
 
 def test_costs_that_underflow_go_to_the_general_simplex():
-    x, y = 1e-21 * torch.tensor(np.random.default_rng(0).normal(size=(2, 2, 130, 1)), dtype=torch.float32)
+    x, y = 1e-21 * torch.tensor(np.random.default_rng(0).normal(size=(2, 2, 190, 1)), dtype=torch.float32)
     x[1], y[1] = 1e21 * x[1], 1e21 * y[1]
     solution, dense = (
         solve(PointCloud(x, y, "euclidean"), tau=INF),
@@ -220,11 +220,11 @@ def test_bad_points_are_named(size, bad, message):
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_other_solvers_see_the_stored_cost(metric):
-    x, y, a, b = crossed(0, 70, 50, torch.float32)
+    x, y, a, b = crossed(0, 120, 50, torch.float32)
     x, y = x[:4], y[:3, 0]
     cost, dense = (as_source(own).build((4, 3)) for own in (PointCloud(x, y, metric), pairwise(x, y, metric)))
     both, items = torch.cat([a[2], b[2]]).repeat(12, 1), torch.tensor([7, 2])
-    assert cost.on_line and torch.equal(cost.select(items).block(0, 70), dense.select(items).block(0, 70))
+    assert cost.on_line and torch.equal(cost.select(items).block(0, 120), dense.select(items).block(0, 120))
     torch.testing.assert_close(cost.survey(both)[:, SIZE], dense.survey(both)[:, SIZE], rtol=1e-5, atol=0)
     rows, cols = torch.arange(50).repeat(12, 1), torch.arange(50).flip(0).repeat(12, 1)
     assert torch.equal(cost.at(rows, cols), dense.at(rows, cols))

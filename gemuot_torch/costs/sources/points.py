@@ -22,7 +22,7 @@ from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.costs.sources.slopes import add_up, filled, take
 
 # With fewer pairs in all, points on a line are solved as soon from their matrices as in order.
-SORTED_FROM = 1 << 14
+SORTED_FROM = 1 << 16
 
 
 def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
