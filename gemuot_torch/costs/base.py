@@ -148,6 +148,10 @@ class Cost(ABC):
         """The points, if solving through a few that stand for their neighbours can save time."""
         return None
 
+    def is_distance(self) -> bool:
+        """Whether the rows and the columns are the same points, and the triangle inequality holds."""
+        return False
+
     def line(self) -> SortedLine:
         """The points in order, if they are `on_line`."""
         raise NotImplementedError

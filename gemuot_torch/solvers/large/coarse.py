@@ -19,6 +19,7 @@ from gemuot_torch.costs.base import FORBIDDEN, ROWS, Cost
 from gemuot_torch.costs.clouds.cells import cluster
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.large.groups import Restriction, group_sides
+from gemuot_torch.solvers.large.netting import solve_netted
 from gemuot_torch.solvers.outcome import Outcome, concatenate
 
 Method = Callable[[Problem, Settings, Candidate | None], Outcome]
@@ -96,6 +97,10 @@ def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candi
     return _refined(problem, clusters, found.candidate) if found.certificate.gap.isfinite().all() else None
 
 
+def _solve_cold(method: Method, settings: Settings, problem: Problem) -> Outcome:
+    return method(problem, settings, _coarse_start(method, settings, problem))
+
+
 def solve_large(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """`method(problem, settings, init)`: a few stored items at a time, or else from a coarse start."""
 
@@ -110,5 +115,7 @@ def solve_large(method: Method, settings: Settings, problem: Problem, init: Cand
     if parts := problem.cost.stored_parts():
         return concatenate(list(starmap(solve_part, parts)))  # Each cost is freed before the next is filled.
     if problem.cost.points() and settings.schedule != "paper" and (init is None or _is_stale(problem, init)):
+        if netted := solve_netted(partial(_solve_cold, method, settings), problem):
+            return netted
         init = _coarse_start(method, settings, problem) or init
     return method(problem, settings, init)

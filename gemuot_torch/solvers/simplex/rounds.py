@@ -82,6 +82,9 @@ def _turn_loose(state: Record, nodes: int) -> int:
 def choose(state: Record, space: Workspace) -> int:
     n, m = state.n, len(space.tree) - state.n
     unpark_all(state, space.tree, space.pot)
+    if not state.stored:  # The caller's list, of which most pairs are far from tight.
+        state.arcs, state.reserve = 0, len(space.arcs)
+        promote(state, space.pot, space.arcs)
     stiff = (state.wanted_a + state.wanted_b) * state.blur < STIFF
     if stiff or state.asleep or state.tight > TIED * state.live or greater(n, m) > UNEVEN * lesser(n, m):
         return _turn_loose(state, n + m)

@@ -62,6 +62,13 @@ class Pace(NamedTuple):
 # With fewer than THIN links a node the plan is nearly a forest. Sweeps then gain less, so there are more.
 THICK_PACE, THIN_PACE, THIN = Pace(30, 0.9), Pace(50, 0.96), 2.5
 
+# Where a point's best partners nearly tie, as along the rays of a Euclidean cost, their range is no guide to
+# the blur. That shows in a start whose error is so many blurs, and a first stage whose error is so many.
+FAR_START, HOPELESS = 16, 50
+# The blur then starts at this many times the start's error, where at most so many searches fill the list. It
+# falls until a stage's error is this many blurs.
+TIED_BLUR, TIED_SEARCHES, TIED_ERROR, TIED_PACE = 2.0, 8, 2.0, Pace(15, 0.9)
+
 
 class HostPlan(NamedTuple):
     """One item's plan on the host, with its costs."""
@@ -113,8 +120,8 @@ class Annealing:
         self.plan = as_plan(problem, start.plan)
         self.blur = FIRST_BLUR * self._search()
         self.uv = (self.uv + self._c_transforms()) / 2  # Feasible, with both sides moved alike.
-        if self.softness.any():
-            self.blur = min(self.blur, BLUR_PER_TAU / self.softness.sum())
+        self.highest = BLUR_PER_TAU / self.softness.sum() if self.softness.any() else math.inf
+        self.blur = min(self.blur, self.highest)
 
     def _tensor(self, uv: Array) -> Tensor:
         return torch.as_tensor(uv[None]).to(self.problem.weights)
@@ -187,11 +194,11 @@ class Annealing:
         mending = float(self.problem.cost_size) * miss
         return float(proof.gap) + mending, float(proof.tolerance), float(targets.sum()) / 2
 
-    def _run_stage(self, limit: int) -> float:
+    def _run_stage(self, limit: int, thick: Pace = THICK_PACE) -> float:
         """Returns what the error of the marginals costs for a unit of mass."""
         uv, blur, n = self.uv, self.blur, self.problem.n
         thin = self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes
-        pace = THIN_PACE if thin else THICK_PACE
+        pace = THIN_PACE if thin else thick
         total = min(WEIGHINGS * pace.sweeps, limit - self.sweeps)
         linked, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
         damping = (1 / (1 + blur * self.softness / math.log(2))).astype(F)
@@ -220,6 +227,24 @@ class Annealing:
         trend = 0.0 if self.earlier is None else self.uv - self.earlier
         self.uv, self.earlier, self.blur = self.uv + trend / 2, self.uv, self.blur / 2
 
+    def _through_ties(self, error: float, limit: int) -> Iterator[None]:
+        """Start from a blur above the start's error, and halve it for as long as the sweeps keep up."""
+        self.blur, missed, carrying = min(TIED_BLUR * error, self.highest), math.inf, math.inf
+        for _ in range(TIED_SEARCHES):
+            self._run_stage(limit, TIED_PACE)
+            yield
+            if (missed := self._search_again()) <= MISSED:
+                break
+        for halvings in range(1, LAST_HALVING + 1):
+            self._halve()
+            error = self._run_stage(limit, TIED_PACE)
+            yield
+            if halvings == 1 and missed <= MISSED:
+                self._search()
+            removed, carrying = carrying - len(self.plan.arcs), len(self.plan.arcs)
+            if halvings > FIRST_HALVINGS and (removed < FEW_REMOVED or error > TIED_ERROR * self.blur):
+                return
+
     def stages(self, limit: int) -> Iterator[None]:
         """Pauses after each stage. The caller stops once there have been `limit` sweeps."""
         if not self.blur > 0:
@@ -227,13 +252,19 @@ class Annealing:
         gap, _, mass = self.estimate()
         if gap <= GOOD_START * self.blur * mass:
             return
-        if gap < self.blur * mass:
-            self.blur = gap / mass
+        far = FAR_START * self.blur * mass < gap < math.inf
+        start = self.uv.copy()
+        self.blur = min(self.blur, gap / mass)
         missed, patience, carrying = math.inf, REPEATS, math.inf
         for halvings in range(LAST_HALVING + 1):
             for repeat in range(1, patience + 1):
                 error = self._run_stage(limit)
                 yield
+                if far and error > HOPELESS * self.blur:
+                    self.uv = start
+                    yield from self._through_ties(gap / mass, limit)
+                    return
+                far = False
                 settled = error < MARGINAL_ERROR * repeat * self.blur
                 if missed > MISSED or (not settled and repeat % SEARCH_PERIOD == 0):
                     missed = self._search_again()
