@@ -77,8 +77,9 @@ class StreamedCost(Cost):
 
     def is_distance(self) -> bool:
         (x, x_of), (y, y_of) = self.sides
-        return self.metric in ("euclidean", "l1") and x.shape[1] == y.shape[1] and torch.equal(x[x_of],
-        y[y_of])
+        return (
+            self.metric in ("euclidean", "l1") and x.shape[1] == y.shape[1] and torch.equal(x[x_of], y[y_of])
+        )
 
     def order(self, side: int) -> Tensor:
         """Each aligned run of 2^j points is a cell of a k-d tree."""

@@ -64,10 +64,10 @@ THICK_PACE, THIN_PACE, THIN = Pace(30, 0.9), Pace(50, 0.96), 2.5
 
 # Where a point's best partners nearly tie, as along the rays of a Euclidean cost, their range is no guide to
 # the blur. That shows in a start whose error is so many blurs, and a first stage whose error is so many.
-FAR_START, HOPELESS = 16, 50
+FAR_START, HOPELESS = 16, 20
 # The blur then starts at this many times the start's error, where at most so many searches fill the list. It
 # falls until a stage's error is this many blurs.
-TIED_BLUR, TIED_SEARCHES, TIED_ERROR, TIED_PACE = 2.0, 8, 2.0, Pace(15, 0.9)
+TIED_BLUR, TIED_SEARCHES, TIED_ERROR, TIED_PACE = 1.0, 8, 2.0, Pace(15, 0.9)
 
 
 class HostPlan(NamedTuple):
@@ -228,7 +228,7 @@ class Annealing:
         self.uv, self.earlier, self.blur = self.uv + trend / 2, self.uv, self.blur / 2
 
     def _through_ties(self, error: float, limit: int) -> Iterator[None]:
-        """Start from a blur above the start's error, and halve it for as long as the sweeps keep up."""
+        """Start from a blur as large as the start's error, and halve it for as long as the sweeps keep up."""
         self.blur, missed, carrying = min(TIED_BLUR * error, self.highest), math.inf, math.inf
         for _ in range(TIED_SEARCHES):
             self._run_stage(limit, TIED_PACE)
