@@ -116,21 +116,20 @@ def _adapt(level: Record, length: int, gain: int) -> None:
 
 
 @subroutine()
-def _row_after(course: Course, shot: Shot, diagonal: int) -> int:
-    """The row in which a shot crosses a diagonal. One that leaves the course goes on along its edge."""
+def _cross(course: Course, shot: Shot, diagonal: int) -> tuple[Shot, int]:
+    """A shot at a diagonal, and its row there. One that leaves the course goes on along its edge."""
     while shot.i + shot.j < diagonal and not leaves(course, shot, descends(shot)):
         shot = step(course, shot, descends(shot))
         course.tally.steps += 1
-    return shot.i if descends(shot) or shot.i + shot.j == diagonal else diagonal - shot.j
+    return shot, shot.i if descends(shot) or shot.i + shot.j == diagonal else diagonal - shot.j
 
 
 @subroutine()
 def _trial_end(course: Course, low: Shot, high: Shot, length: int) -> Cell:
     """A cell between the two shots, of points that are close if there is one; or (−1, −1)."""
-    nodes = course.nodes
-    for extra in range(2):  # Shots that keep close are in the same cell on every other diagonal.
-        diagonal = low.i + low.j + length + extra
-        first, stop = _row_after(course, low, diagonal + 1), _row_after(course, high, diagonal + 1)
+    nodes, nearest = course.nodes, low.i + low.j + length
+    for diagonal in range(nearest, nearest + length):  # Shots that keep close share many of their cells.
+        (low, first), (high, stop) = _cross(course, low, diagonal + 1), _cross(course, high, diagonal + 1)
         if first < stop:
             for i in range(first, stop):
                 j = diagonal - i
@@ -149,10 +148,12 @@ def _begin_trial(course: Course, room: Room) -> bool:
     if level.wait >= 0 or reach < CROWDED * state.stride or state.depth + 1 == DEEPEST:
         return False
     low, high = bracket = _fetch(link)
-    i, j = _trial_end(course, low, high, np.int64(lesser(TRIAL_SHARE * reach, level.longest)))
+    level.stride, length = state.stride, np.int64(lesser(TRIAL_SHARE * reach, level.longest))
+    i, j = _trial_end(course, low, high, length)
     if i < 0:
+        _adapt(level, length, np.int64(0))
         return False
-    level.stride, state.depth = state.stride, state.depth + 1
+    state.depth += 1
     _open_level(room.levels[state.depth], i, j, state.count)
     _store(room.starts[state.depth], bracket)
     return True
