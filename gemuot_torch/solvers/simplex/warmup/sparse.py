@@ -24,7 +24,9 @@ LEAST_WORK = 200_000
 # The first blur, in slacks: typical reduced costs. One under ROUNDED of its cost counts as 0.
 FIRST_BLUR, ROUNDED = 0.4, 1e-12
 # While a stage moves the potentials by RESTLESS blurs, the blur grows by this factor, at most so many times.
-RESTLESS, HEAT, HEATINGS = 1.5, 4.0, 8
+RESTLESS, HEAT, HEATINGS = 1.5, 4.0, 24
+# Two exact sides that have no plan never come to rest. Their blur stays under this many of the largest cost.
+HOTTEST = 100.0
 # Then it falls by this factor a stage. Before the first, potentials move to within so many new blurs above
 # and below their c-transforms, so that every point keeps its links.
 SHRINK, ABOVE, BELOW = 0.5, 2.0, 4.0
@@ -33,7 +35,7 @@ SHRINK, ABOVE, BELOW = 0.5, 2.0, 4.0
 WIDTH = 300
 # The simplex takes over once the blur is under LOW slacks, and in any case under HIGH, and a stage has
 # removed fewer links than FEW_REMOVED for each node; or else after so many stages.
-LOW, HIGH, FEW_REMOVED, MOST_STAGES = 0.05, 0.11, 0.4, 50
+LOW, HIGH, FEW_REMOVED, MOST_STAGES = 0.05, 0.11, 0.4, 64
 # A stage has SWEEPS times nodes^GROWTH sweeps; or a share of those, while the plan is far from a forest.
 SWEEPS, GROWTH, THICK_SHARE, FEWEST_SWEEPS = 1.5, 0.3, 0.45, 4
 # A stage's overshoot falls short of 1 by this over its number of sweeps.
@@ -103,12 +105,16 @@ class Annealing:
         return moved
 
     def _heat(self, sweeps: float, limit: int) -> Iterator[None]:
+        highest = self.highest
+        if highest == math.inf:
+            highest = HOTTEST * max(float(np.abs(self.graph.arcs["cost"]).max()), self.slack)
         for heatings in range(HEATINGS + 1):
             yield
             restless = self._run(sweeps, limit) > RESTLESS
-            if not restless or heatings == HEATINGS or HEAT * self.blur > self.highest:
+            if not restless or heatings == HEATINGS or HEAT * self.blur > highest:
                 return
             self.blur *= HEAT
+            self.slack = max(self.slack, self.blur)  # Reduced costs spread as far as the potentials do.
 
     def stages(self, limit: int) -> Iterator[None]:
         """Pauses before each stage. The caller stops once there have been `limit` sweeps."""
