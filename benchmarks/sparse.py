@@ -4,6 +4,7 @@ All solves are exact and in float64, and start from a SciPy matrix. POT's `emd` 
 it converts any other to, and no limit on its iterations. The two values must agree.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from scipy.spatial import cKDTree
 
 import gemuot_torch as got
 from benchmarks.common import Report, Table, clock, duration, parser, peak_memory, timed_together
-from benchmarks.large import gaussians
+from benchmarks.large import WARM_UP, gaussians
 
 NEIGHBOURS = 12
 # The share by which our value and POT's may differ.
@@ -141,31 +142,32 @@ def against_emd(sizes: list[int], seconds: float) -> Table:
             calls = partial(_exactly, cost, a, b, tau=math.inf), partial(ot.emd, a, b, cost, 10**12, log=True)
             if not math.isclose(calls[0](), calls[1]()[1]["cost"], rel_tol=AGREEMENT):
                 raise RuntimeError(f"the values differ on {name}, n = {n}")
-            ours, theirs = timed_together(calls, seconds=seconds, least=1 if n > 10_000 else 3)
+            ours, theirs = timed_together(calls, seconds=seconds, least=2)
             table.add(name, len(a), cost.nnz, duration(ours), duration(theirs), theirs / ours)
     return table
 
 
+def _measured(call: Callable[[], object]) -> tuple[float, float]:
+    """The seconds and the peak bytes of one call."""
+    seconds = []
+    memory = peak_memory(lambda: seconds.append(clock(call)))
+    return seconds[0], memory
+
+
 def against_clouds(sizes: list[int]) -> Table:
-    columns = (
-        "points",
-        "dimensions",
-        "tau",
-        "sparse",
-        "bytes an entry",
-        "finding the neighbours",
-        "PointCloud",
-    )
+    columns = "sparse", "bytes an entry", "finding the neighbours", "PointCloud", "times faster"
     note = f"Gaussian clouds whose mean cost is 1. Each source may go to its {NEIGHBOURS} nearest targets."
-    table = Table("Near neighbours", *columns, "times faster", note=note)
-    for n in sizes:
-        for d, tau in ((2, 1.0), (3, 1.0), (3, 0.01)):
-            x, y = gaussians(d, n, np.random.default_rng(0))
-            cost = neighbours(x, y).tocsr()
-            calls = [partial(_exactly, own, tau=tau) for own in (cost, got.PointCloud(x, y))]
-            ours, cloud = timed_together(calls, seconds=0, least=1)
-            memory, search = peak_memory(calls[0]) / cost.nnz, clock(partial(neighbours, x, y))
-            table.add(n, d, tau, duration(ours), memory, duration(search), duration(cloud), cloud / ours)
+    table = Table("Near neighbours", "points", "dimensions", "tau", *columns, note=note)
+    for n, (d, tau) in itertools.product(sizes, ((2, 1.0), (3, 1.0), (3, 0.01))):
+        x, y = gaussians(d, n, np.random.default_rng(0))
+        for small in (neighbours(x[:WARM_UP], y[:WARM_UP]), got.PointCloud(x[:WARM_UP], y[:WARM_UP])):
+            _exactly(small, tau=tau)
+        cost, search = neighbours(x, y).tocsr(), clock(partial(neighbours, x, y))
+        ours, memory = _measured(partial(_exactly, cost, tau=tau))
+        cloud = clock(partial(_exactly, got.PointCloud(x, y), tau=tau))
+        table.add(
+            n, d, tau, duration(ours), memory / cost.nnz, duration(search), duration(cloud), cloud / ours
+        )
     return table
 
 
@@ -173,7 +175,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser(__doc__).parse_args(arguments)
     report = Report("sparse", torch.device("cpu"), options.quick)
     report.add(against_clouds([60] if options.quick else [25_000, 100_000]))
-    report.add(against_emd([60], 0) if options.quick else against_emd([100, 1000, 10_000, 30_000], 0.5))
+    report.add(against_emd([60], 0) if options.quick else against_emd([100, 300, 1000, 10_000], 0.3))
 
 
 if __name__ == "__main__":

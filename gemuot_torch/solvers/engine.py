@@ -120,7 +120,11 @@ def _unless_infeasible(
     """The problem to solve and its known statuses. A `first` outcome is kept if it needs no second try."""
     suspects = problem.balanced[:, 0] & problem.live.any(1)
     if first is not None:
-        suspects &= ~first.certificate.met | (first.status == Status.INFEASIBLE)
+        # With a plan in hand, the miss may be the rounding of the weights. Without, the solver had a proof.
+        given_up = first.status == Status.INFEASIBLE
+        proved = given_up & ~first.candidate.plan.values.any(1)
+        known = known.masked_fill(proved, int(Status.INFEASIBLE))
+        suspects &= (~first.certificate.met | given_up) & ~proved
     problem, infeasible = reconciled(problem, suspects, weight_eps)
     again = first is None or bool((suspects & ~infeasible).any())
     return problem, known.masked_fill(infeasible, int(Status.INFEASIBLE)), None if again else first

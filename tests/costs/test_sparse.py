@@ -313,6 +313,16 @@ def test_a_solve_cut_short_keeps_what_its_warm_up_found(near):
     assert rough.value - rough.gap <= exact <= rough.value and rough.gap < 0.02 * exact
 
 
+def test_a_pattern_that_starves_some_points_is_found_out_before_any_pivot():
+    cost, a, b = KINDS["5 × 5 windows on a grid"](900, np.random.default_rng(0))
+    tilted = a * np.linspace(0.1, 2, len(a))
+    with pytest.warns(ConvergenceWarning):
+        both = solve(cost, np.stack([a, tilted / tilted.sum()]), b, tau=math.inf, check=False)
+    assert both.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE] and both.iterations[1] == 0
+    with pytest.raises(ValueError, match="the problem is infeasible"):
+        solve(filled(cost), tilted / tilted.sum(), b, tau=math.inf)
+
+
 def test_masks_do_not_inflate_the_tolerance_of_a_solve_cut_short():
     cost, _, _ = KINDS["a band"](1000, np.random.default_rng(0))
     cost.data[(cost.col - cost.row) % 1000 >= 4] = 1e30

@@ -12,6 +12,8 @@ from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.solvers.simplex.workspace import ARC, Array
 
 UNSEEN = -1
+# A lack of this share of some points' mass is far more than the rounding of float32 weights explains.
+SHORTFALL = 1e-3
 
 
 class Graph(NamedTuple):
@@ -26,6 +28,14 @@ class Graph(NamedTuple):
     @property
     def n(self) -> int:
         return len(self.starts) - 1
+
+    def starves(self, weights: Array, uv: Array) -> bool:
+        """Whether the columns above some potential outweigh all their partners, which no plan can mend."""
+        n = self.n
+        tops = np.maximum.reduceat(uv[self.arcs["column"]], self.starts[:-1])
+        order = np.argsort(-np.concatenate([tops, uv[n:]]), kind="stable")  # Of equals, rows come first.
+        supply, demand = (np.cumsum(weights[order] * side) for side in (order < n, order >= n))
+        return bool(np.isfinite(uv).all() and (demand > (1 + SHORTFALL) * supply).any())
 
 
 @kernel(_nrt=False)

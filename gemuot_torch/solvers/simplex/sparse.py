@@ -34,7 +34,7 @@ from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 from gemuot_torch.solvers.simplex.warmup.listed import HostPlan
 from gemuot_torch.solvers.simplex.warmup.sparse import Annealing
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import ARC, ITERATION_LIMIT, TIME_LIMIT, Array, Job
+from gemuot_torch.solvers.simplex.workspace import ARC, INFEASIBLE, ITERATION_LIMIT, TIME_LIMIT, Array, Job
 
 # With more pairs than this, the general way adds little to the time of a solve.
 MOST_ORDINARY = 1 << 17
@@ -62,7 +62,10 @@ class Run:
         )
         job.uv[:] = -math.inf
         for item in range(len(job.weights)):
-            start = self._warm_up(item)
+            if (start := self._warm_up(item)) is None:
+                job.rows[item] = job.cols[item] = job.mass[item] = job.uv[item, job.weights[item] > 0] = 0
+                job.report[0, item] = INFEASIBLE
+                continue
             self._pivot(item, start)
             if job.report[0, item] in (ITERATION_LIMIT, TIME_LIMIT):
                 self.cut_short[item] = start
@@ -82,7 +85,8 @@ class Run:
         arcs["cost"] = self.old_costs[item, used]
         return HostPlan(arcs, job.old_mass[item, used].astype(np.float64))
 
-    def _warm_up(self, item: int) -> Start:
+    def _warm_up(self, item: int) -> Start | None:
+        """None if the item is proved infeasible."""
         job, (rows, cols, values, which) = self.job, self.lists
         own = which[item]
         graph = as_graph(rows[own], cols[own], values[own], job.weights[item] > 0, self.n)
@@ -96,6 +100,8 @@ class Run:
                 self._report(item, annealing.sweeps)
                 if annealing.sweeps >= self.limit or self.monitor.expired():
                     break
+            if annealing.infeasible:
+                return None
             plan = annealing.plan() if annealing.sweeps or plan is None else plan
         forest = HostPlan(*untangle(*plan, len(uv))) if len(plan.flows) else plan
         return Start(graph, forest, uv, annealing.slack, annealing.blur, annealing.sweeps)

@@ -2,7 +2,7 @@
 
 Where the pattern keeps mass from its place, the potentials spread over far more than the costs do, up to τ.
 Sweeps move them by a few blurs, so the blur is first raised until they come to rest. Only the speed of a
-solve depends on this file.
+solve depends on this file, since `Graph.starves` is a proof whatever the potentials.
 """
 
 import math
@@ -63,6 +63,7 @@ class Annealing:
         self.graph, self.log_weights, self.softness, self.uv = graph, np.log2(weights), softness, uv
         self.nodes, self.sweeps, self.links, size = len(uv), 0, 0, len(graph.arcs)
         self.scratch = np.empty((4, self.nodes), F), np.empty((3, size), np.uint32), np.empty((2, size), F)
+        self.weights, self.infeasible = weights, False  # Whether two exact sides are proved to have no plan.
         self._tighten(0.0, 0.0)
         total = float(softness[0] + softness[1])
         self.highest = BLUR_PER_TAU / total if total else math.inf
@@ -105,13 +106,16 @@ class Annealing:
         return moved
 
     def _heat(self, sweeps: float, limit: int) -> Iterator[None]:
-        highest = self.highest
-        if highest == math.inf:
+        highest, balanced = self.highest, not self.softness.any()
+        if balanced:
             highest = HOTTEST * max(float(np.abs(self.graph.arcs["cost"]).max()), self.slack)
         for heatings in range(HEATINGS + 1):
             yield
             restless = self._run(sweeps, limit) > RESTLESS
-            if not restless or heatings == HEATINGS or HEAT * self.blur > highest:
+            self.infeasible = (
+                restless and balanced and heatings > 0 and self.graph.starves(self.weights, self.uv)
+            )
+            if self.infeasible or not restless or heatings == HEATINGS or HEAT * self.blur > highest:
                 return
             self.blur *= HEAT
             self.slack = max(self.slack, self.blur)  # Reduced costs spread as far as the potentials do.
@@ -127,7 +131,7 @@ class Annealing:
         )
         yield from self._heat(THICK_SHARE * thin, limit)
         earlier = self.uv.copy()
-        for stage in range(MOST_STAGES):
+        for stage in range(0 if self.infeasible else MOST_STAGES):
             yield
             links, self.blur = self.links, SHRINK * self.blur
             sparse_cpu.extrapolate(self.uv, earlier, SHRINK)
