@@ -146,6 +146,10 @@ for n, m in [(1, 1), (1, 40), (40, 1), (2, 3), (17, 16), (31, 33), (32, 64), (3,
     extreme = [case._replace(cost=case.cost * 10.0 ** rng.choice([-310, 290])) for case in cases]
     solve_cases(extreme, check=False, max_iter=5000)
 
+for n, m, kind in [(520, 400, "points"), (450, 450, "constant"), (2000, 5, "uniform"), (5, 2000, "ties")]:
+    cases = [draw_case(rng, n, m, kind, weights, "both exact") for weights in ("uniform", "wide")]
+    assert faults(*solve_cases(cases)) == []
+
 advance = batch.advance
 batch.advance = lambda job, space, *rest: advance(job, space._replace(tree=space.tree[:-1]), *rest)
 with pytest.raises(IndexError):

@@ -23,6 +23,8 @@ from gemuot_torch.solvers.simplex.workspace import Array, Record
 # The reach grows while imbalance stays where it was. It shrinks when most imbalance is new: at a finite τ,
 # pivots that move the potentials too far change what the points ask for.
 GROWTH, SHRINKAGE = 4.0, 0.5
+# A column has drifted if its potential is this many slacks from the mean.
+DRIFT = 30
 
 
 @subroutine()
@@ -107,20 +109,19 @@ def _list_roots(state: Record, tree: Array, roots: Array) -> tuple[int, float, f
 
 @subroutine(forceinline=True)
 def _ground(tree: Array, roots: Array) -> None:
-    """With exact sides, one tree takes what rounding and the sleeping points leave over, and never shifts.
+    """With exact sides, the heaviest tree takes what rounding and the sleeping points leave over.
 
-    It is the only tree out of balance, or else the one with over half of the mass.
+    It then never shifts. That waits until it has over half of the mass, or all others are in balance.
     """
-    uneven, ground = 0, roots[0]
-    for root in roots:
-        if tree[root].flow != 0:
-            uneven, ground = uneven + 1, root
+    uneven, most, ground = 0, 0.0, roots[0]
     for root in roots:
         mass, k = 0.0, root
-        for _ in range(tree[root].size if uneven > 1 else 0):
+        for _ in range(tree[root].size):
             mass, k = mass + tree[k].weight, tree[k].next
-        if mass > 1 or (uneven == 1 and root == ground):
-            tree[root].flow, tree[root].cost = 0.0, FAR
+        uneven += tree[root].flow != 0
+        ground, most = root if mass > most else ground, greater(mass, most)
+    if most > 1 or (uneven == 1 and tree[ground].flow != 0):
+        tree[ground].flow, tree[ground].cost = 0.0, FAR
 
 
 @subroutine()
@@ -146,6 +147,17 @@ def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, r
             pot[k] += shift
             k, even = tree[k].next, False
     return even
+
+
+@subroutine()
+def has_drifted(state: Record, tree: Array, pot: Array) -> bool:
+    """Whether groups that exchange no mass may lie far apart, at a loss of digits. Call `centre` first."""
+    groups, far = 0, False
+    for k in range(len(tree)):
+        if tree[k].weight > 0:
+            groups += tree[k].parent == k or tree[k].flow == 0
+            far |= k >= state.n and abs(pot[k]) > DRIFT * state.slack
+    return far and groups > 1
 
 
 @subroutine()

@@ -44,7 +44,8 @@ DENSE_SWEEPS, SPARSE_SWEEPS, CALM = 7, 10, 0.01
 RESTLESS, MOST_REPEATS = 0.2, 3
 # An earlier plan lacks its forest's empty edges. Nearly tight pairs stand in for them, with this weight.
 BELOW_ANY_FLOW = 2.0**-32
-# The candidates that are not in use are kept if they are under this share of the pairs.
+# The candidates that are not in use are kept if they are under this share of the pairs, unless the cost is so
+# small that a pass over it has one part.
 RESERVE = 0.1
 
 
@@ -144,7 +145,8 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
             drop_sole_candidates(state, tree, arcs)
         state.arcs, state.reserve = 0, state.arcs
         promote(state, pot, arcs)
-        state.reserve = state.reserve if state.reserve < RESERVE * entries(cost) else 0
+        if len(space.lines) == 1 or state.reserve > RESERVE * entries(cost):
+            state.reserve = 0
     elif state.whole:
         state.arcs, state.reserve = 0, state.arcs
         promote(state, pot, arcs)

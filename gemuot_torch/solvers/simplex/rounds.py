@@ -11,10 +11,16 @@ from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, workspace
 from gemuot_torch.solvers.simplex.leaves import refresh, unpark_all
 from gemuot_torch.solvers.simplex.levels import wake
-from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
+from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, has_drifted, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, promote
 from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
-from gemuot_torch.solvers.simplex.stiffness import first_softness, last_softness, leave_noise, set_softness
+from gemuot_torch.solvers.simplex.stiffness import (
+    first_softness,
+    is_balanced,
+    last_softness,
+    leave_noise,
+    set_softness,
+)
 from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
@@ -22,7 +28,7 @@ from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
 FEW_CANDIDATES = 20
 # The reserve is looked at when the candidates are spent, or after this much work for each of its pairs.
-RESERVE_DUE = 2
+RESERVE_DUE = 4
 # The rows are priced when the candidates are spent, or after this much work for each pair and a pass over the
 # nodes.
 ROWS_DUE = 0.25
@@ -35,7 +41,8 @@ STIFF, TIED, UNEVEN = 1e-5, 2, 4
 PATIENCE = 40
 # The first reach, in blurs and at least in slacks; and the laps of a loose round.
 FIRST_REACH, LEAST_REACH, LAPS = 3.0, 1e-9, 8
-# Loose rounds need not end by themselves. They are given up after so many setbacks, or pivots a node.
+# Loose rounds need not end by themselves. They are given up after the reach has shrunk so often, or after so
+# many pivots a node.
 SETBACKS, MOST_PIVOTS = 24, 200
 
 
@@ -64,7 +71,6 @@ def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
             pivots += price(state, space, cost, np.bool_(False), limit)
     state.since_rows += state.work - before + (0 if state.loose else NODE_WORK * nodes)
     wait = ROWS_DUE * entries(cost) * state.live / nodes + NODE_WORK * state.live
-    wait *= 4 if state.reserve and state.row_pivots < 0.05 * state.n else 1
     if state.stored and (pivots == 0 or state.since_rows > wait):
         pivots += _price_rows(state, space, cost, limit)
     return pivots
@@ -98,17 +104,20 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
     tree, pot, reach = space.tree, space.pot, state.reach
     unpark_all(state, tree, pot)
     even = loosen(state, tree, pot, space.order, space.slots, space.ranking)
-    state.loose -= state.reach < reach or (state.reach == reach and state.pivots == 0)
+    stuck = state.reach == reach and state.pivots == 0  # at the longest reach
+    state.loose -= state.reach < reach
     state.laps = state.since_loosened = 0
-    late = state.iterations >= lesser(limit, state.deadline) or not state.loose
+    late = stuck or state.iterations >= lesser(limit, state.deadline) or not state.loose
     if state.asleep and (even or late):
         wake(state, tree, pot, space.order, space.sleepers, cost, state.iterations >= limit)
         return _turn_loose(state, len(tree))
     if not late and (state.pivots or not even):
         return workspace.CARRY
     state.loose = 0
-    set_softness(state, last_softness(state) if even else first_softness(state))
     centre(state, tree, pot, space.slots)
+    # A soft stage pulls groups together that only a mask, or nothing at all, holds apart.
+    ready = even and not (is_balanced(state) and has_drifted(state, tree, pot))
+    set_softness(state, last_softness(state) if ready else first_softness(state))
     drop_imbalances(tree)
     return workspace.PIVOT
 

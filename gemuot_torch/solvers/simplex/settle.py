@@ -45,7 +45,7 @@ def _spread_potentials(tree: Array, pot: Array, slots: Array, n: int, root: int)
     return least_u, least_v
 
 
-@subroutine()
+@subroutine(forceinline=True)
 def weigh_nodes(
     tree: Array, pot: Array, slots: Array, least_u: float, least_v: float, soft_a: float, soft_b: float
 ) -> tuple[float, Any]:
@@ -64,7 +64,7 @@ def weigh_nodes(
     return ratio, np.int64(heaviest if slots[0].mass < LIGHT_ROOT * top_mass else slots[0].node)
 
 
-@subroutine()
+@subroutine(forceinline=True)
 def survey(
     state: Record,
     tree: Array,
