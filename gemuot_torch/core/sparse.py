@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.private import mapped_items
 from gemuot_torch.core.tensors import as_real_tensor, cast, working_dtype
 
 SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
@@ -90,6 +91,8 @@ def _from_compressed(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
 
 
 def _from_torch(name: str, tensor: Tensor, device: torch.device | None) -> Stored:
+    if 1 < mapped_items(tensor) < math.inf:
+        raise ValueError(f"vmap cannot map over {name}, which is sparse: pass it with its batch dimensions")
     # A dense stand-in gets the usual checks of dtype and device.
     as_real_tensor(name, torch.empty(0, dtype=tensor.dtype, device=tensor.device), device)
     if tensor.layout in (torch.sparse_csr, torch.sparse_csc):

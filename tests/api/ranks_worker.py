@@ -136,6 +136,7 @@ def check_bad_input_on_one_rank_raises_on_all(group):
         ({"max_iter": 5}, "max_iter must be the same on every rank"),
         ({"cost": cost.float()}, "dtype must be the same"),
         ({"method": "simplex"}, "group needs adaptive GEM-RUOT"),
+        ({"cost": cost.to_sparse()}, "group cannot be used with a sparse cost"),
     ]
     for change, message in faults:
         with pytest.raises(ValueError, match=message):

@@ -389,3 +389,8 @@ def test_vmap_maps_over_the_weights(solver, problem):
     cost, weights = coo(values[0].detach(), mask[0]), torch.stack([a, a.flip(0)])
     slopes = torch.vmap(torch.func.grad(lambda own: probe(solver(cost, own, None, 1.0).plan)))(weights)
     assert_close(slopes, gradients(sum(map(probe, solver(cost, weights, None, 1.0).plan)), weights)[0])
+
+
+def test_vmap_over_a_sparse_tensor_says_what_to_do(problem):
+    with pytest.raises(ValueError, match="vmap cannot map over cost, which is sparse"):
+        torch.vmap(lambda own: solve(own, tau=1.0).value)(coo(problem[0].detach(), problem[1]))
