@@ -22,7 +22,7 @@ from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The reach grows while imbalance stays where it was. It shrinks when most imbalance is new: at a finite τ,
 # pivots that move the potentials too far change what the points ask for.
-GROWTH, SHRINKAGE = 4.0, 0.5
+GROWTH, SHRINKAGE = 4.0, 0.25
 # A column has drifted if its potential is this many slacks from the mean.
 DRIFT = 30
 

@@ -26,7 +26,7 @@ from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
 # A lap over the candidates is worth making if there are this many times fewer of them than pairs.
-FEW_CANDIDATES = 20
+FEW_CANDIDATES = 8
 # The reserve is looked at when the candidates are spent, or after this much work for each of its pairs.
 RESERVE_DUE = 4
 # The rows are priced when the candidates are spent, or after this much work for each pair and a pass over the
@@ -39,8 +39,10 @@ FEW_SUSPECTS = 0.25
 STIFF, TIED, UNEVEN = 1e-5, 2, 4
 # ... and otherwise turn loose after this many settled ones.
 PATIENCE = 40
-# The first reach, in blurs and at least in slacks; and the laps of a loose round.
-FIRST_REACH, LEAST_REACH, LAPS = 3.0, 1e-9, 8
+# The first reach, in blurs and at least in slacks. Among ties any shift finds a pair, so it starts shorter.
+FIRST_REACH, TIED_REACH, LEAST_REACH = 3.0, 0.03, 1e-9
+# The laps of a loose round.
+LAPS = 8
 # Loose rounds need not end by themselves. They are given up after the reach has shrunk so often, or after so
 # many pivots a node.
 SETBACKS, MOST_PIVOTS = 24, 200
@@ -79,7 +81,8 @@ def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
 @subroutine(forceinline=True)
 def _turn_loose(state: Record, nodes: int) -> int:
     state.loose, state.laps, state.pivots = SETBACKS, 0, 1
-    state.reach = greater(FIRST_REACH * state.blur, LEAST_REACH * state.slack)
+    blurs = TIED_REACH if state.tight > TIED * state.live else FIRST_REACH
+    state.reach = greater(blurs * state.blur, LEAST_REACH * state.slack)
     state.patience, state.deadline = NEVER, state.iterations + MOST_PIVOTS * nodes
     return workspace.LOOSEN
 
