@@ -9,7 +9,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, workspace
-from gemuot_torch.solvers.simplex.leaves import refresh, unpark_all
+from gemuot_torch.solvers.simplex.leaves import is_lopsided, unpark_all
 from gemuot_torch.solvers.simplex.levels import wake
 from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, has_drifted, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, promote
@@ -50,11 +50,13 @@ SETBACKS, MOST_PIVOTS = 24, 200
 
 @subroutine(forceinline=True)
 def _price_rows(state: Record, space: Workspace, cost: Words, limit: int) -> int:
-    """While few rows have violated pairs, a scan finds those first: other threads can help with that."""
-    state.scanned = len(space.lines) > 1 and state.row_pivots < FEW_SUSPECTS * state.n
+    """While few rows have violated pairs, a scan finds those first: other threads can help with that.
+
+    Not in a lopsided problem, where each pivot changes which rows those are.
+    """
+    n, m, _ = cost.shape
+    state.scanned = len(space.lines) > 1 and state.row_pivots < FEW_SUSPECTS * n and not is_lopsided(n, m)
     if state.scanned:
-        for k in range(len(space.tree) if state.parked else 0):
-            refresh(space.tree, space.pot, state.n, k)
         passes.run(space, cost, np.int64(passes.SCAN))
         state.work += entries(cost) // 8
     state.row_pivots, state.since_rows = price(state, space, cost, np.bool_(True), limit), 0
