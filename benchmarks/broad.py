@@ -10,12 +10,14 @@ import warnings
 from functools import partial
 
 from benchmarks.broad_problems import TUNED, UNSEEN, Recipe
-from benchmarks.common import Report, Table, duration, parser, timed_together
+from benchmarks.common import Report, Table, duration, parser, repeatedly, timed_together
 from benchmarks.problems import available
 from gemuot_torch import solve
 
 # Our balanced value must be POT's to within this share of the mean cost.
 AGREEMENT = 1e-9
+# A small problem is timed over enough calls in a row to make this many pairs, as a loop would call it.
+BURST_PAIRS = 20_000
 
 
 def contest(recipe: Recipe, quick: bool, seed: int) -> tuple[str, float, float, float]:
@@ -29,7 +31,9 @@ def contest(recipe: Recipe, quick: bool, seed: int) -> tuple[str, float, float, 
     soft, exact = (run() for run in ours)
     if not (soft.converged and exact.converged and abs(float(exact.value) - theirs[1]()) <= AGREEMENT * mean):
         raise RuntimeError(f"the answer is wrong or not certified on {recipe.label}")
-    plan, value, *seconds = timed_together(theirs + ours, seconds=0 if quick else 0.3)
+    calls = 1 if quick else max(BURST_PAIRS // cost.size, 1)
+    bursts = [partial(repeatedly, run, calls) for run in theirs + ours]
+    plan, value, *seconds = (time / calls for time in timed_together(bursts, seconds=0 if quick else 0.3))
     return recipe.label, min(plan, value), seconds[0], seconds[1]
 
 

@@ -85,6 +85,11 @@ def timed_together(
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
+def repeatedly(function: Callable[[], object], calls: int) -> None:
+    for _ in range(calls):
+        function()
+
+
 def resident_bytes(field: str = "VmRSS") -> int:
     """The process's resident memory now, or its peak with "VmHWM". Linux only."""
     lines = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())

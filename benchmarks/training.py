@@ -13,7 +13,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from benchmarks.common import Report, Table, duration, parser, resident_bytes, timed_together
+from benchmarks.common import Report, Table, duration, parser, repeatedly, resident_bytes, timed_together
 from benchmarks.problems import clouds
 from gemuot_torch import UOTLoss
 
@@ -66,11 +66,6 @@ def _soft_minimum(x: Tensor, y: Tensor) -> Tensor:
     return torch.cdist(x, y).logsumexp((0, 1))
 
 
-def _burst(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> None:
-    for _ in range(BURST):
-        _step(loss, x, y)
-
-
 def tiny_problem(device: torch.device, quick: bool) -> Table:
     table = Table(
         "One 16 × 16 problem",
@@ -79,7 +74,9 @@ def tiny_problem(device: torch.device, quick: bool) -> Table:
     )
     for d in (2, 64):
         x, y = _points(d, 16, 1, device)
-        bursts = [partial(_burst, loss, x, y) for loss in (UOTLoss(TAU), _soft_minimum)]
+        bursts = [
+            partial(repeatedly, partial(_step, loss, x, y), BURST) for loss in (UOTLoss(TAU), _soft_minimum)
+        ]
         own, plain = (time / BURST for time in timed_together(bursts, device, seconds=0.02 if quick else 1.0))
         table.add(f"{d}-D", duration(own), duration(plain), own / plain)
     return table

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from benchmarks import __main__ as runner
-from benchmarks import common, peers_report, problems, rivals, search
+from benchmarks import broad, common, peers_report, problems, rivals, search
+from benchmarks.broad_problems import Recipe
 from benchmarks.peers_report import Contest
 from benchmarks.search import Findings, Point
 from gemuot_torch import sinkhorn, solve
@@ -118,6 +119,14 @@ def test_a_row_is_left_out_if_the_peers_had_too_little_time_but_never_if_one_won
     table = peers_report.against_peers(contests)
     assert [(row[0], row[3], row[-1]) for row in table.rows] == [("lost", "0.5", common.NO_COMPARISON)]
     assert "short at τ = 1" in table.note
+
+
+def test_the_broad_benchmark_checks_our_answer_against_pots(monkeypatch):
+    recipe = Recipe("labels", "peaked", 1000, 500)
+    assert all(seconds > 0 for seconds in broad.contest(recipe, True, 0)[1:])
+    monkeypatch.setattr(broad, "solve", lambda cost, *weights, tau: solve(cost + 1e-6, *weights, tau=tau))
+    with pytest.raises(RuntimeError, match="wrong"):
+        broad.contest(recipe, True, 0)
 
 
 def test_the_runner_finds_the_benchmarks_and_not_their_helpers():

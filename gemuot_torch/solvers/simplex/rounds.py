@@ -45,7 +45,10 @@ FIRST_REACH, TIED_REACH, LEAST_REACH = 3.0, 0.03, 1e-9
 LAPS = 8
 # Loose rounds need not end by themselves. They are given up after the reach has shrunk so often, or after so
 # many pivots a node.
-SETBACKS, MOST_PIVOTS = 24, 200
+SETBACKS, MOST_PIVOTS = 6, 200
+# At a finite τ they come back after as many settled rounds as there have been, and this many more. So the
+# settled ones get ever longer turns, and one of those ends the solve.
+SHORT_TURN = 4
 
 
 @subroutine(forceinline=True)
@@ -85,7 +88,7 @@ def _turn_loose(state: Record, nodes: int) -> int:
     state.loose, state.laps, state.pivots = SETBACKS, 0, 1
     blurs = TIED_REACH if state.tight > TIED * state.live else FIRST_REACH
     state.reach = greater(blurs * state.blur, LEAST_REACH * state.slack)
-    state.patience, state.deadline = NEVER, state.iterations + MOST_PIVOTS * nodes
+    state.deadline = state.iterations + MOST_PIVOTS * nodes
     return workspace.LOOSEN
 
 
@@ -118,7 +121,7 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
         return _turn_loose(state, len(tree))
     if not late and (state.pivots or not even):
         return workspace.CARRY
-    state.loose = 0
+    state.loose, state.patience = 0, NEVER if is_balanced(state) else 2 * state.rounds + SHORT_TURN
     centre(state, tree, pot, space.slots)
     # A soft stage pulls groups together that only a mask, or nothing at all, holds apart.
     ready = even and not (is_balanced(state) and has_drifted(state, tree, pot))
