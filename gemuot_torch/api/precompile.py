@@ -24,6 +24,8 @@ SMALL, LISTED, STREAMED = 12, math.isqrt(WORKING_SET_ENTRIES) + 1, math.isqrt(ST
 # Too many dimensions for a tree of boxes.
 WIDE = 64
 ROUGH = 0.01
+# Points a side from which a full sparse cost gets a warm-up.
+WARMED = 100
 
 
 def _working_dtypes(dtypes: torch.dtype | Iterable[torch.dtype]) -> list[torch.dtype]:
@@ -60,6 +62,7 @@ def _sparse_solves(dtype: torch.dtype) -> None:
     cost = _points(SMALL, SMALL, dtype)[0].tril().to_sparse()
     for solver in (solve, partial(gem_ruot, rtol=ROUGH)):
         solver(cost, tau=math.inf)
+    solve(_points(WARMED, WARMED, dtype)[0].to_sparse(), tau=1.0)
 
 
 def _large_solves(dtype: torch.dtype) -> None:
