@@ -81,6 +81,17 @@ def test_blocks_whose_heavy_points_cannot_balance_keep_their_precision(mask, dty
     assert solution.gap <= 300 * np.finfo(dtype).eps * expected
 
 
+@pytest.mark.parametrize("tau", [1e12, 1e17, math.inf])
+def test_marginals_that_a_pattern_meets_only_to_rounding_end_at_the_optimum(tau):
+    rng = np.random.default_rng(866)  # Here one subtree's excess is right at the level of noise.
+    allowed = np.abs(np.arange(150)[:, None] - np.arange(150)) <= 3
+    plan = allowed * rng.random((150, 150)) * 10 ** rng.uniform(-200, 0, (150, 1))
+    cost, a, b = rng.integers(3, size=(150, 150)), plan.sum(1), plan.sum(0)
+    solution = solve(np.where(allowed, cost, math.inf), a, b, tau=tau)
+    assert solution.converged
+    assert solution.value.item() == pytest.approx(ot.emd2(a, b, np.where(allowed, cost, 1e3)), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     "recipe",
     [

@@ -23,8 +23,6 @@ from gemuot_torch.solvers.simplex.workspace import Array, Record
 # The reach grows while imbalance stays where it was. It shrinks when most imbalance is new: at a finite τ,
 # pivots that move the potentials too far change what the points ask for.
 GROWTH, SHRINKAGE = 4.0, 0.25
-# A column has drifted if its potential is this many slacks from the mean.
-DRIFT = 30
 
 
 @subroutine()
@@ -147,17 +145,6 @@ def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, r
             pot[k] += shift
             k, even = tree[k].next, False
     return even
-
-
-@subroutine()
-def has_drifted(state: Record, tree: Array, pot: Array) -> bool:
-    """Whether groups that exchange no mass may lie far apart, at a loss of digits. Call `centre` first."""
-    groups, far = 0, False
-    for k in range(len(tree)):
-        if tree[k].weight > 0:
-            groups += tree[k].parent == k or tree[k].flow == 0
-            far |= k >= state.n and abs(pot[k]) > DRIFT * state.slack
-    return far and groups > 1
 
 
 @subroutine()

@@ -11,7 +11,7 @@ from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, workspace
 from gemuot_torch.solvers.simplex.leaves import is_lopsided, unpark_all
 from gemuot_torch.solvers.simplex.levels import wake
-from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, has_drifted, loosen
+from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, promote
 from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
 from gemuot_torch.solvers.simplex.stiffness import (
@@ -20,6 +20,7 @@ from gemuot_torch.solvers.simplex.stiffness import (
     last_softness,
     leave_noise,
     set_softness,
+    step_back,
 )
 from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
 
@@ -49,6 +50,8 @@ SETBACKS, MOST_PIVOTS = 6, 200
 # At a finite τ they come back after as many settled rounds as there have been, and this many more. So the
 # settled ones get ever longer turns, and one of those ends the solve.
 SHORT_TURN = 4
+# A forest that has come back until the tolerance of pricing is this large ends its stage.
+LAST_TOLERANCE = 1e-9
 
 
 @subroutine(forceinline=True)
@@ -123,9 +126,8 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
         return workspace.CARRY
     state.loose, state.patience = 0, NEVER if is_balanced(state) else 2 * state.rounds + SHORT_TURN
     centre(state, tree, pot, space.slots)
-    # A soft stage pulls groups together that only a mask, or nothing at all, holds apart.
-    ready = even and not (is_balanced(state) and has_drifted(state, tree, pot))
-    set_softness(state, last_softness(state) if ready else first_softness(state))
+    state.hasty = even and is_balanced(state)
+    set_softness(state, last_softness(state) if even else first_softness(state))
     drop_imbalances(tree)
     return workspace.PIVOT
 
@@ -148,10 +150,11 @@ def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> i
         state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
         return workspace.FINISH
     notice_repeats(state, tree)
-    if leave_noise(state, tree, pot):
+    if (state.hasty and step_back(state, tree, pot)) or leave_noise(state, tree, pot):
         return workspace.PIVOT
     pivots = _lap(state, space, cost, limit)
     unpark_all(state, tree, pot)
-    if pivots:
+    # Rounding can make settling cut an edge that pricing then puts back. The joined forest is the better end.
+    if pivots and state.tolerance < LAST_TOLERANCE:
         return _turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
     return workspace.STIFFEN if state.stored or state.whole else workspace.FINISH

@@ -19,6 +19,8 @@ NOISE_FLOOR, NOISE_CEILING = 1e-19, 1e-11
 FIRST_TOLERANCE, NOISY_TOLERANCE, NEARLY_EXACT = 4 * EPS, 64 * EPS, 1e-7
 # Trees that are still out of balance when 1/τ has fallen this far can never balance.
 HOPELESS = 1e-250
+# A column's potential is far from the others' mean, which is 0, at this many typical reduced costs.
+DRIFT = 30
 # 1/τ stays under this, so that it is finite and the stages end.
 SOFTEST = 1e300
 TINY = 1 / SOFTEST
@@ -64,9 +66,26 @@ def _largest_potential(tree: Array, pot: Array) -> float:
 @subroutine()
 def _begin_stage(state: Record, tree: Array, softness: float) -> None:
     set_softness(state, softness)
+    state.hasty = 0
     for k in range(len(tree)):
         tree[k].fresh = tree[k].parent != k
     state.landmark_round, state.tolerance, state.overdue = 0, FIRST_TOLERANCE, state.iterations + state.live
+
+
+@subroutine()
+def step_back(state: Record, tree: Array, pot: Array) -> bool:
+    """Go through the stages after all, if groups that exchange no mass lie far apart and so lose digits.
+
+    A mask, a long reach or rounding can have put them there. A soft stage pulls them together.
+    """
+    groups, far = 0, False
+    for k in range(len(tree)):
+        if tree[k].weight > 0:
+            groups += tree[k].parent == k or tree[k].flow == 0
+            far |= k >= state.n and abs(pot[k]) > DRIFT * state.slack
+    if far and groups > 1:
+        _begin_stage(state, tree, first_softness(state))
+    return far and groups > 1
 
 
 @subroutine()

@@ -48,7 +48,8 @@ def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array,
     state.reason, state.repeats, state.change, state.overdue = STALLED, 0, 0, 0
     state.iterations = state.stage = state.planted = state.rounds = state.landmark_round = 0
     state.next_arc = state.next_row = state.next_column = state.next_spare = state.since_rows = 0
-    state.reserve = state.asleep = state.parked = state.loose = state.tight = state.row_pivots = 0
+    state.hasty = state.reserve = state.asleep = state.parked = 0
+    state.loose = state.tight = state.row_pivots = 0
     state.tolerance, state.effort = FIRST_TOLERANCE, 0.0
 
 

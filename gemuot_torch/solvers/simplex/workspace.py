@@ -98,6 +98,7 @@ _COUNTS = (
     "asleep",  # how many points are
     "loose",  # how many more setbacks end the loose rounds; 0 outside them
     "laps", "pivots",  # since the forest was loosened, and in the last of those laps
+    "hasty",  # whether they have led straight to the last stage of τ
     "patience",  # the round at which settling gives way to loose rounds
     "deadline",  # the iteration at which they give way again
     "overdue",  # the iteration by which a later stage of τ should have ended, or 0
