@@ -25,6 +25,8 @@ FIRST_LANDMARK = 16
 BAND = 8
 # The candidates whose parked leaves get their potentials at one time.
 WINDOW = 32
+# In a lap over the rows, parked columns get theirs only this many times, which costs as much as the lap.
+REFRESHES = 12
 
 
 @subroutine(forceinline=True)
@@ -149,12 +151,16 @@ def _from_rows(
     if not pot[i] > -np.inf or (state.scanned and not suspects[i]):
         return i, n, np.inf
     state.work += 4 + width // 8
-    for k in range(0 if not parked else stop - first if m > n else 1):
-        refresh(tree, pot, n, n + first + k if m > n else i)
+    if parked and m < n:
+        refresh(tree, pot, n, i)
+    elif parked and i % (n // REFRESHES + 1) == 0:
+        for k in range(n + first, n + stop):
+            refresh(tree, pot, n, k)
     level = row_level(cost, pot, i, first, stop)
     if not _violated(state, pot, i, level):
         return i, n, np.inf
     j = tight_column(cost, pot, i, first, stop, level)
+    refresh(tree, pot, n, n + j)
     return i, n + j, entry(cost, i, j)
 
 
@@ -171,6 +177,8 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
     width = (m - 1) // parts + 1
     left = n * parts if by_rows else state.arcs
     pivots, spent, parked = 0, 0, state.parked != 0
+    for k in range(n, n + m if parked and by_rows and m > n else n):
+        refresh(tree, pot, n, k)  # So a lap with no pivot sees no stale potential.
     while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
         if spent > state.parking:
             park(tree, n)
