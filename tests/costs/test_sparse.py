@@ -341,7 +341,11 @@ def test_the_routes_on_arrays_give_the_bits_of_the_general_one(dtype):
         assert_close(found, {name: general[name] for name in found}, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("solver", [solve, partial(gem_ruot, eta=1e3), partial(sinkhorn, reg=0.5)], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [solve, partial(gem_ruot, eta=1e3), partial(sinkhorn, reg=0.5)],
+    ids=["exact", "quadratic", "entropic"],
+)
 def test_nothing_has_the_size_of_the_matrix(solver, tmp_path):
     n = 3000
     cost = FORMS["coo"](band(n, 3).tocoo()).requires_grad_()
