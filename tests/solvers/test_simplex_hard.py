@@ -81,6 +81,29 @@ def test_blocks_whose_heavy_points_cannot_balance_keep_their_precision(mask, dty
     assert solution.gap <= 300 * np.finfo(dtype).eps * expected
 
 
+@pytest.mark.filterwarnings("ignore::gemuot_torch.ConvergenceWarning")
+def test_a_masked_solve_that_was_cut_short_resumes_to_the_optimum():
+    rng, x, y = np.random.default_rng(2), np.linspace(0, 1, 300)[:, None], np.linspace(0, 1, 100)
+    allowed = np.abs(x - y) < 0.4
+    plan = rng.random(300)[:, None] * rng.random(100) * allowed
+    problem = np.where(allowed, (x - y) ** 2, math.inf), plan.sum(1) / plan.sum(), plan.sum(0) / plan.sum()
+    short = solve(*problem, tau=math.inf, max_iter=1)
+    resumed = solve(*problem, tau=math.inf, init=short)
+    assert resumed.converged and short.u.abs().max() < 1e6
+    assert resumed.value.item() == pytest.approx(ot.emd2(*problem[1:], (x - y) ** 2), rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_light_points_that_need_very_dear_pairs_take_few_pivots(seed):
+    rng = np.random.default_rng(seed)
+    cost = np.where(rng.random((10, 6000)) < 0.5, 1e12, rng.random((10, 6000)))
+    allowed = rng.random(cost.shape) < 0.6
+    rows, columns = (np.exp(-700 * (np.linspace(0, 1, size) - rng.random()) ** 2) for size in cost.shape)
+    plan = rows[:, None] * columns * allowed
+    weights = plan.sum(1) / plan.sum(), plan.sum(0) / plan.sum()
+    assert solve(np.where(allowed, cost, math.inf), *weights, tau=math.inf, max_iter=6000).converged
+
+
 @pytest.mark.parametrize("tau", [1e12, 1e17, math.inf])
 def test_marginals_that_a_pattern_meets_only_to_rounding_end_at_the_optimum(tau):
     rng = np.random.default_rng(866)  # Here one subtree's excess is right at the level of noise.

@@ -9,8 +9,9 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import scramble
 from gemuot_torch.solvers.simplex.forest import chain
-from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record, set_arc
+from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record, set_arc, swap_arcs
 
 # With one side this many times the other, leaves are parked once pivots have cost a pass over the nodes, and
 # again after this much work for each node of the short side.
@@ -95,7 +96,10 @@ def unpark_all(state: Record, tree: Array, pot: Array) -> None:
 
 @subroutine()
 def drop_sole_candidates(state: Record, tree: Array, arcs: Array) -> None:
-    """A node of the long side that has one candidate hangs from it already. Most are like that."""
+    """A node of the long side that has one candidate hangs from it already. Most are like that.
+
+    A wide problem's candidates are also shuffled, so that those of one row do not all come together.
+    """
     tall, count = 2 * state.n > len(tree), 0
     for k in range(len(tree)):
         tree[k].place = 0
@@ -106,3 +110,5 @@ def drop_sole_candidates(state: Record, tree: Array, arcs: Array) -> None:
         set_arc(arcs[count], arc.row, arc.column, arc.cost)
         count += tree[arc.row if tall else arc.column].place > 1
     state.arcs = count
+    for k in range(1, 0 if tall else count):
+        swap_arcs(arcs[k], arcs[scramble(k) % (k + 1)])

@@ -71,17 +71,24 @@ def _best_pair(cost: Words, pot: Array, k: int) -> tuple[int, int, float]:
 
 
 @subroutine()
+def hang(state: Record, tree: Array, pot: Array, order: Array, cost: Words, k: int) -> None:
+    """Join a node that is alone to its best partner, if one is awake."""
+    i, j, level = _best_pair(cost, pot, k)
+    state.work += cost.shape[1] // 8 if k < state.n else state.n
+    pot[k] = level if abs(level) < np.inf else 0.0
+    if abs(level) < np.inf:
+        state.work += pivot(tree, pot, order, state.n, i, j, entry(cost, i, j - state.n), state.loose)
+
+
+@subroutine()
 def wake(
     state: Record, tree: Array, pot: Array, order: Array, sleepers: Array, cost: Words, all_levels: bool
 ) -> None:
     """Bring in the next level, heaviest first. Each point hangs from its best partner among those awake."""
-    n, bar = state.n, DEPTH * sleepers[state.asleep - 1].weight
+    bar = DEPTH * sleepers[state.asleep - 1].weight
     least = state.asleep if all_levels else int(FEWEST + LEAST_SHARE * (state.asleep + state.live))
     while state.asleep and (least > 0 or sleepers[state.asleep - 1].weight > bar):
         state.asleep, state.live, least = state.asleep - 1, state.live + 1, least - 1
         k = np.int64(sleepers[state.asleep].node)
-        i, j, level = _best_pair(cost, pot, k)
-        tree[k].weight, pot[k] = sleepers[state.asleep].weight, level if abs(level) < np.inf else 0.0
-        state.work += cost.shape[1] // 8 if k < n else n
-        if abs(level) < np.inf:
-            state.work += pivot(tree, pot, order, n, i, j, entry(cost, i, j - n), state.loose)
+        tree[k].weight = sleepers[state.asleep].weight
+        hang(state, tree, pot, order, cost, k)

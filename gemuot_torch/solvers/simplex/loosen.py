@@ -17,7 +17,7 @@ from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain
 from gemuot_torch.solvers.simplex.settle import FAR, survey, weigh_nodes
-from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, is_balanced
+from gemuot_torch.solvers.simplex.stiffness import is_balanced
 from gemuot_torch.solvers.simplex.workspace import Array, Record
 
 # The reach grows while imbalance stays where it was. It shrinks when most imbalance is new: at a finite τ,
@@ -136,7 +136,7 @@ def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, r
         _ground(tree, roots[:count])
     if state.laps:
         factor = GROWTH if balanced or 2 * stuck >= found else SHRINKAGE
-        state.reach = lesser(state.reach * factor, STAGE_FACTOR * state.slack)
+        state.reach = lesser(state.reach * factor, state.longest)
     even = True
     for k in roots[:count]:
         root = tree[k]

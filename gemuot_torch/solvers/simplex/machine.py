@@ -16,7 +16,7 @@ from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, worksp
 from gemuot_torch.solvers.simplex.leaves import drop_sole_candidates, is_lopsided
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
 from gemuot_torch.solvers.simplex.pricing import promote
-from gemuot_torch.solvers.simplex.stiffness import first_softness, set_softness, stiffen
+from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, first_softness, set_softness, stiffen
 from gemuot_torch.solvers.simplex.warmup import stored
 from gemuot_torch.solvers.simplex.workspace import Job, Record, Workspace
 
@@ -58,6 +58,7 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         state.arcs = state.links = 0
     slack = transfer.typical_slack(cost, pot) if state.stored else state.slack
     state.slack = slack = slack if slack > 0 else 1.0
+    state.longest, state.measured = STAGE_FACTOR * slack, 0
     softness = first_softness(state)
     set_softness(state, softness)
     astray = transfer.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])

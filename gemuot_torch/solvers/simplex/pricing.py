@@ -11,7 +11,7 @@ from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.leaves import PARKING, is_lopsided, park, refresh, unpark
-from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace, set_arc
+from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace, set_arc, swap_arcs
 
 # A candidate is in use if it is within this many blurs of being tight.
 PROMISING = 24
@@ -130,9 +130,7 @@ def promote(state: Record, pot: Array, arcs: Array) -> bool:
     for k in range(first, np.uint32(state.reserve)):
         arc = arcs[k]
         if arc.cost + pot[arc.column] - pot[arc.row] < within:
-            row, column, cost, other = arc.row, arc.column, arc.cost, arcs[count]
-            set_arc(arc, other.row, other.column, other.cost)
-            set_arc(other, row, column, cost)
+            swap_arcs(arc, arcs[count])
             count = np.uint32(count + 1)
     state.work, state.arcs, state.since_reserve = state.work + state.reserve - first, count, 0
     return state.arcs > first
@@ -146,8 +144,9 @@ def _from_rows(
     n, m, _ = cost.shape
     i, first = state.next_row, state.next_column
     stop = lesser(first + width, m)
-    state.next_column = stop if stop < m else 0
-    state.next_row = i if stop < m else i + 1 if i + 1 < n else 0
+    # Each stretch is taken in all rows, since pivots in one row alone soon leave none of its pairs violated.
+    state.next_row = i + 1 if i + 1 < n else 0
+    state.next_column = first if i + 1 < n else stop if stop < m else 0
     if not pot[i] > -np.inf or (state.scanned and not suspects[i]):
         return i, n, np.inf
     state.work += 4 + width // 8

@@ -7,13 +7,13 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.words import Words, entries
+from gemuot_torch.core.compiled.words import Words, entries, read
 from gemuot_torch.solvers.simplex import passes, workspace
 from gemuot_torch.solvers.simplex.leaves import is_lopsided, unpark_all
-from gemuot_torch.solvers.simplex.levels import wake
+from gemuot_torch.solvers.simplex.levels import hang, wake
 from gemuot_torch.solvers.simplex.loosen import centre, drop_imbalances, loosen
 from gemuot_torch.solvers.simplex.pricing import notice_repeats, price, promote
-from gemuot_torch.solvers.simplex.settle import NODE_WORK, settle
+from gemuot_torch.solvers.simplex.settle import FAR, NODE_WORK, settle
 from gemuot_torch.solvers.simplex.stiffness import (
     first_softness,
     is_balanced,
@@ -22,7 +22,7 @@ from gemuot_torch.solvers.simplex.stiffness import (
     set_softness,
     step_back,
 )
-from gemuot_torch.solvers.simplex.workspace import NEVER, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record, Workspace
 
 # These constants only set the speed. Each is about the best measured over many kinds of problem.
 
@@ -110,6 +110,16 @@ def choose(state: Record, space: Workspace) -> int:
 
 
 @subroutine()
+def _dearest(state: Record, arcs: Array, cost: Words) -> float:
+    """The largest finite cost."""
+    largest = 0.0
+    for k in range(entries(cost) if state.stored else len(arcs)):
+        own = read(cost, k) if state.stored else arcs[k].cost
+        largest = own if largest < own < FAR / 8 else largest
+    return largest
+
+
+@subroutine()
 def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Loosen; and once the forest is in balance, wake the next level or else go on to settle it."""
     tree, pot, reach = space.tree, space.pot, state.reach
@@ -118,6 +128,9 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
     stuck = state.reach == reach and state.pivots == 0  # at the longest reach
     state.loose -= state.reach < reach
     state.laps = state.since_loosened = 0
+    if stuck and not even and not state.measured:  # The way on may lead over a very dear pair.
+        state.measured, state.longest = 1, greater(4 * _dearest(state, space.arcs, cost), reach)
+        stuck = state.longest == reach
     late = stuck or state.iterations >= lesser(limit, state.deadline) or not state.loose
     if state.asleep and (even or late):
         wake(state, tree, pot, space.order, space.sleepers, cost, state.iterations >= limit)
@@ -129,6 +142,9 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
     state.hasty = even and is_balanced(state)
     set_softness(state, last_softness(state) if even else first_softness(state))
     drop_imbalances(tree)
+    for k in range(len(tree) if state.stored else 0):
+        if tree[k].parent == k and tree[k].size == 1 and tree[k].weight > 0:
+            hang(state, tree, pot, space.order, cost, k)  # Settling would send its potential out of sight.
     return workspace.PIVOT
 
 

@@ -99,6 +99,7 @@ _COUNTS = (
     "loose",  # how many more setbacks end the loose rounds; 0 outside them
     "laps", "pivots",  # since the forest was loosened, and in the last of those laps
     "hasty",  # whether they have led straight to the last stage of τ
+    "measured",  # whether the dearest pair has set the bound on the reach
     "patience",  # the round at which settling gives way to loose rounds
     "deadline",  # the iteration at which they give way again
     "overdue",  # the iteration by which a later stage of τ should have ended, or 0
@@ -109,7 +110,7 @@ _REALS = (
     "offset", "total",  # what scaling the weights took out of the potentials and of the flows
     "slack",  # a typical reduced cost
     "blur",  # of the warm-up, in units of the cost
-    "reach",  # the longest shift of a tree in a loose round
+    "reach", "longest",  # the longest shift of a tree in a loose round, and its bound
     "tolerance",  # of pricing, relative to the potentials
     "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
@@ -185,6 +186,13 @@ class Workspace(NamedTuple):
 @subroutine(forceinline=True)
 def set_arc(arc: Record, row: int, column: int, cost: float) -> None:
     arc.row, arc.column, arc.cost = row, column, cost
+
+
+@subroutine(forceinline=True)
+def swap_arcs(first: Record, second: Record) -> None:
+    row, column, cost = first.row, first.column, first.cost
+    set_arc(first, second.row, second.column, second.cost)
+    set_arc(second, row, column, cost)
 
 
 def _padded(count: int) -> int:
