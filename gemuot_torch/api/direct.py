@@ -49,11 +49,16 @@ class Plain(NamedTuple):
     settings: Settings
     monitor: Monitor
 
+    def weights(self, n: int, m: int, dtype: np.dtype) -> tuple[Any, Any, float]:
+        """Both sides' weights for a cost of this dtype, and `Call.weight_eps`."""
+        (a, a_eps), (b, b_eps) = _weights(self.a, n, dtype), _weights(self.b, m, dtype)
+        return a, b, max(a_eps, b_eps, MACHINE_EPS[dtype.char])
+
     def solve(self, costs: Array) -> Result | None:
         """The costs are (..., n, m), contiguous and not empty. None unless all is ordinary."""
-        batch, (n, m), dtype = costs.shape[:-2], costs.shape[-2:], costs.dtype
-        (a, a_eps), (b, b_eps) = _weights(self.a, n, dtype), _weights(self.b, m, dtype)
-        costs, eps = costs.reshape(-1, n, m), max(a_eps, b_eps, MACHINE_EPS[dtype.char])
+        batch, (n, m) = costs.shape[:-2], costs.shape[-2:]
+        a, b, eps = self.weights(n, m, costs.dtype)
+        costs = costs.reshape(-1, n, m)
         screen = load("problem.screening_cpu").screen
         held = screen(costs, np.arange(len(costs), dtype=np.int64), a, b, *self.taus, batch, eps)
         if not held.ordinary:
@@ -95,12 +100,12 @@ def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Se
     entries = ordered_arrays(cost, MOST_COPIED)
     if entries is None or (values := _array(entries[2], 1)) is None:
         return None
-    (n, m), dtype = cost.shape, values.dtype
+    n, m = cost.shape
     if (rest := as_plain(a, b, n, m, taus, options())) is None:
         return None
-    (a, a_eps), (b, b_eps) = _weights(rest.a, n, dtype), _weights(rest.b, m, dtype)
+    a, b, eps = rest.weights(n, m, values.dtype)
     lists = entries[0][None], entries[1][None], values.copy()[None], np.zeros(1, np.int64)
-    eps, solve = max(a_eps, b_eps, MACHINE_EPS[dtype.char]), load("solvers.simplex.sparse").solve_ordinary
+    solve = load("solvers.simplex.sparse").solve_ordinary
     result = solve(lists, (n, m), (a, b, *taus), eps, rest.settings, rest.monitor)
     return None if result is None else Solution(result.value, result, rest.settings.method)
 

@@ -15,7 +15,7 @@ from torch import Tensor, from_numpy
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser, magnitude, root
-from gemuot_torch.core.tensors import flatten_shared
+from gemuot_torch.core.tensors import flatten_shared, sharing
 from gemuot_torch.costs.base import EMPTY, SIZE, Cost, Side, SortedLine
 from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1, pairwise
 from gemuot_torch.costs.clouds.searched import SearchedCost
@@ -133,7 +133,7 @@ class StoredLine(_OnLine, DenseCost):
     @cached_property
     def index(self) -> Tensor:  # type: ignore[override]
         distinct = np.broadcast_shapes(*(points.shape[:-2] for points in self.given))
-        return flatten_shared(self.given[0].new_empty((*distinct, 1, 1)), self.batch)[1]
+        return sharing(distinct, self.batch, self.given[0].device)
 
     def select(self, items: Tensor) -> Self:
         chosen = copy.copy(self)

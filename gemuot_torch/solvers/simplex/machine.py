@@ -148,9 +148,6 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         promote(state, pot, arcs)
         if len(space.lines) == 1 or state.reserve > RESERVE * entries(cost):
             state.reserve = 0
-    elif state.whole:
-        state.arcs, state.reserve = 0, state.arcs
-        promote(state, pot, arcs)
     return workspace.CHOOSE
 
 
