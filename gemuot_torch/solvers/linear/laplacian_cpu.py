@@ -2,21 +2,26 @@
 
 Eliminating a node joins its neighbours by a clique. The factorisation puts a random tree with the same
 expectation in the clique's place (Kyng and Sachdeva, 2016), so that the graph never fills in. It is exact on
-a forest, which a sparse plan's support nearly is.
+a forest, which a sparse plan's support nearly is. On a graph with many more edges than that, the diagonal
+alone is tried first.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.jit import REORDER, kernel
+from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
 
 # The factorisation is good enough for about 20 iterations; this bounds them where rounding gets in the way.
 MAX_ITERATIONS = 100
+# From this many edges a node, the diagonal preconditions the first iterations: a factorisation costs as much
+# as about thirty of them. It is given up once they gain less than this factor each, after the first few.
+WELL_LINKED, LEAST_GAIN, TRIAL = 2, 0.82, 6
 # One solve costs about this many simple operations for each pair.
 WORK_PER_PAIR = 200
 
@@ -157,50 +162,72 @@ def _factorise(graph: Graph, diagonal: Any) -> Factor:
     return Factor(order, pivot, starts, partner, share)
 
 
-@kernel(fastmath=REORDER)
+@kernel()
+def _diagonal_factor(ends: Any, weight: Any, diagonal: Any) -> Factor:
+    """The factor that ignores how the nodes are linked."""
+    pivot, nothing = diagonal.copy(), np.empty(0, np.int64)
+    for half in range(len(ends)):
+        pivot[np.uintp(ends[half])] += weight[half >> 1]
+    return Factor(nothing, pivot, nothing, nothing, np.empty(0))
+
+
+@subroutine(fastmath=REORDER)
 def _precondition(factor: Factor, residual: Any, out: Any) -> float:
     """Put (L D Lᵀ)⁻¹ residual in `out`, and return its product with the residual."""
+    order, pivot, starts, partner, share = factor
+    product = 0.0
+    if len(order) == 0:
+        for node in range(len(out)):
+            out[node] = residual[node] / pivot[node]
+            product += out[node] * residual[node]
+        return product
     for node in range(len(out)):
         out[node] = residual[node]
     for k in range(len(out)):
-        value = out[factor.order[k]]
-        for entry in range(factor.starts[k], factor.starts[k + 1]):
-            out[factor.partner[entry]] += factor.share[entry] * value
-    product = 0.0
+        value = out[np.uintp(order[k])]
+        for entry in range(np.uintp(starts[k]), np.uintp(starts[k + 1])):
+            out[np.uintp(partner[entry])] += share[entry] * value
     for k in range(len(out) - 1, -1, -1):
-        node = factor.order[k]
-        value = out[node] / factor.pivot[node]
+        node = np.uintp(order[k])
+        value = out[node] / pivot[node]
         product += value * out[node]
-        for entry in range(factor.starts[k], factor.starts[k + 1]):
-            value += factor.share[entry] * out[factor.partner[entry]]
+        for entry in range(np.uintp(starts[k]), np.uintp(starts[k + 1])):
+            value += share[entry] * out[np.uintp(partner[entry])]
         out[node] = value
     return product
 
 
-@kernel(fastmath=REORDER)
+@subroutine(fastmath=REORDER)
 def _multiply(ends: Any, weight: Any, diagonal: Any, x: Any, out: Any) -> float:
-    """Put A x in `out`, and return xᵀA x."""
-    energy = 0.0
+    """Put A x in `out`, and return xᵀA x. A run of edges with the same first end is summed in a register."""
+    energy = run = 0.0
     for node in range(len(x)):
         out[node] = diagonal[node] * x[node]
         energy += out[node] * x[node]
+    last = np.uintp(0)
     for edge in range(len(weight)):
-        tail, head = ends[2 * edge], ends[2 * edge + 1]
+        tail, head = np.uintp(ends[2 * edge]), np.uintp(ends[2 * edge + 1])
+        if tail != last:
+            out[last] += run
+            last, run = tail, 0.0
         drop = x[tail] - x[head]
-        out[tail] += weight[edge] * drop
-        out[head] -= weight[edge] * drop
-        energy += weight[edge] * drop * drop
+        flow = weight[edge] * drop
+        out[head] -= flow
+        run, energy = run + flow, energy + flow * drop
+    out[last] += run
     return energy
 
 
 @kernel()
-def _conjugate_gradients(ends: Any, weight: Any, diagonal: Any, rhs: Any, x: Any, rtol: float) -> None:
-    factor = _factorise(_graph(ends, weight, len(x)), diagonal)
-    residual, search, work = rhs.copy(), np.empty_like(x), np.empty_like(x)
-    size = _precondition(factor, residual, search)
-    goal = rtol * rtol * size
-    for _ in range(MAX_ITERATIONS):
-        if not size > goal:
+def _conjugate_gradients(
+    ends: Any, weight: Any, diagonal: Any, factor: Factor, residual: Any, x: Any, rtol: float
+) -> float:
+    """Improve x and its `residual` in place. Returns the share of the residual that is left."""
+    search, work = np.empty_like(x), np.empty_like(x)
+    size = first = _precondition(factor, residual, search)
+    for count in range(MAX_ITERATIONS):
+        slow = len(factor.order) == 0 and size > first * LEAST_GAIN ** (2.0 * (count - TRIAL))
+        if slow or not size > rtol * rtol * first:
             break
         step = size / _multiply(ends, weight, diagonal, search, work)
         for node in range(len(x)):
@@ -209,6 +236,23 @@ def _conjugate_gradients(ends: Any, weight: Any, diagonal: Any, rhs: Any, x: Any
         previous, size = size, _precondition(factor, residual, work)
         for node in range(len(x)):
             search[node] = work[node] + size / previous * search[node]
+    return math.sqrt(size / first) if first > 0 else 0.0
+
+
+@kernel()
+def solve_item(ends: Any, weight: Any, diagonal: Any, rhs: Any, x: Any, rtol: float) -> float:
+    """Solve one system into x, which comes zeroed. Returns the relative residual that is left.
+
+    Edge e joins `ends[2e]` and `ends[2e + 1]`. Every connected part needs a positive diagonal somewhere.
+    """
+    residual, left = rhs.copy(), 1.0
+    if len(weight) >= WELL_LINKED * len(x):
+        factor = _diagonal_factor(ends, weight, diagonal)
+        left = _conjugate_gradients(ends, weight, diagonal, factor, residual, x, rtol)
+    if left > rtol:
+        factor = _factorise(_graph(ends, weight, len(x)), diagonal)
+        left *= _conjugate_gradients(ends, weight, diagonal, factor, residual, x, rtol / left)
+    return left
 
 
 @kernel()
@@ -222,7 +266,7 @@ def _solve_items(
             ends[2 * edges], ends[2 * edges + 1] = rows[item, k], cols[item, k]
             weight[edges] = weights[item, k]
             edges += weights[item, k] > 0
-        _conjugate_gradients(ends[: 2 * edges], weight[:edges], diagonal[item], rhs[item], x[item], rtol)
+        solve_item(ends[: 2 * edges], weight[:edges], diagonal[item], rhs[item], x[item], rtol)
 
 
 def solve(edges: Pairs, diagonal: Tensor, rhs: Tensor, n: int, rtol: float) -> Tensor:
