@@ -6,7 +6,7 @@ With A adding up each entry's two ends, and D the curvature of the marginal pena
 
 The matrix is symmetric, so one solve serves derivatives of every order. Within a connected part of the
 support, raising q on the sources and lowering it on the targets meets only D, which can be tiny or 0. That
-direction is solved in closed form, and the rest by a pass over each tree (η = 0) or by conjugate gradients.
+direction is solved in closed form, and the rest here by conjugate gradients, or on the CPU by `saddle_cpu`.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import host, load
+from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.tracing import entry
 from gemuot_torch.solvers.linear import laplacian
@@ -47,25 +47,6 @@ class System(NamedTuple):
         return total.scatter_add_(1, self.tails, on_entries)
 
 
-def _on_forest(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
-    """Two passes over each tree, on the host. Rounding ends up at the root, so that is its heaviest point."""
-    forest = load("solvers.linear.forest_cpu")
-    component, share = system.component, pivot.abs()
-    places = torch.arange(share.shape[1], device=share.device).expand(share.shape)
-    heaviest = share == share.scatter_reduce(1, component, share, "amax").gather(1, component)
-    root = torch.zeros_like(component).scatter_reduce_(1, component, places * heaviest, "amax")
-    order = host(torch.full((*share.shape, 3), -1, device="cpu"))
-    is_root = root.gather(1, component) == places
-    forest.peel(*map(host, (system.heads, system.tails, system.tight, is_root)), order)
-
-    p, q = torch.zeros_like(on_entries, device="cpu"), torch.zeros_like(on_points, device="cpu")
-    forest.fill_points(order, host(on_entries), q.numpy())
-    q = q.to(pivot.device)
-    q = q - system.sign * system.part_sums(pivot * q)
-    forest.fill_edges(order, host(on_points - system.curvature * q), p.numpy())
-    return p.to(pivot.device), q
-
-
 def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
     """Eliminate p, which leaves a graph Laplacian plus 2ηD."""
     damping, edges = 2 * system.eta * system.curvature, system.tight.double()
@@ -84,21 +65,32 @@ def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tens
     return (end_sums - on_entries) / (2 * system.eta), q
 
 
-def _solve_flat(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+def _on_device(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    """For η > 0. `saddle_cpu` is its twin."""
     live = system.weights > 0
     on_entries, on_points = on_entries.where(system.tight, 0), on_points.where(live, 0)
     total = system.part_sums(system.curvature)
     share = system.curvature.where(total > 0, system.weights.where(live, 1))
     pivot = system.sign * share / system.part_sums(share)
     imbalance = system.part_sums(system.sign * on_points)
-    on_points = on_points - pivot * imbalance
+    p, q = _on_graph(system, pivot, on_entries, on_points - pivot * imbalance)
+    return p, q + (system.sign * imbalance / total).where(total > 0, 0)
+
+
+def _on_host(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    p, q = load("autodiff.saddle_cpu").solve(system, on_entries, on_points)
+    return p.to(on_points.device), q.to(on_points.device)
+
+
+def _solve_flat(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
+    """The passes over a forest exist only in compiled form, so a device leaves them to the host."""
     p, q = torch.zeros_like(on_entries), torch.zeros_like(on_points)
     forest = system.eta[:, 0] == 0
-    for items, method in ((forest.nonzero()[:, 0], _on_forest), ((~forest).nonzero()[:, 0], _on_graph)):
+    for items, method in ((forest.nonzero()[:, 0], _on_host), ((~forest).nonzero()[:, 0], _on_device)):
         if len(items):
             part = System(*(field[items] for field in system))
-            p[items], q[items] = method(part, pivot[items], on_entries[items], on_points[items])
-    return p, q + (system.sign * imbalance / total).where(total > 0, 0)
+            p[items], q[items] = method(part, on_entries[items], on_points[items])
+    return p, q
 
 
 def _shapes(*args: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,6 +104,8 @@ _SCHEMA = ", ".join(f"Tensor {name}" for name in (*System._fields, "on_entries",
 def _solve(*args: Tensor) -> tuple[Tensor, Tensor]:
     if args[-1].numel() == 0:
         return args[-2].new_zeros(args[-2].shape), args[-1].new_zeros(args[-1].shape)
+    if on_fused_cpu(args[-1]):
+        return _on_host(System(*args[:-2]), *args[-2:])
     count = math.prod(args[-1].shape[:-1])
     *system, on_entries, on_points = (arg.detach().reshape(count, arg.shape[-1]).contiguous() for arg in args)
     p, q = _solve_flat(System(*system), on_entries, on_points)

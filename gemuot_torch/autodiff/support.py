@@ -13,7 +13,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.private import dynamic_size
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import has_failed
-from gemuot_torch.core.tracing import full_precision, plain
+from gemuot_torch.core.tracing import full_precision, plain, transformed
 from gemuot_torch.costs.base import Cost
 from gemuot_torch.costs.sources.matrix import PairCosts
 from gemuot_torch.problem.call import SCHEMA, Call
@@ -189,6 +189,8 @@ def find_support(call: Call, result: Result) -> Support:
     if call.support is not None:
         return call.support
     bare = call.widened(tuple(result.value.shape))._replace(settings=Settings())
+    if not transformed():
+        return _find(bare, result)
     return Support(*_support(list(result), *bare.arguments()))
 
 

@@ -119,6 +119,7 @@ class PointSource(CostSource):
             return False
         return (
             has_storage(scale)
+            and has_storage(mass)
             and self.metric in CODES
             and mass.numel() * self.tensors[0].shape[-1] > 0
             and all(own.shape[:-2] == scale.shape[scale.ndim + 2 - own.ndim :] for own in self.tensors)

@@ -17,7 +17,7 @@ CHECK_EVERY = 8
 BASIS, RESTARTS = 120, 50
 
 
-def _warn(residual: Tensor) -> None:
+def warn_inexact(residual: Tensor) -> None:
     warnings.warn(
         f"the linear solve behind a gradient stopped at a relative residual of {residual.max().item():.2g}: "
         "the gradient may be inexact; use a larger eta or reg, or a smaller tau",
@@ -50,7 +50,7 @@ def conjugate_gradients(
         size, before = (residual * smoothed).sum(1, keepdim=True), size
         search = smoothed.addcmul((size / before).where(running, 0), search)
     if steps is None:
-        _warn(_ratio(size, first).sqrt())
+        warn_inexact(_ratio(size, first).sqrt())
     return solution * scale
 
 
@@ -86,5 +86,5 @@ def gmres(product: Product, right: Tensor, rtol: float) -> Tensor:
             return solution * scale
         correction, residual = _gmres_cycle(product, residual, rtol * first)
         solution += correction
-    _warn(_ratio(residual.norm(dim=1), first))
+    warn_inexact(_ratio(residual.norm(dim=1), first))
     return solution * scale
