@@ -6,7 +6,7 @@ BIN := .venv/bin
 OLDEST := "torch==2.6.*" "numba==0.60.*" "numpy==1.26.*" "tqdm==4.60.*"
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --device $(DEVICE)
 
-.PHONY: demo test lint bench gpu oldest
+.PHONY: demo test lint bench devices gpu oldest
 
 demo: .venv/has-examples
 	$(BIN)/python -m examples.demo
@@ -22,9 +22,15 @@ lint: .venv/has-dev,examples,bench
 bench: .venv/has-examples,bench
 	$(BIN)/python -m benchmarks --device $(DEVICE)
 
+# The loss solved on the host, on the device and by GeomLoss, side by side.
+devices: .venv/has-examples,bench
+	$(BIN)/python -m benchmarks.devices --device $(DEVICE)
+
 gpu:
+	$(MAKE) devices DEVICE=cuda
 	$(MAKE) test DEVICE=cuda
 	$(MAKE) bench DEVICE=cuda
+	@cat out/devices.md
 
 # The tests on the oldest versions that the package supports, in an environment of their own.
 oldest: .venv-oldest/ready

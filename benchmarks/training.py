@@ -36,7 +36,7 @@ def _step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Non
     loss(x, y).backward()
 
 
-def _geomloss() -> Callable[[Tensor, Tensor], Tensor]:
+def geomloss() -> Callable[[Tensor, Tensor], Tensor]:
     """GeomLoss on our problem, at its default blur. Debiasing, which would double its time, is off."""
     from geomloss import SamplesLoss
 
@@ -50,7 +50,7 @@ def against_geomloss(device: torch.device, quick: bool) -> Table:
         *("points", "ours", "our error at most", "GeomLoss", "its error", "times faster"),
         note="Forward and backward in float32 at τ = 1. Errors are relative.",
     )
-    ours, theirs = UOTLoss(TAU), _geomloss()
+    ours, theirs = UOTLoss(TAU), geomloss()
     for batch, n, d in ((4, 32, 2),) if quick else ((32, 128, 2), (32, 128, 64), (1, 500, 128)):
         x, y = _points(d, n, batch, device)
         steps = [partial(_step, loss, x, y) for loss in (ours, theirs)]

@@ -5,7 +5,8 @@ a hidden CPU tensor, and call their device "meta", the one other device that nee
 mixing them with CPU tensors raises, and so does `.numpy()`. Every wait for the device is counted.
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -21,6 +22,20 @@ INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 # These read the device although their result has a fixed shape; those tagged by PyTorch come on top.
 CHECKED = (aten._linalg_check_errors, aten.allclose, aten.equal)
 WAITING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_AS_MPS = False  # Whether the device refuses float64.
+
+
+class Waits(list):
+    """The operations that a GPU's host would have waited for. A copy either way is one."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations = []  # All that read or made a tensor on the device, views and copies too.
+        self.host_operations = []  # All the others.
+
+    def clear(self):
+        for own in (super(), self.operations, self.host_operations):
+            own.clear()
 
 
 class OnDevice(Tensor):
@@ -63,7 +78,7 @@ def _waits(op, args, kwargs):
 class _Dispatch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.waits = []  # The operations that a GPU's host would have waited for.
+        self.waits = Waits()
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -78,7 +93,9 @@ class _Dispatch(TorchDispatchMode):
         reads_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
         target = kwargs.get("device") or (DEVICE if reads_device else CPU)
         if not reads_device and target != DEVICE:
+            self.waits.host_operations.append(str(op))
             return op(*args, **kwargs)
+        self.waits.operations.append(str(op))
         strays = [tensor for tensor in tensors if not isinstance(tensor, OnDevice) and tensor.ndim]
         if strays and op.overloadpacket not in COPIES and not op.__name__.startswith("new_"):
             raise RuntimeError(
@@ -91,6 +108,10 @@ class _Dispatch(TorchDispatchMode):
             self.waits.append(str(op))
         host_args, host_kwargs = tree_map_only(OnDevice, lambda tensor: tensor.hidden, (args, kwargs))
         result = op(*host_args, **{**host_kwargs, **({"device": CPU} if "device" in kwargs else {})})
+        # MPS also fails to convert to float64 during a copy to the host.
+        narrow = _AS_MPS and (target == DEVICE or op.overloadpacket in COPIES)
+        if narrow and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in tree_leaves(result)):
+            raise TypeError(f"{op} makes a float64 tensor, which this device lacks")
         if target != DEVICE:
             return result
         return return_and_correct_aliasing(op, args, kwargs, tree_map_only(Tensor, OnDevice, result))
@@ -111,7 +132,14 @@ class _Literals(TorchFunctionMode):
 
 
 @contextmanager
-def simulated_device():
-    """Inside, tensors can be moved to DEVICE. Yields the growing list of waits for it."""
-    with _Literals(), _Dispatch() as mode:
+def _like_mps():
+    """Every class of tensor must say so, since `torch.func` wraps ours in plain ones."""
+    with patch(f"{__name__}._AS_MPS", True), patch.object(Tensor, "is_mps", Tensor.is_meta):
+        yield
+
+
+@contextmanager
+def simulated_device(mps=False):
+    """Inside, tensors can be moved to DEVICE. Yields its growing `Waits`. `mps` makes it like Apple's."""
+    with _Literals(), _Dispatch() as mode, _like_mps() if mps else nullcontext():
         yield mode.waits

@@ -102,6 +102,8 @@ def _require_supported(call: Call) -> None:
             "group needs adaptive GEM-RUOT (method 'auto' or 'gem-ruot'), "
             f"got method={call.settings.method!r}, schedule={call.settings.schedule!r}"
         )
+    if call.a.is_mps:
+        raise ValueError("group cannot be used on mps, which lacks float64: pass the tensors as .cpu()")
     if not call.cost.divisible:
         raise ValueError(f"group cannot be used with a {call.cost.name} cost: solve it in one process")
     if (call.penalty_a.exact & call.penalty_b.exact).any():

@@ -12,6 +12,7 @@ from gemuot_torch.autodiff.value import Gradients, Needs, value_gradients
 from gemuot_torch.core.operators import composite
 from gemuot_torch.core.tracing import entry, plain, transformed
 from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.placement import carried_to_host
 from gemuot_torch.solution.result import Result
 
 FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
@@ -19,6 +20,10 @@ FIELDS, SAVED = len(Result._fields), Result._fields.index("value")
 
 @plain
 def pull_value(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradients:
+    if call.a.is_mps and any(needs[len(call.cost.labels) :]):  # These gradients need float64.
+        there, copies = carried_to_host(call, result)
+        found = zip(pull_value(there, Result(*copies), scale.cpu(), needs), call.tensors(), strict=True)
+        return [None if gradient is None else gradient.to(own.device) for gradient, own in found]
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
         fields = linearised(call, result)
     else:

@@ -18,7 +18,9 @@ from gemuot_torch.core.tracing import (
     traced,
     transformed,
 )
+from gemuot_torch.core.transfer import carried
 from gemuot_torch.problem.call import SCHEMA, Call
+from gemuot_torch.problem.placement import carried_to_host, goes_to_host
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.result import Fields, Result
 from gemuot_torch.solution.sparse_plan import SparsePlan
@@ -32,10 +34,22 @@ SHARDED = "with group, only the first derivatives of value are available: detach
 SOLVED = f"Tensor[] result, Tensor[] support, {SCHEMA}"
 
 
+def _through_host(call: Call, result: Result) -> Fields:
+    """`linearised` on the host, where its kernels are compiled and there is float64."""
+    there, copies = carried_to_host(call, result)
+    plan, *others = linearised(there, Result(*copies))
+    assert isinstance(plan, SparsePlan)
+    rows, cols, mass, used, *back = carried([*plan[:4], *others], call.a.device)  # type: ignore[list-item]
+    return Fields(plan._replace(rows=rows, cols=cols, mass=mass, used=used), *back)
+
+
 def linearised(call: Call, result: Result) -> Fields:
     """The result's outputs as differentiable functions of the call's tensors."""
     if call.settings.group is not None:
         return _refused(call, result, None, SHARDED)
+    # A graph keeps to one device if it can.
+    if goes_to_host(call) and (call.a.is_mps or not transformed()):
+        return _through_host(call, result)
     with full_precision(result.value):
         return guarded((entropic if call.settings.entropic else sparse).linearise, call, result)
 

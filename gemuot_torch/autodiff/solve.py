@@ -4,6 +4,7 @@
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from gemuot_torch.autodiff.attach import attach_value
 from gemuot_torch.autodiff.entropic import plan_at
+from gemuot_torch.autodiff.hosted import hosted_solution, solve_on_host
 from gemuot_torch.autodiff.lazy import LazyOutputs
 from gemuot_torch.autodiff.support import on_support
 from gemuot_torch.core.operators import listing_operator
@@ -25,6 +27,7 @@ from gemuot_torch.core.tracing import (
     transformed,
 )
 from gemuot_torch.problem.call import SCHEMA, Call
+from gemuot_torch.problem.placement import goes_to_host, with_eta_known
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.engine import run
@@ -54,6 +57,8 @@ def _checked_start(init: Any, call: Call) -> Start:
     if fault is not None:
         raise ValueError(fault)
     # A solver may hand its start back as the result, and autograd cannot save a tensor from inference mode.
+    if goes_to_host(call):
+        return [field.clone() if field.is_cpu else field for field in init._result.start]
     return [field.to(call.a.device, copy=True) for field in init._result.start]
 
 
@@ -84,6 +89,8 @@ def _result(call: Call, start: Start) -> Result:
         return _run_directly(call.detached(), start)
     if call.settings.group is not None:
         raise ValueError("group cannot be used under torch.func or in a graph compiled with fullgraph=True")
+    if goes_to_host(call) and call.settings.method == "auto" and call.unregularised:
+        call = call._replace(settings=replace(call.settings, method="simplex"))  # Or it would have to read η.
     start = [widen(field, call.batch, 1) for field in start]
     return Result(*_run(start, *call.widened(call.batch).arguments()))
 
@@ -93,16 +100,27 @@ def _snapshot(tensor: Tensor) -> Tensor:
     return (tensor if transformed() else unexpanded(tensor)).detach().clone()
 
 
-def differentiable_solve(call: Call, init: Solution | None = None) -> Solution:
-    """Solve, with autocast off, and attach gradients to the result."""
+def differentiable_solve(call: Call, init: Solution | None = None, whole: bool = True) -> Solution:
+    """Solve, with autocast off, and attach gradients to the result.
+
+    Unless `whole`, the solution may serve only for its `value` and as a warm start.
+    """
     refuse_jit_trace()
-    start = () if init is None else _checked_start(init, call)
+    eager = not transformed()
+    call = with_eta_known(call) if eager else call
     settings, tracked = call.settings, differentiating(*call.tensors())
     with full_precision(call.a):
         a, b = call.real or (call.a, call.b)  # The points that a callable metric must see.
         cost = call.cost.prepared(a, b, math.prod(call.batch), settings, tracked)
         call = call if cost is call.cost else call._replace(cost=cost)
-        result, kept = _result(call, start), None
+        start, kept = () if init is None else _checked_start(init, call), None
+        if eager and goes_to_host(call):
+            there, result = solve_on_host(call, start)
+            if not cost.needs_autograd(tracked):
+                return hosted_solution(call, there, result, whole)
+            result = result.to(call.a.device)
+        else:
+            result = _result(call, start)
         if settings.entropic:
             frozen = call._replace(cost=cost.map(_snapshot), a=call.a.detach(), b=call.b.detach())
             kept = plan_at(frozen, result.u, result.v)

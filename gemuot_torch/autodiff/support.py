@@ -14,9 +14,11 @@ from gemuot_torch.core.private import dynamic_size
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.tracing import full_precision, plain, transformed
+from gemuot_torch.core.transfer import moved
 from gemuot_torch.costs.base import Cost
 from gemuot_torch.costs.sources.matrix import PairCosts
 from gemuot_torch.problem.call import SCHEMA, Call
+from gemuot_torch.problem.placement import on_host
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.engine import run
@@ -153,6 +155,9 @@ def _connect(call: Call, plan: Pairs, tight: Tensor) -> tuple[Tensor, Tensor]:
 @plain
 def _find(call: Call, result: Result) -> Support:
     """The call's tensors have the whole batch shape."""
+    if call.a.is_mps:  # It has no float64.
+        there, copies = on_host(call, result)
+        return Support(*moved(_find(there, Result(*copies)), call.a.device))
     live, dtype = _flat(result.moving_points(call)[0] > 0), result.mass.dtype
     optimum, uv = _optimum(call, result)
     uv, leaves = uv.where(live, -math.inf), _leaves(call, result)

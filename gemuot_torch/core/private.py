@@ -115,6 +115,8 @@ def mapped_items(*tensors: Tensor) -> float:
 
 def shortens_products(like: Tensor) -> bool:
     """Whether a float32 matrix product on this tensor's device may round its factors, as TF32 does."""
+    if like.is_mps:  # These settings do not reach it.
+        return False
     if _precision is None:  # Later releases raise here, once the setting for one backend has been used.
         return torch.get_float32_matmul_precision() != "highest" or torch.backends.cuda.matmul.allow_tf32
     backend = torch.backends.cuda.matmul if like.is_cuda else _precision

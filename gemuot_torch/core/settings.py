@@ -100,9 +100,13 @@ class Settings:
         """Whether the plan is Sinkhorn's: dense, and given by its potentials."""
         return self.reg is not None
 
+    @property
+    def has_tolerance(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
     def tolerances(self, dtype: torch.dtype, method: str) -> tuple[float, float, float]:
         """`atol`, then `rtol` for items with η = 0 and for items with η > 0."""
-        if self.rtol is not None or self.atol is not None:
+        if self.has_tolerance:
             rtol = float(self.rtol or 0.0)
             return float(self.atol or 0.0), rtol, rtol
         if dtype == torch.float32:

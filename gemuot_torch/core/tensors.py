@@ -41,7 +41,12 @@ def _from_array(array: np.ndarray, device: torch.device | None) -> Tensor:
     array = np.require(array, array.dtype.newbyteorder("="), ["F" if transposed else "C", "W"])
     if 1 in array.shape and min(array.strides) < 0:  # NumPy ignores the stride of such an axis.
         array = array.copy()
-    tensor = torch.as_tensor(array, device=device)
+    try:
+        tensor = torch.as_tensor(array, device=device)
+    except TypeError:  # MPS has no float64. The device may be the default one, so only PyTorch knows it.
+        if array.dtype != np.float64:
+            raise
+        tensor = torch.as_tensor(array.astype(np.float32), device=device)
     return tensor[None].contiguous()[0] if transposed else tensor  # In this form, all threads copy it.
 
 
@@ -64,10 +69,17 @@ def as_real_tensor(name: str, value: Any, device: torch.device | None = None) ->
     return value
 
 
+def widest_dtype(like: Tensor) -> torch.dtype:
+    """The most precise type that this tensor's device has."""
+    return torch.float32 if like.is_mps else torch.float64
+
+
 def working_dtype(*tensors: Tensor) -> torch.dtype:
-    """float64 if any tensor is; half types give float32; integers alone give float64, which holds them."""
+    """float64 if any tensor is; half types give float32; integers alone give the widest, to hold them."""
     floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-    return torch.float64 if not floats or torch.float64 in floats else torch.float32
+    if not floats:
+        return widest_dtype(tensors[0])
+    return torch.float64 if torch.float64 in floats else torch.float32
 
 
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:

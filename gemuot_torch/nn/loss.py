@@ -91,16 +91,17 @@ def _reduced(value: Tensor, reduction: str) -> Tensor:
 
 
 def _loss(
-    x: Any, prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, reduction: str
+    x: Any, prepare: Callable[[], Call], choose_init: ChooseInit, group: Any, debias: bool, whole: bool
 ) -> tuple[Tensor, Solution]:
+    """Each item's loss, and the solution. `whole` says whether the user gets that."""
     if group is not None:
         solution = solve_across(group, x, prepare, choose_init, data_parallel=True)
         value = solution.value
     else:
         call = prepare()
-        solution = differentiable_solve(call, choose_init(call))
+        solution = differentiable_solve(call, choose_init(call), whole)
         value = _divergence(solution.value, call) if debias else solution.value
-    return _reduced(value, reduction), solution
+    return value, solution
 
 
 @entry
@@ -148,7 +149,8 @@ def uot_loss(
         value = value_directly(x, y, a, b, tau, eta, metric, settings)
         if value is not None:
             return _reduced(value, reduction)
-    loss, solution = _loss(x, prepare, lambda _: init, group, debias, reduction)
+    value, solution = _loss(x, prepare, lambda _: init, group, debias, return_solution)
+    loss = _reduced(value, reduction)
     return (loss, solution) if return_solution else loss
 
 
@@ -265,7 +267,8 @@ class UOTLoss(nn.Module):
                 return previous
             return init
 
-        loss, solution = _loss(x, prepare, choose_init, self.group, self.debias, self.reduction)
+        value, solution = _loss(x, prepare, choose_init, self.group, self.debias, both)
+        loss = _reduced(value, self.reduction)
         if remember:
             self._previous = solution.detach()
         return (loss, solution) if both else loss

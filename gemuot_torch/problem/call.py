@@ -13,6 +13,7 @@ from torch import Tensor
 from gemuot_torch.core.ragged import present
 from gemuot_torch.core.settings import OPTIONS, Settings
 from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, cast, widen
+from gemuot_torch.core.transfer import HOST
 from gemuot_torch.costs.sources import FORMS, as_source
 from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.problem.penalty import KL, PENALTIES, Penalty
@@ -29,7 +30,10 @@ SCHEMA = f"Tensor[] tensors, str cost, str penalty_a, str penalty_b, float weigh
 
 
 class Call(NamedTuple):
-    """The tensors' batch dimensions broadcast to `batch`, but are not expanded."""
+    """The tensors' batch dimensions broadcast to `batch`, but are not expanded.
+
+    They are all on one device, except that MPS leaves η and the penalties' parameters on the host.
+    """
 
     cost: CostSource
     a: Tensor  # (..., n), of the cost's dtype
@@ -41,6 +45,7 @@ class Call(NamedTuple):
     weight_eps: float  # The machine epsilon of the coarser of the types that the weights came in.
     batch: tuple[int, ...] = ()
     uniform: tuple[bool, bool] = (False, False)  # Whether a, and b, were left to their default.
+    unregularised: bool | None = None  # Whether η is 0 throughout, if that is known without reading it.
     support: Any = None  # The pairs to differentiate on, where they had to be found right after the solve.
     # With padding=False, masks (..., n) and (..., m) of the points that count whatever their weight: all but
     # the filling of ragged sets.
@@ -92,9 +97,8 @@ class Call(NamedTuple):
     def hollow(self) -> "Call":
         """Without tensors or sizes, for an autograd function to keep beside the tensors that it saves."""
         cost, left, right = self.cost.over(()), self.penalty_a.over(()), self.penalty_b.over(())
-        return Call(
-            cost, _NONE, _NONE, _NONE, left, right, self.settings, self.weight_eps, support=self.support
-        )
+        known = self.unregularised, self.support
+        return Call(cost, _NONE, _NONE, _NONE, left, right, *self[6:8], (), self.uniform, *known)
 
     def detached(self) -> "Call":
         return self.over([tensor.detach() if tensor.requires_grad else tensor for tensor in self.tensors()])
@@ -119,11 +123,15 @@ class Call(NamedTuple):
 
 
 def _scalars(name: str, value: Any, like: Tensor) -> Tensor:
+    """In float64, so on the host where the device of `like` has none."""
+    home = HOST if like.is_mps else like.device
     if isinstance(value, float | int):
-        return like.new_full((), value, dtype=torch.float64)
-    if isinstance(value, Tensor) and value.ndim == 0 and value.is_cpu:
-        value = value.to(like.device)  # As everywhere in PyTorch, a CPU scalar goes with any device.
-    return cast(as_real_tensor(name, value, like.device), torch.float64)
+        return like.new_full((), value, dtype=torch.float64, device=home)
+    # As everywhere in PyTorch, a CPU scalar goes with any device.
+    if isinstance(value, Tensor) and not (value.ndim == 0 and value.is_cpu):
+        value = as_real_tensor(name, value, like.device)
+    value = value.to(home) if isinstance(value, Tensor) else value
+    return cast(as_real_tensor(name, value, home), torch.float64)
 
 
 def sides_of(tau: Any) -> tuple[Any, Any]:
@@ -137,9 +145,10 @@ def make_call(cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings)
     """Convert the arguments of `solve`, and check all that can be checked without their values."""
     cost, uniform = as_source(cost), (a is None, b is None)
     like, (n, m) = cost.tensors[0], cost.shape
-    if like.is_mps:
+    if like.is_mps and settings.entropic:
         raise ValueError(
-            "cost is on mps, which lacks the float64 that the certificate needs: move it to the CPU"
+            "Sinkhorn cannot run on mps, which lacks the float64 that its plan needs: use solve or "
+            "method='auto', or pass the tensors as .cpu(), through which their gradients flow back"
         )
     rows, cols = cost.sizes
     (a, a_eps), (b, b_eps) = as_weights("a", a, n, rows, like), as_weights("b", b, m, cols, like)
@@ -148,5 +157,6 @@ def make_call(cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings)
     penalty_a = KL(_scalars("tau", tau_a, like))
     penalty_b = KL(_scalars("tau", tau_b, like)) if isinstance(tau, tuple) else penalty_a
     eps = max(a_eps, b_eps, torch.finfo(like.dtype).eps)
-    eta = _scalars("eta", eta, like)
-    return Call(cost, a, b, eta, penalty_a, penalty_b, settings, eps, uniform=uniform, real=real).with_batch()
+    unregularised = bool(eta == 0) if not like.is_cpu and isinstance(eta, float | int) else None
+    tensors = cost, a, b, _scalars("eta", eta, like), penalty_a, penalty_b
+    return Call(*tensors, settings, eps, (), uniform, unregularised, real=real).with_batch()

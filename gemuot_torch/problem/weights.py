@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.ragged import Sizes, is_ragged, present, stack
-from gemuot_torch.core.tensors import cast
+from gemuot_torch.core.tensors import cast, widest_dtype
 
 SIDES = {"a": "source", "b": "target"}
 
 
 def uniform(own: Tensor, counts: Tensor, dtype: torch.dtype) -> Tensor:
     """Weights of mass 1 on the places that are a set's `own`, given how many it has, (..., 1)."""
-    return (own / counts.clamp(min=1).double()).to(dtype)
+    return (own / counts.clamp(min=1).to(widest_dtype(own))).to(dtype)
 
 
 def _default(size: int, sizes: Sizes, like: Tensor) -> Tensor:

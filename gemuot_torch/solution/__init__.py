@@ -12,6 +12,7 @@ from gemuot_torch.core.sparse import is_sparse
 from gemuot_torch.core.status import Status
 from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
 from gemuot_torch.core.tracing import entry, keeping_gradients, traced, untraced
+from gemuot_torch.core.transfer import HOST, moved
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.features import as_features
@@ -185,6 +186,10 @@ class Solution:
 
     def __repr__(self) -> str:
         result = self._result
+        if not result.value.is_cpu:  # One wait, and no operation that a device may lack.
+            names = "status", *(name for name, _ in _SHOWN)
+            copies = moved([getattr(result, name) for name in names], HOST)
+            result = result._replace(**dict(zip(names, copies, strict=True)))
         shape = (*result.u.shape, result.v.shape[-1])
         parts = [f"method={self.method!r}", f"shape={shape}"]
         if result.value.numel():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import has_failed
+from gemuot_torch.core.transfer import moved
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
@@ -45,6 +46,10 @@ class Result(NamedTuple):
     @property
     def start(self) -> Start:
         return self[:5]
+
+    def to(self, device: torch.device) -> "Result":
+        """By one copy. The method's code stays where it is."""
+        return Result._make([*moved(self[:-1], device), self.method])
 
     def joined(self, sources: Tensor, targets: Tensor) -> Tensor:
         """One vector over all points, (..., n + m), from those of the two sides, which may broadcast."""

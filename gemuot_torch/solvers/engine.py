@@ -17,6 +17,7 @@ from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import KL, Penalty
+from gemuot_torch.problem.placement import goes_to_host, on_host, with_eta_known
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.problem.weightless import weightless_potentials
@@ -43,7 +44,7 @@ def choose_method(problem: Problem, settings: Settings) -> str:
     if settings.method != "auto":
         return settings.method
     if not problem.regularised:
-        return "simplex" if problem.weights.is_cpu else "gem-ruot"
+        return "gem-ruot" if settings.has_tolerance and not problem.weights.is_cpu else "simplex"
     return "gem-uot" if settings.rtol is not None and settings.rtol < TIGHT_RTOL else "gem-ruot"
 
 
@@ -206,7 +207,7 @@ def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
     return solve(arrays, shape, _sides(call), call.weight_eps, call.settings, monitor)
 
 
-def _on_host(call: Call, cost: Cost) -> Any:
+def _as_arrays(call: Call, cost: Cost) -> Any:
     """The call as a `HostProblem`, if it has that form."""
     left, right = call.penalty_a, call.penalty_b
     matrices = None if _by_sorting(cost, left, right) else cost.matrices()
@@ -219,7 +220,9 @@ def _on_host(call: Call, cost: Cost) -> Any:
 
 def run(call: Call, start: Start = ()) -> Result:
     """Solve. The tensors are detached, and autocast is off."""
-    settings, batch = call.settings, call.batch
+    call, settings, batch = with_eta_known(call), call.settings, call.batch
+    if goes_to_host(call):
+        return run(*on_host(call, start)).to(call.a.device)
     if settings.group is not None and call.a.shape[-1] == 0:
         return _run_without_sources(call, start)
     monitor = Monitor(settings)
@@ -227,7 +230,7 @@ def run(call: Call, start: Start = ()) -> Result:
         cost = call.cost.build(batch)
         if not start and (result := _sparse_on_host(call, cost, monitor)):
             return result
-        held = None if start else _on_host(call, cost)
+        held = None if start else _as_arrays(call, cost)
         if held and held.ordinary:
             return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)
         problem, known, stranded = screen(call, cost, held and held.survey())

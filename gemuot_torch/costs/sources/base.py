@@ -93,6 +93,18 @@ class CostSource(ABC):
     def in_float64(self) -> Self:
         return self.map(lambda tensor: unexpanded(tensor).double() if tensor.is_floating_point() else tensor)
 
+    def needs_device(self, batch: tuple[int, ...]) -> bool:
+        """Whether the host could have the costs only by asking the device for them again and again."""
+        return False
+
+    def cargo(self, batch: tuple[int, ...]) -> Sequence[Tensor]:
+        """What to copy from the device, for a solve on the host."""
+        return self.tensors
+
+    def landed(self, cargo: Sequence[Tensor]) -> "CostSource":
+        """The same cost on the host, from the copy of its `cargo`. It serves only to be solved."""
+        return self.over(cargo)
+
     def prepared(self, a: Tensor, b: Tensor, items: int, settings: Settings, tracked: bool) -> "CostSource":
         """The form in which to solve and differentiate. `tracked` says if any input needs a gradient."""
         return self

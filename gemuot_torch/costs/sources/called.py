@@ -5,7 +5,7 @@ are few, and else on the plan's pairs afterwards. Either way, the `pull` methods
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -16,9 +16,10 @@ from gemuot_torch.core.autocast import backward_in_full_precision
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.core.tracing import default_device, full_precision, transformed
+from gemuot_torch.core.transfer import moved
 from gemuot_torch.costs.base import Side
 from gemuot_torch.costs.clouds.metrics import BLOCK_DIFFERENCES, call_metric, pairwise
-from gemuot_torch.costs.clouds.streamed import StreamedCost
+from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
 from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.costs.sources.matrix import MatrixSource
 from gemuot_torch.costs.sources.points import PointSource
@@ -98,6 +99,21 @@ class CalledSource(PointSource):
         x, y = (Side(*flatten_shared(points, batch)) for points in self.tensors)
         return CalledCost(x, y, for_one_item)
 
+    def needs_device(self, batch: tuple[int, ...]) -> bool:
+        return worth_streaming(self._distinct()[2], *self.shape) and 0 not in batch
+
+    def cargo(self, batch: tuple[int, ...]) -> Sequence[Tensor]:
+        """The metric runs only on the device. The points go too, for `check` to name a bad one."""
+        return self.tensors if self.needs_device(batch) else [*self.tensors, self._pairwise(*self.tensors)]
+
+    def landed(self, cargo: Sequence[Tensor]) -> CostSource:
+        (x, y, *stored), device = cargo, self.tensors[0].device
+
+        def metric(p: Tensor, q: Tensor) -> Tensor:
+            return stored[0] if stored else self._pairwise(*moved([p, q], device)).cpu()
+
+        return type(self)([x, y], metric)
+
     def _diagonal(self, x: Tensor, y: Tensor) -> Tensor:
         return self.metric(x, y).diagonal(dim1=-2, dim2=-1).clone()
 
@@ -140,7 +156,8 @@ class CalledSource(PointSource):
         if not torch.is_grad_enabled():
             return self
         sides = zip(self.tensors, (a, b), strict=True)
-        if settings.check and any((_live(own, w) & ~own.isfinite().all(-1)).any() for own, w in sides):
+        bad = ((_live(own, w) & ~own.isfinite().all(-1)).any() for own, w in sides)
+        if settings.check and torch.logical_or(*bad):
             return self  # Its `check` names the point, where a matrix's could name only a pair.
         few = items * math.prod(self.shape) <= STORED_PAIRS
         return self._stored(a, b) if few or (settings.entropic and self.needs_autograd(tracked)) else self

@@ -1,6 +1,7 @@
 """A cost given as two point sets and the name of a metric."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -12,6 +13,7 @@ from gemuot_torch.core.ragged import Sizes, device_of, is_ragged, present, stack
 from gemuot_torch.core.status import Faults
 from gemuot_torch.core.tensors import as_real_tensor, cast, flatten_shared, unexpanded, widen, working_dtype
 from gemuot_torch.core.tracing import has_storage, transformed
+from gemuot_torch.core.transfer import HOST, moved
 from gemuot_torch.costs.base import FORBIDDEN, INVALID, Cost, Side
 from gemuot_torch.costs.clouds.metrics import CODES, on_sphere, pairwise
 from gemuot_torch.costs.clouds.streamed import StreamedCost, worth_streaming
@@ -19,10 +21,15 @@ from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.costs.sources import slopes
 from gemuot_torch.costs.sources.base import Blocks, CostSource
+from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
 from gemuot_torch.costs.sources.slopes import add_up, filled, take
 
 # With fewer pairs in all, points on a line are solved as soon from their matrices as in order.
 SORTED_FROM = 1 << 16
+# From this dimension, the host takes about as long over the costs as over the solve, so a device finds them,
+WIDE_FROM = 512
+# ... if there are so many differences of coordinates that the host would outlast a few launches.
+WIDE_DIFFERENCES = 1 << 23
 
 
 def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
@@ -36,6 +43,14 @@ def _points(name: str, value: Any, other: Any) -> tuple[Tensor, Sizes]:
     if sizes is not None and (torch.compiler.is_compiling() or is_ragged(sizes)):
         points = filled(points, present(sizes, points.shape[-2], points.device))
     return points, sizes
+
+
+def _distances(x: Tensor, y: Tensor, metric: str) -> Tensor:
+    """`pairwise` up to rounding, and from direct differences too, but in one launch."""
+    if metric == "cosine":
+        x, y, metric = on_sphere(x), on_sphere(y), "sqeuclidean"
+    lengths = torch.cdist(x, y, 1.0 if metric == "l1" else 2.0, "donot_use_mm_for_euclid_dist")
+    return lengths.square_() if metric == "sqeuclidean" else lengths
 
 
 class PointSource(CostSource):
@@ -61,10 +76,14 @@ class PointSource(CostSource):
     def shape(self) -> tuple[int, int]:
         return self.tensors[0].shape[-2], self.tensors[1].shape[-2]
 
-    def build(self, batch: tuple[int, ...]) -> Cost:
+    def _distinct(self) -> tuple[Tensor, Tensor, int]:
+        """The sets of points without their repeats, and how many costs they make."""
         x, y = map(unexpanded, self.tensors)
         left, right = x.shape[:-2], y.shape[:-2]
-        items = math.prod(left if left == right else torch.broadcast_shapes(left, right))
+        return x, y, math.prod(left if left == right else torch.broadcast_shapes(left, right))
+
+    def build(self, batch: tuple[int, ...]) -> Cost:
+        x, y, items = self._distinct()
         if worth_streaming(items, *self.shape) and 0 not in batch:
             return self.stream(batch)
         if items * math.prod(self.shape) >= SORTED_FROM and 0 not in batch and self._on_line():
@@ -95,6 +114,22 @@ class PointSource(CostSource):
             x, y, metric = Side(on_sphere(x.sets), x.which), Side(on_sphere(y.sets), y.which), "sqeuclidean"
         kind = load("costs.clouds.searched").SearchedCost if on_fused_cpu(x.sets) else StreamedCost
         return kind(x, y, metric)
+
+    def cargo(self, batch: tuple[int, ...]) -> Sequence[Tensor]:
+        """The points, from which the host finds the CPU's own bits; or the costs, if the points are wide."""
+        (x, y, items), (n, m) = self._distinct(), self.shape
+        wide = x.shape[-1] >= WIDE_FROM and items * n * m * x.shape[-1] >= WIDE_DIFFERENCES
+        # MPS shares the host's memory, and its `cdist` may hold every difference at once.
+        if not wide or worth_streaming(items, n, m) or x.is_mps:
+            return self.tensors
+        return [_distances(x.detach(), y.detach(), self.metric)]
+
+    def landed(self, cargo: Sequence[Tensor]) -> CostSource:
+        if len(cargo) == len(self.tensors):
+            return self.over(cargo)
+        if cargo[0].amax() < math.inf:
+            return MatrixSource(cargo, PRECOMPUTED)
+        return self.over(moved(self.tensors, HOST))  # Only they can tell padding from an error, and name it.
 
     def check(self, live_a: Tensor, live_b: Tensor, survey: Tensor, faults: Faults) -> None:
         for name, points, live in zip(self.labels, self.tensors, (live_a, live_b), strict=True):
