@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gemuot_torch.core.backend import host, load
+from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.operators import listing_operator
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.private import dynamic_size
@@ -47,7 +47,11 @@ class Support(NamedTuple):
 
 
 def _flat(tensor: Tensor) -> Tensor:
-    return tensor.reshape(math.prod(tensor.shape[:-1]), tensor.shape[-1])
+    return tensor if tensor.ndim == 2 else tensor.reshape(math.prod(tensor.shape[:-1]), tensor.shape[-1])
+
+
+def _batched(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return tensor if len(batch) == 1 else tensor.reshape(*batch, tensor.shape[1])
 
 
 def _flat_optimum(result: Result) -> tuple[Pairs, Tensor]:
@@ -69,11 +73,19 @@ def _finish(call: Call, result: Result, items: Tensor, method: str) -> Result:
 
 def _without_repairs(call: Call, plan: Pairs, uv: Tensor) -> Pairs:
     """Empty the entries that GEM added only to meet a marginal: at η > 0 the true ones have u + v > C."""
-    rows, cols, mass = (field.reshape(*call.batch, field.shape[1]) for field in plan)
+    rows, cols, mass = (_batched(field, call.batch) for field in plan)
     with torch.no_grad():
         costs = _flat(call.cost.pair_costs(rows, cols, mass > 0))
     slack = plan.with_values(costs).surplus(uv, call.a.shape[-1]) < -REPAIR_SLACK * costs.abs()
     return plan.with_values(plan.values.masked_fill(slack & (call.eta > 0).reshape(-1, 1), 0))
+
+
+def _merged(plan: Pairs, result: Result) -> Pairs:
+    """A list that begins with the result's pairs, with later copies of them folded in to save work."""
+    own = result.mass.shape[-1]
+    if plan.rows.shape[1] == own or not on_fused_cpu(plan.values):
+        return plan
+    return load("autodiff.support_cpu").merged(plan, own)
 
 
 def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
@@ -92,7 +104,7 @@ def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
             entries, potentials = _flat_optimum(_finish(call, result, items, method))
             plan = plan.with_values(plan.values.where(~items.reshape(-1, 1), 0)).joined(entries)
             uv = potentials.where(items.reshape(-1, 1), uv)
-    return _without_repairs(call, plan, uv), uv.to(result.u.dtype)
+    return _without_repairs(call, _merged(plan, result), uv), uv.to(result.u.dtype)
 
 
 def _lost_pairs(cost: Cost, uv: Tensor, lost: Tensor) -> Pairs:
@@ -116,20 +128,9 @@ def _with_empty(plan: Pairs, tight: Tensor, extra: Pairs, used: Tensor) -> tuple
     return plan.joined(extra.with_values(torch.zeros_like(extra.values))), torch.cat([tight, used], 1)
 
 
-def _tight_entries(call: Call, plan: Pairs, uv: Tensor) -> tuple[Pairs, Tensor]:
-    """The plan, with empty entries for live points whose mass underflowed, and which entries are tight."""
-    tight = plan.values > 0
-    lost = (uv > -math.inf) & (plan.with_values(tight.long()).sums(*call.cost.shape) == 0)
-    if not lost.any():
-        return plan, tight
-    extra = _lost_pairs(_flat_cost(call), uv, lost)
-    return _with_empty(plan, tight, extra, extra.values > 0)
-
-
 def _leaves(call: Call, result: Result) -> Tensor:
     """The real points of weight 0 that would move a finite share of their first weight."""
-    paired = result.joined(result.u, result.v).isfinite() & ~has_failed(result.status).unsqueeze(-1)
-    return _flat(paired & result.joined(*call.weightless()) if call.real else torch.zeros_like(paired))
+    return _flat(result.paired() & result.joined(*call.weightless()))
 
 
 def _leaf_pairs(cost: Cost, uv: Tensor, leaves: Tensor) -> tuple[Pairs, Tensor]:
@@ -142,14 +143,10 @@ def _leaf_pairs(cost: Cost, uv: Tensor, leaves: Tensor) -> tuple[Pairs, Tensor]:
     return best.filtered(leaves, math.inf), transform.where(leaves, uv)
 
 
-def _connect(call: Call, plan: Pairs, tight: Tensor) -> tuple[Tensor, Tensor]:
-    """The tight entries, less those that close a cycle where η = 0, and each point's connected part."""
-    n, m = call.cost.shape
-    kept = tight.to("cpu", copy=True)
-    component = torch.empty((len(tight), n + m), dtype=torch.int64, device="cpu")
-    arguments = (plan.rows, plan.cols + n, kept, (call.eta == 0).reshape(-1), component)
-    load("solvers.linear.forest_cpu").connect(*map(host, arguments))
-    return kept.to(tight.device), component.to(tight.device)
+def _connect(call: Call, plan: Pairs, tight: Tensor) -> list[Tensor]:
+    """The tight entries, less any that close a cycle where η = 0; each point's part; and the linked points."""
+    found = load("autodiff.support_cpu").connected(plan, tight, call.eta == 0, *call.cost.shape)
+    return [field.to(tight.device) for field in found]
 
 
 @plain
@@ -158,18 +155,23 @@ def _find(call: Call, result: Result) -> Support:
     if call.a.is_mps:  # It has no float64.
         there, copies = on_host(call, result)
         return Support(*moved(_find(there, Result(*copies)), call.a.device))
-    live, dtype = _flat(result.moving_points(call)[0] > 0), result.mass.dtype
-    optimum, uv = _optimum(call, result)
-    uv, leaves = uv.where(live, -math.inf), _leaves(call, result)
-    plan, tight = _tight_entries(call, optimum, uv)
+    live = _flat(result.paired() & (result.joined(call.a, call.b) > 0))
+    plan, uv = _optimum(call, result)
+    tight, component, linked = _connect(call, plan, plan.values > 0)
+    uv, listed = uv.where(live, -math.inf), plan
+    if (lost := (uv > -math.inf) & ~linked).any():
+        extra = _lost_pairs(_flat_cost(call), uv, lost)
+        plan, tight = _with_empty(plan, tight, extra, extra.values > 0)
+    leaves = _leaves(call, result) if call.real else torch.zeros_like(live)
     if call.real and leaves.any():
         extra, uv = _leaf_pairs(_flat_cost(call), uv, leaves)
         plan, tight = _with_empty(plan, tight, extra, extra.values < math.inf)
-    tight, component = _connect(call, plan, tight)
+    if plan is not listed:
+        tight, component, _ = _connect(call, plan, tight)
     published = pad(_flat(result.mass), (0, tight.shape[1] - result.mass.shape[-1]))
-    uv = uv.where(live | leaves, 0)
-    fields = plan.rows, plan.cols, published, plan.values.to(dtype), tight, uv, component, leaves
-    return Support(*(field.reshape(*call.batch, field.shape[1]) for field in fields))
+    mass, uv = plan.values.to(result.mass.dtype), uv.where(live | leaves, 0)
+    fields = plan.rows, plan.cols, published, mass, tight, uv, component, leaves
+    return Support(*(_batched(field, call.batch) for field in fields))
 
 
 def _shapes(fields: list[Tensor], *_: Any) -> tuple[Tensor, ...]:

@@ -1,5 +1,6 @@
 """The tensors that a solve returns, and the view of them that can carry gradients."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,13 +56,17 @@ class Result(NamedTuple):
         """One vector over all points, (..., n + m), from those of the two sides, which may broadcast."""
         return torch.cat([sources.expand(self.u.shape), targets.expand(self.v.shape)], -1)
 
+    def paired(self) -> Tensor:
+        """The points whose potential is finite, in the items that did not fail."""
+        return (torch.cat([self.u, self.v], -1).abs() < math.inf) & ~has_failed(self.status).unsqueeze(-1)
+
     def moving_points(self, call: Call, leaves: Tensor | None = None) -> tuple[Tensor, Penalty]:
         """Each point's float64 weight and penalty: 0 and exact if it is removed, has no partner or failed.
 
         `leaves` marks weightless points that count as moving.
         """
-        weights, paired = self.joined(call.a, call.b).double(), self.joined(self.u, self.v).isfinite()
-        live = ~has_failed(self.status).unsqueeze(-1) & (weights > 0) & paired
+        weights = self.joined(call.a, call.b).double()
+        live = self.paired() & (weights > 0)
         live = live if leaves is None else live | leaves
         penalty = call.penalty(lambda left, right: self.joined(left.unsqueeze(-1), right.unsqueeze(-1)))
         return weights.where(live, 0), penalty.only_at(live)

@@ -141,7 +141,15 @@ class PointSource(CostSource):
         faults.require(survey[:, INVALID] == 0, "metric must give no NaN or -inf, but it does")
 
     def pair_costs(self, rows: Tensor, cols: Tensor, used: Tensor) -> Tensor:
-        p, q = take(self.tensors[0], rows, used), take(self.tensors[1], cols, used)
+        x, y = self.tensors
+        if self._can_fuse(rows):
+            points = (
+                (on_sphere(x), on_sphere(y), "sqeuclidean")
+                if self.metric == "cosine"
+                else (x, y, self.metric)
+            )
+            return load("costs.sources.points_cpu").pair_costs(*points, rows, cols, used)
+        p, q = take(x, rows, used), take(y, cols, used)
         if self.metric == "cosine":
             lone_zero = (p == 0).all(-1) != (q == 0).all(-1)
             return (0.5 * (slopes.direction(p) - slopes.direction(q)).square().sum(-1)).where(~lone_zero, 1)
@@ -149,21 +157,30 @@ class PointSource(CostSource):
             return slopes.lengths(p - q)
         return (p - q).abs().sum(-1) if self.metric == "l1" else (p - q).square().sum(-1)
 
-    def _can_fuse(self, mass: Tensor, scale: Tensor) -> bool:
-        if torch.is_grad_enabled() or transformed() or not on_fused_cpu(scale):
+    def _can_fuse(self, entries: Tensor) -> bool:
+        """Whether a kernel may serve a list of this shape, (..., K)."""
+        if torch.is_grad_enabled() or transformed() or not on_fused_cpu(entries):
             return False
         return (
-            has_storage(scale)
-            and has_storage(mass)
-            and self.metric in CODES
-            and mass.numel() * self.tensors[0].shape[-1] > 0
-            and all(own.shape[:-2] == scale.shape[scale.ndim + 2 - own.ndim :] for own in self.tensors)
+            has_storage(entries)
+            and entries.numel() * self.tensors[0].shape[-1] > 0
+            and all(own.shape[:-2] == entries.shape[entries.ndim + 1 - own.ndim : -1] for own in self.tensors)
         )
+
+    def _pull_fused(self, pairs: Pairs, scale: Tensor) -> list[Tensor]:
+        pull = load("costs.sources.points_cpu").pull_points
+        if self.metric != "cosine":
+            return pull(*self.tensors, self.metric, pairs, scale)
+        forces = pull(*map(slopes.direction, self.tensors), "sqeuclidean", pairs, scale / 2)
+        sides = zip(self.tensors, forces, strict=True)  # A point that nothing pulls may be NaN or infinite.
+        return [
+            slopes.pull_direction(own.where(force.any(-1, keepdim=True), 0), force) for own, force in sides
+        ]
 
     def pull_pairs(self, pairs: Pairs, used: Tensor, scale: Tensor) -> list[Tensor]:
         (x, y), (rows, cols, mass) = self.tensors, pairs
-        if self._can_fuse(mass, scale):
-            return load("costs.sources.points_cpu").pull_points(x, y, self.metric, pairs, scale)
+        if self._can_fuse(mass) and on_fused_cpu(scale) and has_storage(scale):
+            return self._pull_fused(pairs, scale)
         weights = (mass * scale.unsqueeze(-1)).where(used, 0).unsqueeze(-1)
         p, q = take(x, rows, used), take(y, cols, used)
         if self.metric == "cosine":

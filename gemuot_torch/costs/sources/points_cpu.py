@@ -1,4 +1,7 @@
-"""The Numba twin of `PointSource.pull_pairs`: one pass over a plan's entries, with no temporary per entry."""
+"""The Numba twins of `PointSource.pair_costs` and `pull_pairs`, which make no temporary for each entry.
+
+Nothing is empty, and each point set's batch shape is a trailing part of that of the entries.
+"""
 
 import math
 
@@ -9,10 +12,31 @@ from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.costs.clouds.metrics import CODES, L1, SQUARED
+from gemuot_torch.costs.clouds.metrics import CODES, EUCLIDEAN, L1, SQUARED
 
 # In simple operations: finding an entry's two points, and reading and writing one coordinate of both.
 ENTRY_WORK, COORDINATE_WORK = 40, 4
+
+
+@kernel(fastmath=REORDER, _nrt=False)
+def _costs(
+    x: np.ndarray, y: np.ndarray, metric: int, rows: np.ndarray, cols: np.ndarray, used: np.ndarray,
+    out: np.ndarray, start: int, stop: int,
+) -> None:  # fmt: skip
+    for item in range(start, stop):
+        sources, targets = x[item % len(x)], y[item % len(y)]
+        for entry in range(rows.shape[1]):
+            p, q, total = sources[rows[item, entry]], targets[cols[item, entry]], x.dtype.type(0)
+            for k in range(len(p) if used[item, entry] else 0):
+                total += abs(p[k] - q[k]) if metric == L1 else (p[k] - q[k]) * (p[k] - q[k])
+            out[item, entry] = math.sqrt(total) if metric == EUCLIDEAN else total
+
+
+def pair_costs(x: Tensor, y: Tensor, metric: str, rows: Tensor, cols: Tensor, used: Tensor) -> Tensor:
+    out, work = x.new_empty(rows.shape), rows.numel() * (ENTRY_WORK + x.shape[-1])
+    lists = [flat(host(field), 1) for field in (rows, cols, used, out)]
+    parallel(_costs, len(lists[0]), work, flat(host(x), 2), flat(host(y), 2), CODES[metric], *lists)
+    return out
 
 
 @subroutine(fastmath=REORDER)
@@ -46,7 +70,6 @@ def _pull(
 
 
 def pull_points(x: Tensor, y: Tensor, metric: str, pairs: Pairs, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Nothing is empty, and each point set's batch shape is a trailing part of that of the entries."""
     sources, targets = flat(host(x), 2), flat(host(y), 2)
     on_x, on_y = np.zeros(sources.shape, sources.dtype), np.zeros(targets.shape, targets.dtype)
     lists = [flat(host(field), 1) for field in pairs]

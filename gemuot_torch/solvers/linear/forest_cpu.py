@@ -5,24 +5,28 @@ Edge e of an item joins the points `heads[e]` and `tails[e]`, numbered over sour
 
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.scalars import leader
 
 
-@kernel()
-def connect(heads: Array, tails: Array, tight: Array, acyclic: Array, component: Array) -> None:
-    """Label each point with its part. In `acyclic` items, an edge that closes a cycle stops being `tight`."""
-    for item in range(len(heads)):
-        parent = component[item]
-        for point in range(len(parent)):
-            parent[point] = point
-        for edge in range(heads.shape[1]):
-            if tight[item, edge]:
-                first, second = leader(parent, heads[item, edge]), leader(parent, tails[item, edge])
-                parent[max(first, second)] = min(first, second)
-                tight[item, edge] = first != second or not acyclic[item]
-        for point in range(len(parent)):
-            parent[point] = leader(parent, point)
+@subroutine()
+def connect(heads: Array, tails: Array, first_tail: int, tight: Array, acyclic: bool, part: Array) -> None:
+    """Label each point of one item with the least point of its part. `tails` count from `first_tail`.
+
+    If `acyclic`, an edge that closes a cycle stops being `tight`.
+    """
+    for point in range(len(part)):
+        part[point] = point
+    for edge in range(len(heads)):
+        if tight[edge]:
+            first, second = part[heads[edge]], part[tails[edge] + first_tail]
+            if first != second:
+                first, second = leader(part, first), leader(part, second)
+                least = min(first, second)
+                part[max(first, second)] = part[heads[edge]] = part[tails[edge] + first_tail] = least
+            tight[edge] = first != second or not acyclic
+    for point in range(len(part)):
+        part[point] = part[part[point]]
 
 
 @subroutine()
