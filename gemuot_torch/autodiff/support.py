@@ -144,7 +144,7 @@ def _leaf_pairs(cost: Cost, uv: Tensor, leaves: Tensor) -> tuple[Pairs, Tensor]:
 
 
 def _connect(call: Call, plan: Pairs, tight: Tensor) -> list[Tensor]:
-    """The tight entries, less any that close a cycle where η = 0; each point's part; and the linked points."""
+    """The tight entries, less any that close a cycle at η = 0; each point's part; and the linked points."""
     found = load("autodiff.support_cpu").connected(plan, tight, call.eta == 0, *call.cost.shape)
     return [field.to(tight.device) for field in found]
 
