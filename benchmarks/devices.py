@@ -34,13 +34,18 @@ stops when the device has finished. Errors are relative to the exact loss in flo
 
 - host: `UOTLoss(tau)`, the default.
 - device: `UOTLoss(tau, method="gem-ruot", rtol=...)`. On CUDA, `rtol` alone selects it.
-- GeomLoss: its Sinkhorn at the default blur, without debiasing."""
+- GeomLoss: its Sinkhorn at the default blur, without debiasing. A larger `scaling` takes more steps."""
 
 
 def ways() -> dict[str, Loss]:
     """The default comes first."""
     gem = {f"device, rtol={rtol}": UOTLoss(TAU, method="gem-ruot", rtol=rtol) for rtol in (1e-2, 1e-3)}
-    return {"host": UOTLoss(TAU), **gem, "GeomLoss": geomloss()}
+    return {
+        "host": UOTLoss(TAU),
+        **gem,
+        "GeomLoss": geomloss(),
+        "GeomLoss, scaling=0.9": geomloss(scaling=0.9),
+    }
 
 
 def _step(loss: Loss, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:

@@ -36,11 +36,13 @@ def _step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Non
     loss(x, y).backward()
 
 
-def geomloss() -> Callable[[Tensor, Tensor], Tensor]:
+def geomloss(**options: float) -> Callable[[Tensor, Tensor], Tensor]:
     """GeomLoss on our problem, at its default blur. Debiasing, which would double its time, is off."""
     from geomloss import SamplesLoss
 
-    loss = SamplesLoss("sinkhorn", p=2, reach=math.sqrt(TAU / 2), debias=False, backend="tensorized")
+    loss = SamplesLoss(
+        "sinkhorn", p=2, reach=math.sqrt(TAU / 2), debias=False, backend="tensorized", **options
+    )
     return lambda x, y: 2 * loss(x, y).mean()  # Its cost is half the squared distance.
 
 

@@ -75,7 +75,12 @@ class Solution:
     @property
     def sparse_plan(self) -> Tensor:
         """X as a coalesced sparse COO tensor, built without the dense one. Sinkhorn needs a sparse cost."""
-        return self._fields().plan.sparse()
+        plan = self._fields().plan
+        try:
+            return plan.sparse()
+        except NotImplementedError as error:
+            lack = f"this PyTorch has no sparse tensors on {self.value.device.type}"
+            raise NotImplementedError(f"{lack}: use plan, apply or barycentric_map") from error
 
     @property
     def marginal_a(self) -> Tensor:

@@ -3,6 +3,7 @@
 import io
 import math
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -83,6 +84,7 @@ LOSSES = {
     "weightless points": (UOTLoss(0.5, padding=False), [X, Y, WITH_ZERO, B], 1),
     "stored": (lambda cost, a: uot_loss(cost, a=a, tau=(1.0, 2.0), metric="precomputed"), [COST, A], 1),
     "balanced": (UOTLoss(math.inf, metric="l1", reduction="sum"), [X, Y], 1),
+    "euclidean": (UOTLoss(1.0, metric="euclidean"), [X, Y], 1),
     "shared targets": (UOTLoss(1.0, method="simplex", rtol=0.1), [X, Y[0]], 1),
     "limits": (UOTLoss(1.0, max_iter=10**6, time_limit=100, check=False), [X[0], Y[0]], 1),
     "with its solution": (lambda x, y: UOTLoss(1.0, return_solution=True)(x, y)[0], [X, Y], 1),
@@ -110,7 +112,6 @@ def _adaptation(x, y):
 
 # Each loss, its inputs, and the most waits, which on MPS include two for each tensor of τ or η.
 OTHERS = {
-    "euclidean": (UOTLoss(1.0, metric="euclidean"), [X, Y], (2, 2)),
     "cosine": (UOTLoss(1.0, metric="cosine"), [X, Y], (2, 2)),
     "tau": (lambda x, y, tau: uot_loss(x, y, tau=(tau, math.inf)), [X, Y, B[:3]], (2, 5)),
     "eta": (lambda x, y, eta: uot_loss(x, y, tau=1.0, eta=eta), [X, Y, torch.zeros(())], (3, 5)),
@@ -316,6 +317,12 @@ def test_mps_takes_integers_and_python_floats_in_float32():
         )
     expected = solve(cost.float(), a, tau=tau)
     assert_equal(found, (expected.value, expected.apply([0.5] * 6), gem_ot(cost.float(), atol=1).value))
+
+
+def test_a_device_without_sparse_tensors_says_what_to_use(monkeypatch):
+    monkeypatch.setattr(torch, "sparse_coo_tensor", Mock(side_effect=NotImplementedError("SparseMPS")))
+    with simulated_device(mps=True), pytest.raises(NotImplementedError, match="use plan, apply"):
+        solve(COST.to(DEVICE), tau=1.0).sparse_plan.values()
 
 
 def test_sinkhorn_on_mps_says_what_to_use():

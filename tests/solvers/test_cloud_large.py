@@ -240,7 +240,7 @@ def test_a_crowd_of_small_clouds_is_stored_a_part_at_a_time(device, monkeypatch)
     expected = got.solve(pairwise(*x, "sqeuclidean"), tau=1.0, method="simplex")
     monkeypatch.setattr(simplex, "solve", lambda p, *rest: sizes.append(len(p.cost.data)) or solve(p, *rest))
     torch.testing.assert_close(got.solve(PointCloud(*x), tau=1.0, method="simplex").plan, expected.plan)
-    assert max(sizes) <= 2 * (torch.get_num_threads() if device.type == "cpu" else streamed.BATCH_ALLOWANCE)
+    assert max(sizes) <= 2 * torch.get_num_threads()
 
 
 @pytest.mark.parametrize(

@@ -182,12 +182,12 @@ class PointSource(CostSource):
         if self._can_fuse(mass) and on_fused_cpu(scale) and has_storage(scale):
             return self._pull_fused(pairs, scale)
         weights = (mass * scale.unsqueeze(-1)).where(used, 0).unsqueeze(-1)
-        p, q = take(x, rows, used), take(y, cols, used)
         if self.metric == "cosine":
+            p, q = take(x, rows, used), take(y, cols, used)
             force = weights * (slopes.direction(p) - slopes.direction(q))
             on_p, on_q = slopes.pull_direction(p, force), slopes.pull_direction(q, -force)
         else:
-            on_p = weights * slopes.slope(p - q, self.metric)
+            on_p = weights * slopes.slope(slopes.differences(x, y, rows, cols, used), self.metric)
             on_q = -on_p
         on_x, on_y = add_up(on_p, rows, x.shape[-2]), add_up(on_q, cols, y.shape[-2])
         return [on_x.sum_to_size(x.shape), on_y.sum_to_size(y.shape)]

@@ -96,10 +96,19 @@ def cost_block(x: Tensor, y: Tensor, metric: str) -> Tensor:
     return _Block.apply(x, y, metric) if differentiating(x, y) else _pairwise(x.detach(), y.detach(), metric)
 
 
+def _rows(points: Tensor, index: Tensor) -> Tensor:
+    index = index.unsqueeze(-1).expand(*index.shape, points.shape[-1])
+    return widen(points, index.shape[:-2], 2).gather(-2, index)
+
+
 def take(points: Tensor, index: Tensor, used: Tensor) -> Tensor:
     """Rows `index` of (..., n, d), as (..., K, d), with zeros where not `used`."""
-    index = index.unsqueeze(-1).expand(*index.shape, points.shape[-1])
-    return widen(points, index.shape[:-2], 2).gather(-2, index).where(used.unsqueeze(-1), 0)
+    return _rows(points, index).where(used.unsqueeze(-1), 0)
+
+
+def differences(x: Tensor, y: Tensor, rows: Tensor, cols: Tensor, used: Tensor) -> Tensor:
+    """x − y at listed pairs, as (..., K, d), with zeros where not `used`."""
+    return (_rows(x, rows) - _rows(y, cols)).where(used.unsqueeze(-1), 0)
 
 
 def add_up(terms: Tensor, index: Tensor, count: int) -> Tensor:
