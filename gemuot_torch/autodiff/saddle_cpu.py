@@ -54,7 +54,9 @@ class Parts(NamedTuple):
     excess: Array  # The sum of the supply as it was given. It only shifts z.
     left: Array  # What stripping has added to the sum of the supply.
     held: Array  # The curvature of its core.
-    moment: Array  # For a sum over the part.
+    miss: Array  # How far its core's flows are from balance ...
+    size: Array  # ... and the size of their terms.
+    moment: Array  # For any other sum over the part.
 
 
 class Core(NamedTuple):
@@ -65,9 +67,13 @@ class Core(NamedTuple):
     damping: Array  # 2ηD
     supply: Array
     z: Array
+    diagonal: Array  # The Laplacian system's, as are the next two
+    residual: Array
+    step: Array
     entry: Array
     ends: Array
     flow: Array
+    ones: Array
 
 
 @subroutine()
@@ -131,31 +137,39 @@ def _end(points: Points, parts: Parts, weights: Array, sign: Array, q: Array) ->
         q[k] = sign[k] * (points.z[k] + (parts.excess[part] / total if total > 0 else -parts.moment[part]))
 
 
-@kernel()
-def _core(points: Points, heads: Array, tails: Array, tight: Array, drops: Array, two_eta: float) -> Core:
-    """It starts from one z a part, and the flows that go with it."""
-    point, part = np.empty_like(points.part), np.empty_like(points.part)
-    damping, supply, z = np.empty_like(points.z), np.empty_like(points.z), np.empty_like(points.z)
-    size = 0
-    for k in range(len(point)):
+@subroutine()
+def _list_points(core: Core, points: Points, parts: Parts, two_eta: float) -> None:
+    place = 0
+    for k, part in enumerate(points.part):
         if points.degree[k]:
-            point[size], part[size], z[size], points.edge[k] = k, points.part[k], points.z[k], size
-            damping[size], supply[size] = two_eta * points.curvature[k], two_eta * points.supply[k]
-            size += 1
-    entry, ends, flow = np.empty_like(heads), np.empty(2 * len(heads), np.int64), np.empty_like(drops)
-    count = 0
-    for edge in range(len(heads)):
-        if tight[edge] and points.degree[heads[edge]] and points.degree[tails[edge]]:
-            ends[2 * count], ends[2 * count + 1] = points.edge[heads[edge]], points.edge[tails[edge]]
-            entry[count], flow[count] = edge, -drops[edge]
-            count += 1
-    edges = entry[:count], ends[: 2 * count], flow[:count]
-    return Core(point[:size], part[:size], damping[:size], supply[:size], z[:size], *edges)
+            core.point[place], core.part[place], core.z[place], points.edge[k] = k, part, points.z[k], place
+            core.damping[place], core.supply[place] = (
+                two_eta * points.curvature[k],
+                two_eta * points.supply[k],
+            )
+            tied = k == parts.root[part] and two_eta * parts.held[part] < LOOSE
+            core.diagonal[place] = core.damping[place] + tied
+            place += 1
 
 
 @subroutine()
-def _imbalance(core: Core, parts: Parts, residual: Array, size: Array, miss: Array) -> float:
-    """Fill each point's `residual` and each part's `miss`, and return the worst beside the terms' size."""
+def _list_entries(core: Core, points: Points, heads: Array, tails: Array, tight: Array, drops: Array) -> None:
+    """Their flows are those for one z a part."""
+    place = 0
+    for edge in range(len(heads)):
+        if tight[edge] and points.degree[heads[edge]] and points.degree[tails[edge]]:
+            core.ends[2 * place], core.ends[2 * place + 1] = (
+                points.edge[heads[edge]],
+                points.edge[tails[edge]],
+            )
+            core.entry[place], core.flow[place], core.ones[place] = edge, -drops[edge], 1.0
+            place += 1
+
+
+@subroutine()
+def _imbalance(core: Core, parts: Parts) -> float:
+    """Find each point's residual and each part's miss, and return the worst miss beside its size."""
+    residual, size, miss = core.residual, parts.size, parts.miss
     for k, part in enumerate(core.part):
         residual[k], size[part], miss[part], parts.moment[part] = core.supply[k], 0.0, 0.0, 0.0
     for edge, flow in enumerate(core.flow):
@@ -178,10 +192,16 @@ def _imbalance(core: Core, parts: Parts, residual: Array, size: Array, miss: Arr
 
 
 @subroutine()
-def _advance(core: Core, points: Points, parts: Parts, step: Array, miss: Array) -> None:
-    """Take a step that was found for a `miss` of 1 in each part, less any shift of the whole part."""
+def _correct(core: Core, points: Points, parts: Parts) -> None:
+    """Solve for the residual, and take that step less any shift of a whole part."""
+    step = core.step
+    # One part's terms can dwarf another's. One that is not finite sits out, and gets NaN from its miss.
     for k, part in enumerate(core.part):
-        step[k], parts.moment[part] = step[k] * miss[part], 0.0
+        miss = parts.miss[part]
+        core.residual[k], step[k] = core.residual[k] / miss if 0 < miss < math.inf else 0.0, 0.0
+    solve_item(core.ends, core.ones, core.diagonal, core.residual, step, RTOL)
+    for k, part in enumerate(core.part):
+        step[k], parts.moment[part] = step[k] * parts.miss[part], 0.0
     for edge in range(len(core.flow)):
         core.flow[edge] += step[core.ends[2 * edge]] - step[core.ends[2 * edge + 1]]
     for k, part in enumerate(core.part):
@@ -191,25 +211,13 @@ def _advance(core: Core, points: Points, parts: Parts, step: Array, miss: Array)
         core.z[k] += step[k] - parts.moment[part]
 
 
-@kernel()
+@subroutine()
 def _solve_core(core: Core, points: Points, parts: Parts, two_eta: float, p: Array) -> float:
     """Fill in the core's z and p, and return how far its flows are from balance."""
-    diagonal, residual, step = np.empty_like(core.z), np.empty_like(core.z), np.empty_like(core.z)
-    size, miss, ones = np.empty_like(points.z), np.empty_like(points.z), np.empty_like(core.flow)
-    for edge in range(len(ones)):
-        ones[edge] = 1.0
-    for k, part in enumerate(core.part):
-        diagonal[k] = core.damping[k] + (
-            core.point[k] == parts.root[part] and two_eta * parts.held[part] < LOOSE
-        )
-    worst = _imbalance(core, parts, residual, size, miss)
+    worst = _imbalance(core, parts)
     for _ in range(ROUNDS):
-        # One part's terms can dwarf another's. One that is not finite sits out, and gets NaN from its miss.
-        for k, part in enumerate(core.part):
-            residual[k], step[k] = residual[k] / miss[part] if 0 < miss[part] < math.inf else 0.0, 0.0
-        solve_item(core.ends, ones, diagonal, residual, step, RTOL)
-        _advance(core, points, parts, step, miss)
-        worst = _imbalance(core, parts, residual, size, miss)
+        _correct(core, points, parts)
+        worst = _imbalance(core, parts)
         if worst <= BALANCED:
             break
     for k, point in enumerate(core.point):
@@ -219,24 +227,44 @@ def _solve_core(core: Core, points: Points, parts: Parts, two_eta: float, p: Arr
     return worst
 
 
+@subroutine()
+def _core_size(points: Points, tight: Array) -> tuple[int, int]:
+    """Its points and its entries."""
+    size, count = 0, -len(points.order)
+    for degree in points.degree:
+        size += degree > 0
+    for used in tight:
+        count += used
+    return size, count
+
+
+@kernel()
+def _empty_core(size: int, count: int) -> Core:
+    whole, real, flows = np.empty((2, size), np.int64), np.empty((6, size)), np.empty((2, count))
+    entries = np.empty(count, np.int64), np.empty(2 * count, np.int64), flows[0], flows[1]
+    return Core(whole[0], whole[1], real[0], real[1], real[2], real[3], real[4], real[5], *entries)
+
+
 @kernel()
 def _solve_items(
     system: Any, on_entries: Array, on_points: Array, p: Array, q: Array, worst: Any, start: int, stop: int
 ) -> None:
     """`worst` is None if every η is 0, and then the code for cores is not compiled."""
-    whole, real = np.empty((4, q.shape[1]), np.int64), np.empty((9, q.shape[1]))
-    parts = Parts(whole[0], real[0], real[1], real[2], real[3], real[4], real[5])
+    whole, real = np.empty((4, q.shape[1]), np.int64), np.empty((11, q.shape[1]))
+    parts = Parts(whole[0], real[0], real[1], real[2], real[3], real[4], real[5], real[6], real[7])
     for item in range(start, stop):
         heads, tails, tight = system.heads[item], system.tails[item], system.tight[item]
         weights, sign, two_eta = system.weights[item], system.sign[item], 2 * system.eta[item, 0]
-        points = Points(system.component[item], real[6], real[7], real[8], whole[1], whole[2], whole[3])
+        points = Points(system.component[item], real[8], real[9], real[10], whole[1], whole[2], whole[3])
         _begin(points, parts, system.curvature[item], weights, sign, on_points[item])
-        count = peel(heads, tails, tight, points.degree, points.edge, points.order)
-        points, drops = Points(*points[:-1], points.order[:count]), on_entries[item]
+        stripped = peel(heads, tails, tight, points.degree, points.edge, points.order)
+        points, drops = Points(*points[:-1], points.order[:stripped]), on_entries[item]
         _strip(points, parts, heads, tails, drops, two_eta)
         if worst is not None:
-            core = _core(points, heads, tails, tight, drops, two_eta)
+            core = _empty_core(*_core_size(points, tight))
             if two_eta > 0 and len(core.entry):
+                _list_points(core, points, parts, two_eta)
+                _list_entries(core, points, heads, tails, tight, drops)
                 worst[item] = _solve_core(core, points, parts, two_eta, p[item])
         _regrow(points, heads, tails, drops, two_eta, p[item])
         _end(points, parts, weights, sign, q[item])
