@@ -25,6 +25,8 @@ from gemuot_torch.solvers.linear.laplacian_cpu import solve_item
 # The core is solved to RTOL, and again for what is left until its flows balance to within BALANCED of their
 # size. That takes a second round only where they are far smaller than the drops, as for a loss on a marginal.
 RTOL, BALANCED, ROUNDS = 1e-12, 1e-10, 4
+# Flows that should be 0 never balance beside their own size. So they count as this share of the drops.
+LEAST_SIZE = 1e-14
 # Flows that end further from balance than this get a warning.
 INEXACT = 1e-8
 # A part whose 2ηD adds up to less than this is all but singular, so the Laplacian is tied down at its root.
@@ -56,6 +58,7 @@ class Parts(NamedTuple):
     held: Array  # The curvature of its core.
     miss: Array  # How far its core's flows are from balance ...
     size: Array  # ... and the size of their terms.
+    least: Array  # What that size counts as at least.
     moment: Array  # For any other sum over the part.
 
 
@@ -171,7 +174,7 @@ def _imbalance(core: Core, parts: Parts) -> float:
     """Find each point's residual and each part's miss, and return the worst miss beside its size."""
     residual, size, miss = core.residual, parts.size, parts.miss
     for k, part in enumerate(core.part):
-        residual[k], size[part], miss[part], parts.moment[part] = core.supply[k], 0.0, 0.0, 0.0
+        residual[k], size[part], miss[part], parts.moment[part] = core.supply[k], parts.least[part], 0.0, 0.0
     for edge, flow in enumerate(core.flow):
         residual[core.ends[2 * edge]] -= flow
         residual[core.ends[2 * edge + 1]] += flow
@@ -214,7 +217,11 @@ def _correct(core: Core, points: Points, parts: Parts) -> None:
 @subroutine()
 def _solve_core(core: Core, points: Points, parts: Parts, two_eta: float, p: Array) -> float:
     """Fill in the core's z and p, and return how far its flows are from balance."""
+    for part in core.part:
+        parts.least[part] = 0.0
     worst = _imbalance(core, parts)
+    for part in core.part:
+        parts.least[part] = LEAST_SIZE * parts.size[part]
     for _ in range(ROUNDS):
         _correct(core, points, parts)
         worst = _imbalance(core, parts)
@@ -250,12 +257,12 @@ def _solve_items(
     system: Any, on_entries: Array, on_points: Array, p: Array, q: Array, worst: Any, start: int, stop: int
 ) -> None:
     """`worst` is None if every η is 0, and then the code for cores is not compiled."""
-    whole, real = np.empty((4, q.shape[1]), np.int64), np.empty((11, q.shape[1]))
-    parts = Parts(whole[0], real[0], real[1], real[2], real[3], real[4], real[5], real[6], real[7])
+    whole, real = np.empty((4, q.shape[1]), np.int64), np.empty((12, q.shape[1]))
+    parts = Parts(whole[0], real[0], real[1], real[2], real[3], real[4], real[5], real[6], real[7], real[8])
     for item in range(start, stop):
         heads, tails, tight = system.heads[item], system.tails[item], system.tight[item]
         weights, sign, two_eta = system.weights[item], system.sign[item], 2 * system.eta[item, 0]
-        points = Points(system.component[item], real[8], real[9], real[10], whole[1], whole[2], whole[3])
+        points = Points(system.component[item], real[9], real[10], real[11], whole[1], whole[2], whole[3])
         _begin(points, parts, system.curvature[item], weights, sign, on_points[item])
         stripped = peel(heads, tails, tight, points.degree, points.edge, points.order)
         points, drops = Points(*points[:-1], points.order[:stripped]), on_entries[item]

@@ -143,6 +143,14 @@ def test_the_twin_agrees_with_the_pytorch_form(width, softness, monkeypatch):
         assert (own - plain).abs().max() <= 1e-9 * plain.abs().max()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("graph", ["cycle with tail", "two cycles"])
+def test_an_exact_marginal_has_no_gradient_and_no_warning(graph, seed):
+    system, slopes = make_system(GRAPHS[graph], 4, np.ones(9), np.zeros(9), 0.25), numbers(9, seed) / 7
+    assert solve_saddle(system, slopes[system.heads], 0 * slopes)[0].abs().max() < 1e-13
+
+
 def test_a_solve_that_falls_short_warns(monkeypatch):
     monkeypatch.setattr(saddle_cpu, "INEXACT", 0.0)
     with pytest.warns(ConvergenceWarning, match="the gradient may be inexact"):
