@@ -70,14 +70,14 @@ def _side_terms(
 
 
 @subroutine()
-def _store_rounded_up(out: Array, item: int, unrounded: float) -> None:
+def store_rounded_up(out: Array, item: int, unrounded: float) -> None:
     out[item] = unrounded
     if out[item] < unrounded:
         out[item] = np.nextafter(out[item], out.dtype.type(math.inf))
 
 
 @subroutine()
-def _floor(
+def tolerance_floor(
     size: float, potentials: float, moved: float, scale_a: float, scale_b: float, cost_size: float, eps: float
 ) -> float:
     reach = max(scale_a if scale_a < math.inf else 0.0, scale_b if scale_b < math.inf else 0.0)
@@ -116,14 +116,14 @@ def _certify(
         )
 
         unrounded = spent + squares + (value_a + value_b)
-        _store_rounded_up(value, k, unrounded)
+        store_rounded_up(value, k, unrounded)
         slack = squares + dual_regulariser[k] - surplus + (gap_a + gap_b)
         slack = (0.0 if slack < 0 else slack * GAP_MARGIN) + (value[k] - unrounded)
-        _store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
+        store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
         distance = abs(unrounded - base_value(left, right, alpha, beta))
         size, potentials = abs(unrounded) + size, size_a + size_b
-        floor = _floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
+        floor = tolerance_floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
         relative = (regularised_rtol if eta[k] > 0 else rtol) * distance
         tolerance[k] = max(atol, relative, floor) if unrounded < math.inf else atol
         met[k] = met_a and met_b

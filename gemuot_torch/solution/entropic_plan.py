@@ -18,6 +18,8 @@ from gemuot_torch.solution.memory import require_room
 
 # Entries in one block. A few float64 temporaries of this size take tens of megabytes.
 BLOCK_ENTRIES = 2**21
+# An exponent (u + v − C)/reg is uncertain by about this many machine epsilons of its terms.
+EXPONENT_ROUNDING = 2.0
 
 
 def exponent(potential: Tensor, weights: Tensor, reg: float, reference: str) -> Tensor:

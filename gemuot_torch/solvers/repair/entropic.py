@@ -16,7 +16,7 @@ from gemuot_torch.core.blocks import Band, Layout, Listing
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.problem.problem import Problem
-from gemuot_torch.solution.entropic_plan import exponent, log_entries
+from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent, log_entries
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.recovery import adopt_empty
 from gemuot_torch.solvers.repair.rounding import round_to_marginals
@@ -24,8 +24,6 @@ from gemuot_torch.solvers.repair.routing import reroute
 
 # Pairs in one block of a pass: few enough for its float64 temporaries to stay in cache.
 BLOCK_PAIRS = 2**18
-# An exponent (u + v − C)/reg is uncertain by about this many machine epsilons of its terms.
-EXPONENT_ROUNDING = 2.0
 # Where forbidden pairs keep the sparse part from what is missing, X gives up these shares of its mass to it.
 YIELDED = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 0.1, 1.0)
 # The range of δ in `RepairedPlan.refined`.

@@ -1,4 +1,4 @@
-"""Sinkhorn's iteration in the log domain, for the problem with reg · KL(X ‖ R) in place of η‖X‖².
+"""Sinkhorn's iteration in the log domain, in PyTorch.
 
 The plan is never stored: it is X = R · exp((u ⊕ v − C)/reg) at the returned potentials.
 """
@@ -10,18 +10,14 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
-from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.certificate import Certificate, PairTerms, assemble, bounded
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solution.entropic_plan import exponent
-from gemuot_torch.solvers.loop import Solver, iterate
-from gemuot_torch.solvers.monitor import Monitor
-from gemuot_torch.solvers.outcome import Outcome
-from gemuot_torch.solvers.repair.entropic import EXPONENT_ROUNDING, RepairedPlan, blocks
+from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent
+from gemuot_torch.solvers.loop import Solver
+from gemuot_torch.solvers.repair.entropic import RepairedPlan, blocks
+from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, STAGE
 
-# The accelerated form's reg shrinks by this factor a step. Any faster, and the potentials fall behind.
-ANNEALING = 0.8
 # The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
 REPAIR_SHARE = 0.2
 
@@ -43,6 +39,34 @@ def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor
         spent.nan_to_num_(math.inf, math.inf, -math.inf),
         size,
     )  # An overflowed entry times 0.
+
+
+def _constant(problem: Problem, reg: float, reference: str) -> Tensor:
+    """reg · ΣR for the product reference."""
+    masses = problem.side_sums(problem.weights.double()) + problem.stranded
+    return reg * (reference == "product") * masses.prod(1)
+
+
+def priced(
+    problem: Problem, uv: Tensor, certificate: Certificate, ending: Tensor, reg: float, reference: str
+) -> Certificate:
+    """For the `ending` items with an exact side: the value of a repaired plan, and the gap from there."""
+    items = (ending & problem.side_penalty.exact.any(1)).nonzero()[:, 0]
+    if len(items) == 0:
+        return certificate
+    p, guide = problem.select(items), certificate.select(items)
+    plan = RepairedPlan(p, uv[items], reg, reference)
+    constant = _constant(p, reg, reference) + p.side_penalty.abandoned(p.stranded).sum(1)
+    upper = plan.upper()
+    # An item that stops short of the allowance has converged all the same if its bounds prove it.
+    misses = p.side_sums((guide.marginals - p.goals).abs().where(p.penalty.exact, 0))
+    near = (misses <= math.sqrt(torch.finfo(p.weights.dtype).eps) * p.side_sums(p.goals)).all(1)
+    guide = guide._replace(converged=guide.converged | (near & (guide.gap <= guide.tolerance)))
+    loose = p.balanced[:, 0] & guide.converged & (upper - plan.lower > REPAIR_SHARE * guide.tolerance)
+    if loose.any():
+        upper = upper.fmin(plan.refined(upper - plan.lower, loose))
+    proof = bounded(guide, constant + upper, constant + plan.lower)
+    return certificate.replaced(items, proof)
 
 
 class Sinkhorn(Solver):
@@ -85,12 +109,6 @@ class Sinkhorn(Solver):
         uv = self._fit(uv, self.final, ROWS).where(torch.gt(*p.side_penalty.scale.split(1, 1)), uv)
         return Candidate(Pairs.empty(uv), uv + p.origin)
 
-    def _constant(self, problem: Problem) -> Tensor:
-        """reg · ΣR for the product reference."""
-        return (
-            self.reg * self.product * (problem.side_sums(problem.weights.double()) + problem.stranded).prod(1)
-        )
-
     def certify(self, candidate: Candidate) -> Certificate:
         """Score the implicit plan in float64. Its pairs add nothing to the gap, whatever the potentials.
 
@@ -101,7 +119,7 @@ class Sinkhorn(Solver):
         uv = uv.where(p.live, 0)
         exponents = size + (uv.abs() * marginals).sum(1)
         doubt = EXPONENT_ROUNDING * torch.finfo(uv.dtype).eps * exponents  # Both bounds step out by this.
-        entropy = (uv * marginals).sum(1) - spent - reg * mass + self._constant(p) + doubt
+        entropy = (uv * marginals).sum(1) - spent - reg * mass + _constant(p, reg, self.reference) + doubt
         if not p.has_exact_side:
             return assemble(p, uv, marginals, PairTerms(spent, entropy, 2 * doubt, size))
         excess = (marginals - p.goals).where(p.penalty.exact, 0)
@@ -115,23 +133,7 @@ class Sinkhorn(Solver):
     def conclude(
         self, candidate: Candidate, certificate: Certificate, ending: Tensor
     ) -> tuple[Candidate, Certificate]:
-        """Raise the value to that of a repaired plan, and measure the gap from there."""
-        items = (ending & self.problem.side_penalty.exact.any(1)).nonzero()[:, 0]
-        if len(items) == 0:
-            return candidate, certificate
-        p, guide = self.problem.select(items), certificate.select(items)
-        plan = RepairedPlan(p, candidate.uv[items], self.reg, self.reference)
-        constant = self._constant(p) + p.side_penalty.abandoned(p.stranded).sum(1)
-        upper = plan.upper()
-        # An item that stops short of the allowance has converged all the same if its bounds prove it.
-        misses = p.side_sums((guide.marginals - p.goals).abs().where(p.penalty.exact, 0))
-        near = (misses <= math.sqrt(torch.finfo(p.weights.dtype).eps) * p.side_sums(p.goals)).all(1)
-        guide = guide._replace(converged=guide.converged | (near & (guide.gap <= guide.tolerance)))
-        loose = p.balanced[:, 0] & guide.converged & (upper - plan.lower > REPAIR_SHARE * guide.tolerance)
-        if loose.any():
-            upper = upper.fmin(plan.refined(upper - plan.lower, loose))
-        proof = bounded(guide, constant + upper, constant + plan.lower)
-        return candidate, certificate.replaced(items, proof)
+        return candidate, priced(self.problem, candidate.uv, certificate, ending, self.reg, self.reference)
 
     def _allowance(self, size: Tensor) -> Tensor:
         """How near to each exact marginal, (B, 2), potentials of this dtype can bring the plan.
@@ -153,7 +155,7 @@ class AcceleratedSinkhorn(Sinkhorn):
         size = problem.cost_size[:, None].minimum(problem.mask_level)
         reach = size.minimum(problem.side_penalty.scale.amax(1, keepdim=True)).to(self.uv.dtype)
         self.present = reach.maximum(self.final) if init is None else self.final
-        self.previous, self.t = self.uv, torch.zeros_like(self.final)
+        self.previous, self.t, self.steps = self.uv, torch.zeros_like(self.final), 0
 
     def step(self) -> None:
         p = self.problem
@@ -162,12 +164,6 @@ class AcceleratedSinkhorn(Sinkhorn):
         uv = p.shifted(uv).where(p.live, 0)
         agreement = (p.log_target(uv).exp_() * (uv - ahead) * (uv - self.uv))[:, p.n :].sum(1, keepdim=True)
         self.t = (self.t + 1).where((agreement > 0) & (self.present == self.final), 0)
-        self.previous, self.uv = self.uv, uv
-        self.present = (ANNEALING * self.present).maximum(self.final)
-
-
-def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    assert settings.reg is not None
-    kind = AcceleratedSinkhorn if settings.accelerate else Sinkhorn
-    solver = kind(problem, init, float(settings.reg), settings.reference)
-    return iterate(solver, settings.max_iter, monitor, warm=init is not None)
+        self.previous, self.uv, self.steps = self.uv, uv, self.steps + 1
+        if self.steps % STAGE == 0:
+            self.present = (ANNEALING * self.present).maximum(self.final)

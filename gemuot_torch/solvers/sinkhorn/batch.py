@@ -1,0 +1,142 @@
+"""Runs the compiled iteration on a batch: over threads, and in rounds between which Python has its turn."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import from_numpy
+
+from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.threads import each_thread, thread_count
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.problem.certificate import Certificate
+from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.loop import PROGRESS, REFUSALS
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome, verdict
+from gemuot_torch.solvers.sinkhorn.iteration import Sinkhorn, priced
+from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, advance
+from gemuot_torch.solvers.sinkhorn.passes import CLOSED
+from gemuot_torch.solvers.sinkhorn.workspace import (
+    BEST, BEST_EXPONENTS, BEST_MARGINALS, ITEM, RULES, UV, Job, Workspace, allocate, part_count,
+)  # fmt: skip
+
+# A step costs about as much as a sweep of its pairs and of this many more for each point.
+PAIRS_PER_POINT = 64
+# A round sweeps about this many pairs, in a fiftieth of a second. But an item's kernel is filled anew in
+# each round, so a round has at least this many steps.
+ROUND_PAIRS, ROUND_STEPS = 200_000_000, 20
+# The kernels of a batch take this many bytes at most, unless one alone takes more.
+KERNEL_BYTES = 1 << 28
+# Workspaces of up to this many pairs and points, under 2 MB each, are kept for later calls of the same shape.
+REUSED_PAIRS, REUSED_POINTS = 1 << 17, 2048
+# The fields that a `Certificate` and an ITEM share: four numbers, then two flags.
+PROOF = Certificate._fields[:-1]
+
+
+def new_job(
+    problem: Sequence[Array], settings: Settings, tolerances: tuple[float, ...], start: Array | None = None
+) -> Job:
+    """`problem` is the fields of `Job` up to `stranded`, without `log_weights`."""
+    costs, which, weights, *rest = problem
+    limit = Sinkhorn.max_iter if settings.max_iter is None else settings.max_iter
+    numbers = settings.reg, *tolerances[:2], PROGRESS, limit, Sinkhorn.interval, Sinkhorn.patience
+    flags = settings.reference == "product", settings.accelerate, start is not None
+    points = np.zeros((len(which), BEST_EXPONENTS + 1, weights.shape[1]))
+    if start is not None:
+        points[:, UV] = start
+    logs = from_numpy(weights).log().numpy()  # With the bits that `exponent` gives the user's plan.
+    state = np.array([(*numbers, *flags)], RULES), np.zeros(len(which), ITEM), points, np.zeros(1, np.int64)
+    return Job._make((costs, which, weights, logs, *rest, *state))
+
+
+@lru_cache(maxsize=4)
+def _spare_workspaces(n: int, m: int, dtype: np.dtype) -> list[Workspace]:
+    """A solve takes from this list, so that no other thread's can use the same workspace."""
+    return []
+
+
+def _take(spare: list[Workspace], n: int, m: int, dtype: np.dtype) -> Workspace:
+    try:
+        return spare.pop()
+    except IndexError:
+        return allocate(n, m, dtype)
+
+
+def _round(job: Job, spaces: list[Workspace], helpers: int, steps: int) -> int:
+    """Each workspace has a thread, and `helpers` more threads assist those. Counts the items that go on."""
+    shared, running = tuple(job), [0] * (len(spaces) + helpers)
+
+    def run(thread: int) -> None:
+        own = tuple(spaces[thread % len(spaces)])
+        running[thread] = advance(shared, own, steps if thread < len(spaces) else ASSIST)
+
+    job.tickets[0] = 0
+    for space in spaces if helpers else ():
+        space.board[CLOSED] = 0
+    each_thread(run, len(running))
+    return sum(running)
+
+
+def run(job: Job, running: int, monitor: Monitor) -> None:
+    """Run the items that are not done, `running` in number, until they are."""
+    (_, n, m), dtype = job.costs.shape, job.costs.dtype
+    pairs, most = n * m + PAIRS_PER_POINT * (n + m), max(KERNEL_BYTES // (n * m * dtype.itemsize), 1)
+    spare = _spare_workspaces(n, m, dtype) if n * m <= REUSED_PAIRS and n + m <= REUSED_POINTS else []
+    spaces: list[Workspace] = []
+    while running:
+        threads = thread_count(ROUND_STEPS * running * pairs)
+        owners = min(threads, running, most)
+        while len(spaces) < owners:
+            spaces.append(_take(spare, n, m, dtype))
+        helpers = min(threads, owners * part_count(n, m)) - owners if threads > owners else 0
+        steps = EXPIRED if monitor.expired() else max(ROUND_PAIRS // (running * pairs), ROUND_STEPS)
+        running = _round(job, spaces[:owners], helpers, steps)
+        if monitor.visible:
+            monitor.report(int(job.items["steps"].max()), float(job.items["gap"].max()), running)
+    spare += spaces
+
+
+def _outcome(job: Job, problem: Problem) -> Outcome:
+    """Its status is the reason for stopping, whether or not the item has converged."""
+    items, dtype = job.items, job.costs.dtype
+    with np.errstate(over="ignore"):
+        numbers = [items[name].astype(dtype) for name in PROOF[:4]]
+        uv, marginals = (job.points[:, row].astype(dtype) for row in (BEST, BEST_MARGINALS))
+    uv[job.weights == 0] = -math.inf
+    *flags, reason, steps = (from_numpy(items[name].copy()) for name in (*PROOF[4:], "reason", "steps"))
+    proof = Certificate._make([*map(from_numpy, numbers), *flags, from_numpy(marginals)])
+    return Outcome(Candidate(Pairs.empty(problem.weights), from_numpy(uv)), proof, reason, steps)
+
+
+def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -> Outcome:
+    """Of a job that has run. An item whose exact side's price keeps it from converging goes on, a few times."""
+    assert settings.reg is not None
+    candidate, proof, reason, steps = _outcome(job, problem)
+    ending = torch.ones_like(proof.converged)
+    for refusals in range(REFUSALS + 1 if problem.has_exact_side else 0):
+        hoped = ending & proof.converged & (reason == STALLED)
+        proof = priced(problem, candidate.uv, proof, ending, settings.reg, settings.reference)
+        ending = hoped & ~proof.converged
+        if refusals == REFUSALS or not ending.any():
+            break
+        for name, field in zip(PROOF, proof, strict=False):
+            job.items[name] = field.numpy()
+        job.items["done"] = ~ending.numpy()
+        run(job, int(ending.sum()), monitor)
+        candidate, proof, reason, steps = _outcome(job, problem)
+    return Outcome(candidate, proof, verdict(proof, reason), steps)
+
+
+def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    matrices = problem.cost.matrices()
+    assert matrices is not None
+    tensors = problem.weights.double(), problem.goals, problem.side_penalty.packed(), problem.cost_size
+    arrays = [host(own) for own in (*matrices, *tensors, problem.stranded)]
+    job = new_job(arrays, settings, problem.tolerances, init and host(init.uv.where(problem.live, 0)))
+    run(job, len(problem), monitor)
+    return conclude(job, problem, settings, monitor)

@@ -1,0 +1,89 @@
+"""The passes over one item's pairs, in parts that idle threads help with.
+
+The parts depend on the shape alone, and their results are combined in order, so the bits do not depend on
+who took which. The thread that owns the item takes parts too, and waits only for those that another has begun.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
+from gemuot_torch.core.compiled.jit import REORDER, subroutine
+from gemuot_torch.core.compiled.lanes import lesser
+from gemuot_torch.solution.entropic_plan_cpu import plan_entry
+from gemuot_torch.solvers.sinkhorn.gibbs import rescue, sweep
+from gemuot_torch.solvers.sinkhorn.workspace import EXPONENTS, GROUP, MARGINALS, Workspace
+
+SWEEP, RESCUE, SCORE = range(3)
+# The places on the board: the pass, its parts not yet taken and not yet done, and whether the owner has left.
+PASS, UNTAKEN, UNDONE, CLOSED = range(4)
+# A helper that finds no work for this long gives its core back.
+LONGEST_WAIT = 20 * SPINS_PER_MILLISECOND
+
+
+@subroutine(fastmath=REORDER)
+def _score_row(cost: Array, f: float, g: Array, reg: float, columns: Array) -> tuple[float, ...]:
+    """One row's share of `_plan_sums`. It reads the cost, not the kernel, so this is the user's plan."""
+    mass = marginal = spent = size = 0.0
+    for j in range(len(cost)):
+        entry = plan_entry(f, g[j], cost[j], reg)
+        shown = np.float64(cost.dtype.type(entry))
+        price = shown * (np.float64(cost[j]) if cost[j] < math.inf else 0.0)
+        columns[j] += shown
+        mass, marginal, spent, size = mass + entry, marginal + shown, spent + price, size + abs(price)
+    return mass, marginal, spent, size
+
+
+@subroutine()
+def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
+    state, tally, columns, fg = space.state[0], space.tallies[part], space.columns[part], space.points[EXPONENTS]
+    tally.mass = tally.spent = tally.size = 0.0
+    for j in range(len(columns)):
+        columns[j] = 0
+    for i in range(first, stop):
+        mass, marginal, spent, size = _score_row(cost[i], fg[i], fg[state.n :], state.reg, columns)
+        space.points[MARGINALS, i] = marginal
+        tally.mass, tally.spent, tally.size = tally.mass + mass, tally.spent + spent, tally.size + size
+
+
+@subroutine()
+def _take_parts(space: Workspace, costs: Array) -> None:
+    board, state, parts = space.board, space.state[0], len(space.tallies)
+    left = add_to(board, UNTAKEN, -1)
+    while left > 0:
+        part, groups, cost = parts - left, len(space.gibbs) // GROUP, costs[state.matrix]
+        first, stop = groups * part // parts * GROUP, lesser(groups * (part + 1) // parts * GROUP, state.n)
+        if board[PASS] == SWEEP:
+            sweep(space, cost, part, first, stop)
+        elif board[PASS] == SCORE:
+            _score(space, cost, part, first, stop)
+        else:  # A few columns are not worth splitting up.
+            share = state.weak // parts + 32
+            if part * share < state.weak:
+                rescue(space, cost, part * share, lesser((part + 1) * share, state.weak))
+        add_to(board, UNDONE, -1)
+        left = add_to(board, UNTAKEN, -1)
+
+
+@subroutine()
+def run(space: Workspace, costs: Array, kind: int) -> None:
+    board, parts = space.board, len(space.tallies)
+    board[PASS], board[UNDONE] = kind, parts
+    put(board, UNTAKEN, parts)
+    _take_parts(space, costs)
+    while peek(board, UNDONE):
+        pause()
+
+
+@subroutine()
+def assist(space: Workspace, costs: Array) -> None:
+    """Take parts of another thread's passes, until it leaves the kernel or has long had none."""
+    waited = 0
+    while waited < LONGEST_WAIT and not peek(space.board, CLOSED):
+        pause()
+        waited += 1
+        if peek(space.board, UNTAKEN) > 0:
+            _take_parts(space, costs)
+            waited = 0
