@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
 from gemuot_torch.api.direct import solve_directly
+from gemuot_torch.api.direct_sinkhorn import sinkhorn_directly
 from gemuot_torch.api.distributed import solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.ragged import Sets
@@ -198,4 +199,6 @@ def sinkhorn(
     """
     options: Any = {"reg": reg, "reference": reference, "accelerate": accelerate, **known_limits(limits)}
     settings = Settings("sinkhorn", rtol=rtol, atol=atol, **options)
+    if init is None and (solution := sinkhorn_directly(cost, a, b, tau, settings)):
+        return solution
     return differentiable_solve(make_call(cost, a, b, tau, 0.0, settings), init)

@@ -30,7 +30,7 @@ _NUMBERS = float, int, np.float64
 _DTYPES = np.dtype(np.float64), np.dtype(np.float32)
 
 
-def _array(value: Any, rank: int) -> Array | None:
+def plain_array(value: Any, rank: int) -> Array | None:
     """The values of a float32 or float64 array, or of such a plain tensor on the CPU."""
     if type(value) is Tensor and value.is_cpu and not differentiating(value):
         try:
@@ -88,7 +88,7 @@ def plain_taus(tau: Any, eta: Any) -> tuple[float, float] | None:
 def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings: Settings) -> Plain | None:
     sides = []
     for given, size in ((a, n), (b, m)):
-        weights = None if given is None else _array(given, 1)
+        weights = None if given is None else plain_array(given, 1)
         if given is not None and (weights is None or len(weights) != size):
             return None
         sides.append(weights)
@@ -98,7 +98,7 @@ def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings
 
 def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
     entries = ordered_arrays(cost, MOST_COPIED)
-    if entries is None or (values := _array(entries[2], 1)) is None:
+    if entries is None or (values := plain_array(entries[2], 1)) is None:
         return None
     n, m = cost.shape
     if (rest := as_plain(a, b, n, m, taus, options())) is None:
@@ -112,7 +112,7 @@ def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Se
 
 @untraced
 def _solve(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
-    costs = _array(cost, 2)
+    costs = plain_array(cost, 2)
     if costs is None:
         return _solve_sparse(cost, a, b, taus, options)
     if not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):

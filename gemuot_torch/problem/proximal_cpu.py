@@ -20,6 +20,11 @@ def target(tau: float, log_w: float, uv: float) -> float:
     return exponential(log_w - uv * (1 / tau))
 
 
+@subroutine(forceinline=True)
+def dual(tau: float, w: float, uv: float) -> float:
+    return w * (uv if tau == math.inf else -tau * math.expm1(-uv / tau))
+
+
 @subroutine(fastmath=REORDER)
 def _log_mass(tau: float, log_w: Array, uv: Array) -> float:
     """The log of the sum of one side's targets."""

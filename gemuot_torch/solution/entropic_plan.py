@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.blocks import Band, Layout
-from gemuot_torch.core.tracing import differentiating, transformed
+from gemuot_torch.core.tracing import differentiating, intercepted, transformed
 from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.solution.factors import ALL, factor_of
 from gemuot_torch.solution.features import Features
@@ -34,6 +35,12 @@ def exponent(potential: Tensor, weights: Tensor, reg: float, reference: str) -> 
 def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     """log X in float64. Large potentials magnify rounding, so the solver certifies this very expression."""
     return (f + g).sub_(cost / reg)
+
+
+def _suits_kernel(*tensors: Tensor) -> bool:
+    if torch.compiler.is_compiling() or intercepted() or differentiating(*tensors):
+        return False
+    return all(on_fused_cpu(own) and own.numel() for own in tensors)
 
 
 class EntropicPlan(NamedTuple):
@@ -96,6 +103,8 @@ class EntropicPlan(NamedTuple):
     def dense(self) -> Tensor:
         advice = "use apply, apply_transpose or barycentric_map, or another method and its sparse_plan"
         require_room(self.shape, self.like, advice)
+        if (matrix := self.cost.matrix()) is not None and _suits_kernel(self.f, self.g, matrix):
+            return load("solution.entropic_plan_cpu").dense(self.f, self.g, matrix, self.reg)
         blocks = self.stream(lambda logs, *_: logs.exp().to(self.like.dtype))
         if differentiating(self.f, self.g, *self.cost.tensors):
             return torch.cat(list(blocks), -2)

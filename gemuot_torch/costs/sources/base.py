@@ -78,6 +78,10 @@ class CostSource(ABC):
         """If the cost is a list, which forbids all other pairs: that list. It is then its own one block."""
         return None
 
+    def matrix(self) -> Tensor | None:
+        """If the cost is one tensor of all its entries: that tensor."""
+        return None
+
     def depth(self) -> int:
         """How many numbers `pull_blocks` holds for each pair."""
         return 1

@@ -70,6 +70,9 @@ class MatrixSource(CostSource):
         total = weights.new_zeros(cost.numel())
         return [total.scatter_add_(0, _places(cost, rows, cols), weights.reshape(-1)).view(cost.shape)]
 
+    def matrix(self) -> Tensor:
+        return self.tensors[0]
+
     def block(self, rows: slice) -> Tensor:
         return self.tensors[0][..., rows, :]
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import load
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.blocks import Band, Layout, Listing
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
@@ -70,6 +70,9 @@ class RepairedPlan:
 
     def _marginals(self, scale: Tensor) -> Tensor:
         """Those of X with these factors. An entry that overflows is left out."""
+        if self.problem.fused and (matrices := self.problem.cost.matrices()):
+            arrays = *map(host, (*matrices, self.fg)), self.reg, host(scale)
+            return torch.from_numpy(load("solution.entropic_plan_cpu").marginals(*arrays))
         n, sums = self.problem.n, torch.zeros_like(scale)
         for layout, plan, _ in blocks(self.problem, self.fg, self.reg):
             by_row, by_column = layout.ends(scale[:, layout.span], scale[:, n:])

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 from torch import from_numpy
 
-from gemuot_torch.core.backend import host
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.compiled.threads import each_thread, thread_count
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
@@ -99,6 +98,8 @@ def run(job: Job, running: int, monitor: Monitor) -> None:
         if monitor.visible:
             monitor.report(int(job.items["steps"].max()), float(job.items["gap"].max()), running)
     spare += spaces
+    if job.items["unpriced"].any():
+        load("solvers.sinkhorn.pricing").price(job)
 
 
 def _outcome(job: Job, problem: Problem) -> Outcome:
@@ -117,17 +118,19 @@ def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -
     """Of a job that has run. An item whose exact side's price keeps it from converging goes on, a few times."""
     assert settings.reg is not None
     candidate, proof, reason, steps = _outcome(job, problem)
-    ending = torch.ones_like(proof.converged)
-    for refusals in range(REFUSALS + 1 if problem.has_exact_side else 0):
+    for refusals in range(REFUSALS + 1):
+        if not job.items["unpriced"].any():
+            break
+        ending = from_numpy(job.items["unpriced"].copy())
         hoped = ending & proof.converged & (reason == STALLED)
         proof = priced(problem, candidate.uv, proof, ending, settings.reg, settings.reference)
-        ending = hoped & ~proof.converged
-        if refusals == REFUSALS or not ending.any():
+        refused = hoped & ~proof.converged
+        if refusals == REFUSALS or not refused.any():
             break
         for name, field in zip(PROOF, proof, strict=False):
             job.items[name] = field.numpy()
-        job.items["done"] = ~ending.numpy()
-        run(job, int(ending.sum()), monitor)
+        job.items["done"], job.items["unpriced"] = ~refused.numpy(), False
+        run(job, int(refused.sum()), monitor)
         candidate, proof, reason, steps = _outcome(job, problem)
     return Outcome(candidate, proof, verdict(proof, reason), steps)
 

@@ -73,8 +73,6 @@ def _side(job: Job, space: Workspace, k: int, side: int) -> Side:
             value, gap, loose_gap = value + own_value, gap + own_gap, loose_gap + abs(own_gap)
             mass, moved, miss = mass + weights[point], moved + p, miss + abs(p - w)
             paid, size = paid + p * uv[point], size + p * abs(uv[point])
-    if job.stranded[k, side] > 0:
-        value += value_and_gap(penalty, 0.0, job.stranded[k, side], 0.0)[0]
     if scale(penalty) < math.inf:
         miss = _miss(penalty, marginals, job.log_weights[k, first:stop], uv)
     return Side(value, gap, loose_gap, mass, moved, paid, size, miss)
@@ -92,10 +90,15 @@ def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, siz
     """From the workspace's marginals, and the plan's other sums."""
     rules, eps, left, right = job.rules[0], space.state[0].eps, job.penalty[k, 0], job.penalty[k, 1]
     a, b, reg = _side(job, space, k, np.int64(0)), _side(job, space, k, np.int64(1)), rules.reg
-    exact_a, exact_b = scale(left) == math.inf, scale(right) == math.inf
+    item, exact_a, exact_b = job.items[k], scale(left) == math.inf, scale(right) == math.inf
+    item.unpriced, item.balanced = exact_a or exact_b, exact_a and exact_b
     alpha, beta, exponents = a.mass + job.stranded[k, 0], b.mass + job.stranded[k, 1], size + a.size + b.size
+    item.constant = reg * alpha * beta if rules.product else 0.0
+    for side in range(2):
+        if job.stranded[k, side] > 0:
+            item.constant += value_and_gap(job.penalty[k, side], 0.0, job.stranded[k, side], 0.0)[0]
     doubt = EXPONENT_ROUNDING * EPS * exponents
-    entropy = (a.paid + b.paid) - spent - reg * mass + (reg * alpha * beta if rules.product else 0.0) + doubt
+    entropy = (a.paid + b.paid) - spent - reg * mass + item.constant + doubt
     unrounded = spent + entropy + (a.value + b.value)
 
     blur = eps * EXPONENT_ROUNDING * exponents / reg
@@ -111,7 +114,7 @@ def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, siz
     floor = tolerance_floor(
         abs(unrounded) + size, a.size + b.size, a.moved, scale(left), scale(right), job.cost_size[k], eps
     )
-    relative = rules.rtol * abs(unrounded - base_value(left, right, alpha, alpha if exact_a and exact_b else beta))
+    relative = rules.rtol * abs(unrounded - base_value(left, right, alpha, beta))
     tolerance = greater(greater(relative, floor) if unrounded < math.inf else 0.0, rules.atol)
     tolerance = np.float64(job.costs.dtype.type(tolerance))
     plain = a.miss + b.miss > CLEARLY * (eps * MARGINAL_ROUNDING * mass + blur)

@@ -16,10 +16,7 @@ from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent
 from gemuot_torch.solvers.loop import Solver
 from gemuot_torch.solvers.repair.entropic import RepairedPlan, blocks
-from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, STAGE
-
-# The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
-REPAIR_SHARE = 0.2
+from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, REPAIR_SHARE, STAGE
 
 
 def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -56,7 +56,12 @@ def take_up(job: Job, space: Workspace, k: int) -> None:
         space.points[OFFSET, point] = offset if rules.product or not live else offset + logs[point]
     if item.begun:
         return
-    item.begun, item.record, item.gap, item.due = True, math.inf, math.inf, 0 if rules.warm else rules.interval
+    item.begun, item.record, item.gap, item.due = (
+        True,
+        math.inf,
+        math.inf,
+        0 if rules.warm else rules.interval,
+    )
     if rules.accelerate and not rules.warm:
         reach = lesser(job.cost_size[k], greater(scale(job.penalty[k, 0]), scale(job.penalty[k, 1])))
         item.reach = _below_masks(job.costs[state.matrix], weights, space.listed, space.sample, reach)
@@ -75,7 +80,9 @@ def sweep_both(job: Job, space: Workspace, k: int, reg: float, rows: bool, colum
         run(space, job.costs, np.int64(RESCUE))
     points, penalty, rounded = space.points, job.penalty[k, 1], state.rounded
     for j in range(np.uintp(n), np.uintp(points.shape[1] if columns else n)):
-        points[TRIAL, j] = fitted(penalty, points[SOFTMIN, j], points[OFFSET, j], points[TILT, j], reg, rounded)
+        points[TRIAL, j] = fitted(
+            penalty, points[SOFTMIN, j], points[OFFSET, j], points[TILT, j], reg, rounded
+        )
 
 
 @subroutine(fastmath=REORDER)
@@ -119,7 +126,10 @@ def step(job: Job, space: Workspace, k: int) -> None:
     if rules.accelerate:
         _shift(job, k, trial, n)
         log_w = job.log_weights[k, n:]
-        ahead = present == rules.reg and _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum) > 0
+        ahead = (
+            present == rules.reg
+            and _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum) > 0
+        )
         item.t = item.t + 1 if ahead else 0.0
     for point in range(len(uv)):
         previous[point], uv[point] = uv[point], trial[point]

@@ -38,7 +38,12 @@ def _score_row(cost: Array, f: float, g: Array, reg: float, columns: Array) -> t
 
 @subroutine()
 def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
-    state, tally, columns, fg = space.state[0], space.tallies[part], space.columns[part], space.points[EXPONENTS]
+    state, tally, columns, fg = (
+        space.state[0],
+        space.tallies[part],
+        space.columns[part],
+        space.points[EXPONENTS],
+    )
     tally.mass = tally.spent = tally.size = 0.0
     for j in range(len(columns)):
         columns[j] = 0

@@ -1,5 +1,7 @@
-"""How the accelerated iteration lowers its reg."""
+"""The tuned constants that the iteration and its twin share."""
 
-# It shrinks by this factor after a stage of this many steps. Any faster, and the potentials fall behind.
-# Within a stage, the compiled iteration keeps its kernel.
+# The accelerated form's reg shrinks by this factor after a stage of this many steps. Any faster, and the
+# potentials fall behind. Within a stage, the compiled iteration keeps its kernel.
 ANNEALING, STAGE = 0.5, 3
+# The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
+REPAIR_SHARE = 0.2

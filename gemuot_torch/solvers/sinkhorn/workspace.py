@@ -30,10 +30,12 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
 RULES = _record("reg atol rtol progress", "limit interval patience", "product accelerate warm")
 # One item. Its fields from `value` to `tolerance`, `converged` and `met` are the certificate of the best
 # proposal, or an estimate of it unless `proved`. `anchored` is the reg at which its anchors were set.
+# `constant` is the part of the value that no plan changes, and `unpriced` says that an exact side has yet to
+# add its price.
 ITEM = _record(
-    "reach t anchored record value transport_cost gap tolerance",
+    "reach t anchored record constant value transport_cost gap tolerance",
     "steps due record_step reason",
-    "begun done proved converged met",
+    "begun done proved converged met balanced unpriced",
 )
 # A workspace, and the pass that it is making. `eps`, `height` and `depth` depend on the dtype: see `gibbs`.
 STATE = _record(
