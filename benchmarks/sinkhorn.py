@@ -36,7 +36,7 @@ UNBALANCED = (
 BALANCED = ("clouds", math.inf, 0.5), ("clouds", math.inf, 0.05)
 TOLERANCES = (torch.float32, 1e-2), (torch.float32, 1e-3), (torch.float64, 1e-3), (torch.float64, 1e-8)
 # POT is given up on after this many times our iterations.
-PATIENCE = 50
+PATIENCE = 20
 
 
 class Contest(NamedTuple):
@@ -98,6 +98,11 @@ def fewest(suffices: Callable[[int], bool], most: int) -> int | None:
     return high
 
 
+def _tuned(call: partial, error: Callable[[Array], float], bar: float, most: int) -> partial | None:
+    count = fewest(lambda count: error(call(numItermax=count)) <= bar, most)
+    return None if count is None else partial(call, numItermax=count)
+
+
 def _peer_calls(contest: Contest, case: Case, reg: float, ours: Callable) -> Iterator[partial | None]:
     """For each item, POT's call with its fewest iterations; None if it never gets there."""
     import ot
@@ -107,7 +112,6 @@ def _peer_calls(contest: Contest, case: Case, reg: float, ours: Callable) -> Ite
     best = None if exact else sinkhorn(wide.cost, wide.a, wide.b, tau=case.tau, reg=reg, rtol=1e-12).value
     for k, (cost, a, b) in enumerate(zip(case.cost.numpy(), case.a.numpy(), case.b.numpy(), strict=True)):
         solver = ot.sinkhorn if exact else partial(getattr(ot.unbalanced, contest.peer), reg_m=case.tau)
-        call = partial(solver, a, b, cost, reg=reg, stopThr=0)
         if (
             best is None
         ):  # Our plan meets the marginals to rounding. POT's need only come within ten times that.
@@ -119,10 +123,10 @@ def _peer_calls(contest: Contest, case: Case, reg: float, ours: Callable) -> Ite
         if not (answer.converged[k] and error(answer.plan[k].numpy()) <= bar):
             raise AssertionError(f"our own plan falls short on {case.label}")
         most = PATIENCE * int(answer.iterations[k])
-        count = fewest(
-            lambda count, call=call, error=error, bar=bar: error(call(numItermax=count)) <= bar, most
-        )
-        yield None if count is None else partial(call, numItermax=count)
+        # POT often overflows in float32, and then gets float64.
+        arrays = ([own.astype(dtype) for own in (a, b, cost)] for dtype in dict.fromkeys([a.dtype.char, "d"]))
+        tuned = (_tuned(partial(solver, *own, reg=reg, stopThr=0), error, bar, most) for own in arrays)
+        yield next(filter(None, tuned), None)
 
 
 def prepare(contest: Contest, case: Case, reg: float, rtol: float) -> Callable[[float], Timing] | None:

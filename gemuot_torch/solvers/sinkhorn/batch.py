@@ -21,7 +21,7 @@ from gemuot_torch.solvers.sinkhorn.iteration import Sinkhorn, priced
 from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, advance
 from gemuot_torch.solvers.sinkhorn.passes import CLOSED
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    BEST, BEST_EXPONENTS, BEST_MARGINALS, ITEM, RULES, UV, Job, Workspace, allocate, part_count,
+    BEST, BEST_EXPONENTS, BEST_MARGINALS, ITEM, UV, Job, Rules, Workspace, allocate, part_count,
 )  # fmt: skip
 
 # A step costs about as much as a sweep of its pairs and of this many more for each point.
@@ -40,17 +40,16 @@ PROOF = Certificate._fields[:-1]
 def new_job(
     problem: Sequence[Array], settings: Settings, tolerances: tuple[float, ...], start: Array | None = None
 ) -> Job:
-    """`problem` is the fields of `Job` up to `stranded`, without `log_weights`."""
-    costs, which, weights, *rest = problem
+    """`problem` is the fields of `Job` up to `stranded`."""
     limit = Sinkhorn.max_iter if settings.max_iter is None else settings.max_iter
-    numbers = settings.reg, *tolerances[:2], PROGRESS, limit, Sinkhorn.interval, Sinkhorn.patience
-    flags = settings.reference == "product", settings.accelerate, start is not None
-    points = np.zeros((len(which), BEST_EXPONENTS + 1, weights.shape[1]))
+    form = settings.reg, settings.reference == "product", settings.accelerate, start is not None
+    rules = Rules._make((*form, *tolerances[:2], limit, PROGRESS, Sinkhorn.interval, Sinkhorn.patience))
+    count, size = problem[2].shape
+    points = np.zeros((count, BEST_EXPONENTS + 1, size))
     if start is not None:
         points[:, UV] = start
-    logs = from_numpy(weights).log().numpy()  # With the bits that `exponent` gives the user's plan.
-    state = np.array([(*numbers, *flags)], RULES), np.zeros(len(which), ITEM), points, np.zeros(1, np.int64)
-    return Job._make((costs, which, weights, logs, *rest, *state))
+    state = np.empty((count, size)), np.zeros(count, ITEM), points, np.zeros(1, np.int64)
+    return Job._make((*problem, *state, rules))
 
 
 @lru_cache(maxsize=4)
@@ -68,21 +67,24 @@ def _take(spare: list[Workspace], n: int, m: int, dtype: np.dtype) -> Workspace:
 
 def _round(job: Job, spaces: list[Workspace], helpers: int, steps: int) -> int:
     """Each workspace has a thread, and `helpers` more threads assist those. Counts the items that go on."""
-    shared, running = tuple(job), [0] * (len(spaces) + helpers)
+    shared, rules = job[:-1], tuple(job.rules)
+    job.tickets[0] = 0
+    if len(spaces) + helpers == 1:
+        return advance(shared, rules, tuple(spaces[0]), steps)
+    running = [0] * (len(spaces) + helpers)
 
     def run(thread: int) -> None:
         own = tuple(spaces[thread % len(spaces)])
-        running[thread] = advance(shared, own, steps if thread < len(spaces) else ASSIST)
+        running[thread] = advance(shared, rules, own, steps if thread < len(spaces) else ASSIST)
 
-    job.tickets[0] = 0
     for space in spaces if helpers else ():
         space.board[CLOSED] = 0
     each_thread(run, len(running))
     return sum(running)
 
 
-def run(job: Job, running: int, monitor: Monitor) -> None:
-    """Run the items that are not done, `running` in number, until they are."""
+def run(job: Job, running: int, exact: bool, monitor: Monitor) -> None:
+    """Run the items that are not done, `running` in number, until they are. Some side may be `exact`."""
     (_, n, m), dtype = job.costs.shape, job.costs.dtype
     pairs, most = n * m + PAIRS_PER_POINT * (n + m), max(KERNEL_BYTES // (n * m * dtype.itemsize), 1)
     spare = _spare_workspaces(n, m, dtype) if n * m <= REUSED_PAIRS and n + m <= REUSED_POINTS else []
@@ -98,7 +100,7 @@ def run(job: Job, running: int, monitor: Monitor) -> None:
         if monitor.visible:
             monitor.report(int(job.items["steps"].max()), float(job.items["gap"].max()), running)
     spare += spaces
-    if job.items["unpriced"].any():
+    if exact:
         load("solvers.sinkhorn.pricing").price(job)
 
 
@@ -116,21 +118,20 @@ def _outcome(job: Job, problem: Problem) -> Outcome:
 
 def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -> Outcome:
     """Of a job that has run. An item whose exact side's price keeps it from converging goes on, a few times."""
-    assert settings.reg is not None
     candidate, proof, reason, steps = _outcome(job, problem)
     for refusals in range(REFUSALS + 1):
         if not job.items["unpriced"].any():
             break
         ending = from_numpy(job.items["unpriced"].copy())
         hoped = ending & proof.converged & (reason == STALLED)
-        proof = priced(problem, candidate.uv, proof, ending, settings.reg, settings.reference)
+        proof = priced(problem, candidate.uv, proof, ending, job.rules.reg, settings.reference)
         refused = hoped & ~proof.converged
         if refusals == REFUSALS or not refused.any():
             break
         for name, field in zip(PROOF, proof, strict=False):
             job.items[name] = field.numpy()
         job.items["done"], job.items["unpriced"] = ~refused.numpy(), False
-        run(job, int(refused.sum()), monitor)
+        run(job, int(refused.sum()), True, monitor)
         candidate, proof, reason, steps = _outcome(job, problem)
     return Outcome(candidate, proof, verdict(proof, reason), steps)
 
@@ -141,5 +142,5 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     tensors = problem.weights.double(), problem.goals, problem.side_penalty.packed(), problem.cost_size
     arrays = [host(own) for own in (*matrices, *tensors, problem.stranded)]
     job = new_job(arrays, settings, problem.tolerances, init and host(init.uv.where(problem.live, 0)))
-    run(job, len(problem), monitor)
+    run(job, len(problem), problem.has_exact_side, monitor)
     return conclude(job, problem, settings, monitor)

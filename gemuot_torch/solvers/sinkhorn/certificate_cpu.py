@@ -88,7 +88,7 @@ def _rounded_up(space: Workspace, number: float) -> float:
 @subroutine()
 def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, size: float) -> Proof:
     """From the workspace's marginals, and the plan's other sums."""
-    rules, eps, left, right = job.rules[0], space.state[0].eps, job.penalty[k, 0], job.penalty[k, 1]
+    rules, eps, left, right = job.rules, space.state[0].eps, job.penalty[k, 0], job.penalty[k, 1]
     a, b, reg = _side(job, space, k, np.int64(0)), _side(job, space, k, np.int64(1)), rules.reg
     item, exact_a, exact_b = job.items[k], scale(left) == math.inf, scale(right) == math.inf
     item.unpriced, item.balanced = exact_a or exact_b, exact_a and exact_b
@@ -124,7 +124,7 @@ def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, siz
 @subroutine()
 def estimate(job: Job, space: Workspace, k: int) -> Proof:
     """Of the trial potentials, from their soft minima."""
-    points, rate, mass, size = space.points, 1 / job.rules[0].reg, 0.0, 0.0
+    points, rate, mass, size = space.points, 1 / job.rules.reg, 0.0, 0.0
     uv, softmin, tilt, marginals = points[TRIAL], points[SOFTMIN], points[TILT], points[MARGINALS]
     for point in range(len(uv)):
         marginals[point] = exponential((uv[point] - softmin[point]) * rate + tilt[point])
@@ -137,7 +137,7 @@ def estimate(job: Job, space: Workspace, k: int) -> Proof:
 def certify(job: Job, space: Workspace, k: int) -> Proof:
     """Of the trial potentials, from the cost. Leaves the plan's marginals and exponents in the workspace."""
     state, points, mass, spent, size = space.state[0], space.points, 0.0, 0.0, 0.0
-    state.reg = reg = job.rules[0].reg
+    state.reg = reg = job.rules.reg
     uv, tilt, fg, columns = points[TRIAL], points[TILT], points[EXPONENTS], points[MARGINALS, state.n :]
     for point in range(len(uv)):
         fg[point] = uv[point] / reg + tilt[point] if abs(uv[point]) < math.inf else -math.inf

@@ -11,6 +11,7 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.pairs import _STRIDES
+from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.problem.penalty_cpu import scale
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.problem.proximal_cpu import best_shift, target
@@ -46,10 +47,12 @@ def _below_masks(cost: Array, weights: Array, live: Array, sizes: Array, size: f
 @subroutine()
 def take_up(job: Job, space: Workspace, k: int) -> None:
     """Make the workspace that of item k, and start the item if it is new."""
-    state, item, rules = space.state[0], job.items[k], job.rules[0]
+    state, item, rules = space.state[0], job.items[k], job.rules
     state.matrix, state.penalty, state.filled = job.which[k], job.penalty[k, 0], False
     weights, goals, logs = job.weights[k], job.goals[k], job.log_weights[k]
     for point in range(len(weights)):
+        if not item.begun:
+            logs[point] = math.log(weights[point]) if weights[point] > 0 else -math.inf
         live, rescaled = weights[point] > 0, goals[point] != weights[point]
         offset = math.log(goals[point] / weights[point]) if live and rescaled else 0.0
         space.points[TILT, point] = logs[point] if rules.product or not live else 0.0
@@ -115,8 +118,12 @@ def _agreement(penalty: float, log_w: Array, new: Array, v: Array, previous: Arr
 
 
 @subroutine()
-def step(job: Job, space: Workspace, k: int) -> None:
-    state, item, rules, n = space.state[0], job.items[k], job.rules[0], space.state[0].n
+def step(job: Job, space: Workspace, k: int) -> bool:
+    """Returns whether the step, at the final reg, changed no entry of the plan by much over `rtol` of itself.
+
+    The gap goes as the square of that, so it is then likely to be far within the tolerance.
+    """
+    state, item, rules, n = space.state[0], job.items[k], job.rules, space.state[0].n
     uv, previous, trial = job.points[k, UV], job.points[k, PREVIOUS], space.points[TRIAL]
     present = greater(item.reach * math.pow(ANNEALING, np.float64(item.steps // STAGE)), rules.reg)
     momentum, state.rounded = item.t / (item.t + 3), False
@@ -131,17 +138,22 @@ def step(job: Job, space: Workspace, k: int) -> None:
             and _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum) > 0
         )
         item.t = item.t + 1 if ahead else 0.0
+    moving, rounding = 0, greater(rules.rtol, ROUNDING * state.eps) * present
     for point in range(len(uv)):
+        moving += not abs(trial[point] - uv[point]) <= rounding
         previous[point], uv[point] = uv[point], trial[point]
     item.steps += 1
+    return moving == 0 and present == rules.reg
 
 
 @subroutine()
-def propose(job: Job, space: Workspace, k: int) -> None:
-    """Leaves the proposal as the trial potentials, with both sides' soft minima."""
-    state, reg, uv = space.state[0], job.rules[0].reg, job.points[k, UV]
+def propose(job: Job, space: Workspace, k: int, measured: bool) -> None:
+    """Leaves the proposal as the trial potentials. Both sides' soft minima belong to it if it is `measured`."""
+    state, reg, uv = space.state[0], job.rules.reg, job.points[k, UV]
     state.rounded = state.single
     for point in range(len(uv)):
         space.points[TRIAL, point] = np.float32(uv[point]) if state.single else uv[point]
     sweep_both(job, space, k, reg, np.bool_(False), np.bool_(True))
-    sweep_both(job, space, k, reg, scale(job.penalty[k, 0]) > scale(job.penalty[k, 1]), np.bool_(False))
+    rows_last = scale(job.penalty[k, 0]) > scale(job.penalty[k, 1])
+    if rows_last or measured:
+        sweep_both(job, space, k, reg, rows_last, np.bool_(False))

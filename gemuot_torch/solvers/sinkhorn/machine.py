@@ -10,7 +10,7 @@ from gemuot_torch.solvers.sinkhorn.certificate_cpu import Proof, certify, estima
 from gemuot_torch.solvers.sinkhorn.iteration_cpu import propose, step, take_up
 from gemuot_torch.solvers.sinkhorn.passes import CLOSED, assist
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    BEST, BEST_EXPONENTS, BEST_MARGINALS, EXPONENTS, MARGINALS, TRIAL, Job, Workspace,
+    BEST, BEST_EXPONENTS, BEST_MARGINALS, EXPONENTS, MARGINALS, TRIAL, Job, Rules, Workspace,
 )  # fmt: skip
 
 ITERATION_LIMIT, TIME_LIMIT, STALLED = map(int, (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STALLED))
@@ -35,20 +35,23 @@ def _converged(proof: Proof) -> bool:
 
 
 @subroutine()
-def _judge(job: Job, space: Workspace, k: int, last: bool) -> None:
-    """Propose, keep the better proposal, and end the item if it is done. An ended item's best is proved."""
-    item, rules = job.items[k], job.rules[0]
-    propose(job, space, k)
-    proof = estimate(job, space, k)
-    proved = not proof.hopeless
-    if proved:
+def _judge(job: Job, space: Workspace, k: int, last: bool, hopeful: bool) -> None:
+    """Propose, keep the better proposal, and end the item if it is done. An ended item's best is proved.
+
+    A `hopeful` proposal is not worth an estimate.
+    """
+    item, rules = job.items[k], job.rules
+    propose(job, space, k, not hopeful)
+    proof = certify(job, space, k) if hopeful else estimate(job, space, k)
+    proved = hopeful or not proof.hopeless
+    if proved and not hopeful:
         proof = certify(job, space, k)
     if proof.gap <= item.gap or (proved and _converged(proof)):
         _keep(job, space, k, proof, proved)
     if item.gap < rules.progress * item.record:
         item.record, item.record_step = item.gap, item.steps
     item.done = last or item.converged or item.record_step < item.steps - rules.patience
-    item.due = item.steps + rules.interval
+    item.due = (item.steps // rules.interval + 1) * rules.interval
     item.reason = ITERATION_LIMIT if item.steps >= rules.limit else TIME_LIMIT if last else STALLED
     if item.done and not item.proved:
         for point in range(space.points.shape[1]):
@@ -58,26 +61,28 @@ def _judge(job: Job, space: Workspace, k: int, last: bool) -> None:
 
 @subroutine()
 def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
-    item, rules = job.items[k], job.rules[0]
+    item, rules = job.items[k], job.rules
     take_up(job, space, k)
-    stop = item.steps + steps
+    stop, hopeful = item.steps + steps, False
     while not item.done:
         last = item.steps >= rules.limit or (steps == EXPIRED and (item.steps > 0 or rules.warm))
-        if last or item.steps >= item.due:
-            _judge(job, space, k, last)
+        if last or hopeful or item.steps >= item.due:
+            _judge(job, space, k, last, hopeful)
+            hopeful = False
         elif item.steps < stop or steps == EXPIRED:
-            step(job, space, k)
+            hopeful = step(job, space, k) and not item.settled
+            item.settled |= hopeful
         else:
             break
 
 
 @kernel(_nrt=False)
-def advance(shared: tuple, own: tuple, steps: int) -> int:
+def advance(shared: tuple, rules: tuple, own: tuple, steps: int) -> int:
     """Take items until none is left, and give each up to so many more steps. Counts those that go on.
 
-    The first arguments are a `Job` and a `Workspace`. Plain tuples are passed sooner.
+    The first arguments are the arrays of a `Job`, its `Rules` and a `Workspace`. Plain tuples are passed sooner.
     """
-    job, space, running = Job(*shared), Workspace(*own), 0
+    job, space, running = Job(*(shared + (Rules(*rules),))), Workspace(*own), 0
     if steps == ASSIST:
         assist(space, job.costs)
         return 0

@@ -13,57 +13,77 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
+from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.settings import METHODS, Settings
+from gemuot_torch.core.status import Status
 from gemuot_torch.problem.screening_cpu import HostProblem
 from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solution.result import Result
-from gemuot_torch.solvers.advice import advise, spends_little
+from gemuot_torch.solvers.advice import SPENT, advise
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.publish import publish, shown_potentials
 from gemuot_torch.solvers.sinkhorn.batch import conclude, new_job, run
 from gemuot_torch.solvers.sinkhorn.workspace import BEST, BEST_EXPONENTS, BEST_MARGINALS, Job
 
 METHOD = "sinkhorn"
-CODE = METHODS.index(METHOD)
+CODE, CONVERGED = METHODS.index(METHOD), int(Status.CONVERGED)
 
 
-def _is_plain(items: Array) -> bool:
-    if not all(items["converged"].tolist()) or any(items["unpriced"].tolist()):
-        return False
-    return not spends_little(items["transport_cost"].tolist(), items["value"].tolist())
+@kernel(_nrt=False)
+def _lay_out(
+    items: Array, points: Array, n: int, vectors: Array, fg: Array, numbers: Array, counts: Array
+) -> bool:
+    """Write the outputs, if all are final and need no warning. A vector has all items' sources first."""
+    count, m = len(items), points.shape[2] - n
+    for k in range(count):
+        item = items[k]
+        if not item.converged or item.unpriced or item.transport_cost < SPENT * item.value:
+            return False
+        numbers[0, k], numbers[1, k] = item.value, item.transport_cost
+        numbers[2, k], numbers[3, k] = item.gap, item.tolerance
+        counts[0, k], counts[1, k] = CONVERGED, item.steps
+        for point in range(n + m):
+            place = k * n + point if point < n else count * n + k * m + point - n
+            vectors[0, place], vectors[1, place] = points[k, BEST, point], points[k, BEST_MARGINALS, point]
+            fg[place] = points[k, BEST_EXPONENTS, point]
+    return True
 
 
-def _publish(job: Job, batch: tuple[int, ...]) -> Result:
-    """`publish`, where every item has converged."""
-    n, dtype, nothing = job.costs.shape[1], job.costs.dtype, (*batch, 0)
-    items, points = job.items.reshape(batch), job.points.reshape(batch + job.points.shape[1:])
-    uv, marginals = points[..., BEST, :], points[..., BEST_MARGINALS, :]
+def _published_if_plain(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tensor, Tensor] | None:
+    count, n, dtype, size = len(job.items), job.costs.shape[1], job.costs.dtype, job.goals.size
+    vectors, fg = np.empty((2, size), dtype), np.empty(size)
+    numbers, counts = np.empty((4, count), dtype), np.empty((2, count), np.int64)
+    if not _lay_out(job.items, job.points, n, vectors, fg, numbers, counts):
+        return None
+    cut, places = count * n, np.empty((*batch, 0), np.int64)
+    sides = vectors[0, :cut], vectors[0, cut:], vectors[1, :cut], vectors[1, cut:], fg[:cut], fg[cut:]
+    u, v, left, right, f, g = [own.reshape(*batch, -1) for own in sides] if batch else sides
+    numbers, counts = numbers.reshape(4, *batch), counts.reshape(2, *batch)
     fields = (
-        uv[..., :n].astype(dtype), uv[..., n:].astype(dtype),
-        np.empty(nothing, np.int64), np.empty(nothing, np.int64), np.empty(nothing, dtype),
-        marginals[..., :n].astype(dtype), marginals[..., n:].astype(dtype), np.zeros(batch, np.int64),
-        items["value"].astype(dtype), items["transport_cost"].astype(dtype), items["gap"].astype(dtype),
-        items["tolerance"].astype(dtype), items["steps"].copy(), np.array(CODE, np.int64),
+        u, v, places, places, np.empty(places.shape, dtype), left, right, counts[0, ...],
+        numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...], counts[1, ...], np.array(CODE, np.int64),
     )  # fmt: skip
-    return Result._make(map(from_numpy, fields))
+    return Result._make(map(from_numpy, fields)), from_numpy(f), from_numpy(g)
 
 
 def solve(
     held: HostProblem, b: Any, settings: Settings, batch: tuple[int, ...], monitor: Monitor
 ) -> tuple[Result, Tensor, Tensor]:
     """The result, and its plan's f and g. `b` is the targets' weights as `screen` got them."""
-    count, n, weights = len(held.which), held.costs.shape[1], held.goals.copy()
-    weights.reshape(*batch, -1)[..., n:] = np.asarray(b, held.costs.dtype)  # Only their goals are rescaled.
-    dtype = torch.float32 if held.costs.itemsize == 4 else torch.float64
-    arrays = held.costs, held.which, weights, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
+    costs, weights, count = held.costs, held.goals, len(held.which)
+    n, dtype = costs.shape[1], torch.float32 if costs.itemsize == 4 else torch.float64
+    exact = math.inf in held.penalty[0].tolist()
+    if exact:  # Their goals may have been rescaled.
+        weights = weights.copy()
+        weights.reshape(*batch, -1)[..., n:] = np.asarray(b, costs.dtype)
+    arrays = costs, held.which, weights, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
     job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
-    run(job, count, monitor)
-    if _is_plain(job.items):
-        fg = job.points[:, BEST_EXPONENTS].reshape(*batch, -1)
-        return _publish(job, batch), from_numpy(fg[..., :n].copy()), from_numpy(fg[..., n:].copy())
+    run(job, count, exact, monitor)
+    if published := _published_if_plain(job, batch):
+        return published
     problem = replace(held.as_problem(), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
     outcome = conclude(job, problem, settings, monitor)
     advise(problem, outcome, settings, batch)
     uv = shown_potentials(outcome.candidate.uv)
-    fg = exponent(uv, problem.weights, settings.reg or math.nan, settings.reference).view(*batch, -1)
+    fg = exponent(uv, problem.weights, job.rules.reg, settings.reference).view(*batch, -1)
     return publish(outcome, uv, METHOD, n, batch), fg[..., :n], fg[..., n:]

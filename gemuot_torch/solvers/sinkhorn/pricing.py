@@ -31,8 +31,7 @@ def price(job: Job) -> None:
     (chosen,) = (job.items["unpriced"] & job.items["converged"]).nonzero()
     if len(chosen) == 0:
         return
-    rules = job.rules[0]
-    logs = job.log_weights[chosen] if rules["product"] else np.zeros((len(chosen), job.goals.shape[1]))
+    logs = job.log_weights[chosen] if job.rules.product else np.zeros((len(chosen), job.goals.shape[1]))
     plans = job.which[chosen], job.points[chosen, BEST], job.points[chosen, BEST_EXPONENTS], logs
-    found = bounds(job.costs, *plans, job.goals[chosen], job.penalty[chosen], float(rules["reg"]))
+    found = bounds(job.costs, *plans, job.goals[chosen], job.penalty[chosen], job.rules.reg)
     _accept(job.items, chosen, found, np.empty(2, job.costs.dtype))

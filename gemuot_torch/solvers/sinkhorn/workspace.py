@@ -18,7 +18,7 @@ GROUP = 4
 # rows than this, which fill the vectors of their logarithms.
 BLOCK_BYTES, BLOCK_ROWS = 1 << 17, 16
 # A part of a pass is worth a thread from this many entries. Each adds a line to the sums of the columns.
-PART_ENTRIES, PART_ROWS, MOST_PARTS = 1 << 15, 32, 16
+PART_ENTRIES, PART_ROWS, MOST_PARTS = 1 << 16, 32, 16
 
 
 def _record(reals: str, integers: str, flags: str) -> np.dtype:
@@ -26,16 +26,14 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
-# What is the same for all items. `limit` is `max_iter`; `progress`, `interval` and `patience` are `iterate`'s.
-RULES = _record("reg atol rtol progress", "limit interval patience", "product accelerate warm")
 # One item. Its fields from `value` to `tolerance`, `converged` and `met` are the certificate of the best
 # proposal, or an estimate of it unless `proved`. `anchored` is the reg at which its anchors were set.
 # `constant` is the part of the value that no plan changes, and `unpriced` says that an exact side has yet to
-# add its price.
+# add its price. It has `settled` once a step has hardly changed its plan.
 ITEM = _record(
     "reach t anchored record constant value transport_cost gap tolerance",
     "steps due record_step reason",
-    "begun done proved converged met balanced unpriced",
+    "begun done proved converged met balanced unpriced settled",
 )
 # A workspace, and the pass that it is making. `eps`, `height` and `depth` depend on the dtype: see `gibbs`.
 STATE = _record(
@@ -54,21 +52,36 @@ TILT, OFFSET, TRIAL, SOFTMIN, LEAST, WORK, MARGINALS, EXPONENTS = range(8)
 BASES, SCALINGS, GATHERED, LOWEST, TOTALS, SUMS = range(6)
 
 
+class Rules(NamedTuple):
+    """What is the same for all items. The last three are those of `iterate`."""
+
+    reg: float
+    product: bool
+    accelerate: bool
+    warm: bool
+    atol: float
+    rtol: float
+    limit: int
+    progress: float
+    interval: int
+    patience: float
+
+
 class Job(NamedTuple):
     """The arrays that all threads share: first what they read, then what they write."""
 
     costs: Array  # (B', n, m)
     which: Array  # (B,): the matrix of each item
     weights: Array  # (B, n + m), in float64, as are all but the costs
-    log_weights: Array
     goals: Array
     penalty: Array  # (B, 2): see `Penalty.packed`
     cost_size: Array  # (B,)
     stranded: Array  # (B, 2)
-    rules: Array  # one RULES
+    log_weights: Array  # (B, n + m)
     items: Array  # (B,) ITEM
     points: Array  # (B, 6, n + m)
     tickets: Array  # (1,): the next item to hand out
+    rules: Rules
 
 
 class Workspace(NamedTuple):
