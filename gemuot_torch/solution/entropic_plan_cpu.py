@@ -1,6 +1,7 @@
 """Sinkhorn's plan on a stored cost, an entry at a time: the Numba twin of `entropic_plan`."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -9,7 +10,9 @@ from torch import Tensor
 from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.elementary import exponential
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.memory import DOUBLES, store
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
+from gemuot_torch.core.compiled.words import load_doubles
 from gemuot_torch.core.tensors import unexpanded
 from gemuot_torch.core.tracing import untraced
 
@@ -20,22 +23,30 @@ BAND_ENTRIES, BAND_ROWS, MOST_BANDS = 1 << 15, 32, 16
 
 
 @subroutine(forceinline=True, fastmath=False)
-def plan_entry(f: float, g: float, cost: float, reg: float) -> float:
-    """Its exponent is rounded as `log_entries` rounds it."""
-    return exponential((f + g) - np.float64(cost) / reg)
+def plan_entry(f: float, g: Any, cost: Any, reg: float) -> Any:
+    """In float64, with its exponent rounded as `log_entries` rounds it. At a removed point it is 0."""
+    return exponential((f + g) - cost / reg)
 
 
-@kernel(_nrt=False)
+@subroutine(fastmath=False)
+def plan_row(f: float, g: Array, cost: Array, reg: float, out: Array) -> None:
+    """`out` is float64, with room for whole vectors."""
+    for j in range(0, len(g), DOUBLES):
+        store(out, j, plan_entry(f, load_doubles(g, j, len(g)), load_doubles(cost, j, len(g)), reg))
+
+
+@kernel()
 def _fill(
     costs: Array, which: Array, f: Array, g: Array, reg: float, out: Array, start: int, stop: int
 ) -> None:
     """Tasks are the rows of all items."""
+    line = np.empty(g.shape[1] + DOUBLES)
     for task in range(start, stop):
         item, i = divmod(task, f.shape[1])
-        row, cost, own, others = out[item, i], costs[which[item], i], f[item, i], g[item]
+        plan_row(f[item, i], g[item], costs[which[item], i], reg, line)
+        row = out[item, i]
         for j in range(len(row)):
-            mass = plan_entry(own, others[j], cost[j], reg)
-            row[j] = mass if (own > -math.inf) & (others[j] > -math.inf) else 0.0
+            row[j] = line[j]
 
 
 @untraced
@@ -52,20 +63,21 @@ def dense(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     return plan
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@kernel(fastmath=REORDER)
 def _add_up(
     costs: Array, which: Array, fg: Array, reg: float, factors: Array, parts: int, out: Array, start: int, stop: int
 ) -> None:  # fmt: skip
     """Tasks are bands of rows. `out` is (B, n + parts · m), zeroed: the columns' sums are kept apart for each."""
     _, n, m = costs.shape
+    line = np.empty(m + DOUBLES)
     for task in range(start, stop):
         item, part = divmod(task, parts)
         g, by_column, columns = fg[item, n:], factors[item, n:], out[item, n + part * m :]
         for i in range(n * part // parts, n * (part + 1) // parts):
-            cost, f, by_row, total = costs[which[item], i], fg[item, i], factors[item, i], 0.0
+            plan_row(fg[item, i], g, costs[which[item], i], reg, line)
+            by_row, total = factors[item, i], 0.0
             for j in range(m):
-                mass = plan_entry(f, g[j], cost[j], reg)
-                mass = (mass * by_row if mass < math.inf else 0.0) * by_column[j]
+                mass = (line[j] * by_row if line[j] < math.inf else 0.0) * by_column[j]
                 columns[j] += mass
                 total += mass
             out[item, i] = total

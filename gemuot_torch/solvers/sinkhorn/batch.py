@@ -31,8 +31,8 @@ PAIRS_PER_POINT = 64
 ROUND_PAIRS, ROUND_STEPS = 200_000_000, 20
 # The kernels of a batch take this many bytes at most, unless one alone takes more.
 KERNEL_BYTES = 1 << 28
-# Workspaces of up to this many pairs and points, under 2 MB each, are kept for later calls of the same shape.
-REUSED_PAIRS, REUSED_POINTS = 1 << 17, 2048
+# Workspaces of up to this many pairs and points, under 4 MB each, are kept for later calls of the same shape.
+REUSED_PAIRS, REUSED_POINTS = 1 << 18, 4096
 # The fields that a `Certificate` and an ITEM share: four numbers, then two flags.
 PROOF = Certificate._fields[:-1]
 

@@ -143,7 +143,7 @@ def certify(job: Job, space: Workspace, k: int) -> Proof:
         fg[point] = uv[point] / reg + tilt[point] if abs(uv[point]) < math.inf else -math.inf
     run(space, job.costs, np.int64(SCORE))
     for part in range(len(space.tallies)):
-        tally, own = space.tallies[part], space.columns[part]
+        tally, own = space.tallies[part], space.columns[part, 0]
         mass, spent, size = mass + tally.mass, spent + tally.spent, size + tally.size
         for j in range(len(columns)):
             columns[j] = (columns[j] if part else 0.0) + own[j]

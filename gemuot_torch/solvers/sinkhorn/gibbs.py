@@ -20,11 +20,11 @@ from numba import types
 from numba.extending import overload
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.elementary import exponential, logarithm
+from gemuot_torch.core.compiled.elementary import decayed, exponential, logarithm, where_above
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import greater, lane_sum, lesser, minimum, plus_product
+from gemuot_torch.core.compiled.lanes import greater, lane_least, lane_sum, lesser, minimum, plus_product
 from gemuot_torch.core.compiled.memory import load, store, width_of, zeros
-from gemuot_torch.core.compiled.scalars import LOG2_E, power_of_two
+from gemuot_torch.core.compiled.words import load_doubles, load_singles
 from gemuot_torch.problem.proximal_cpu import proximal
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BASES, GATHERED, GROUP, LEAST, LOWEST, OFFSET, SCALINGS, SOFTMIN, SUMS, TILT, TOTALS, TRIAL, WORK,
@@ -35,20 +35,19 @@ from gemuot_torch.solvers.sinkhorn.workspace import (
 DRIFT = 20.0
 
 
-def _decayed(x: float, depth: float) -> float:
-    """In a kernel, e^x in the precision of x ≤ 0, or 0 from −depth down."""
-    return math.exp(x) * (x > -depth)
+def _load_costs(cost: Array, j: int) -> Any:
+    """In a kernel, the vector of a row's entries from j on, with +inf past its end."""
 
 
-@overload(_decayed)
-def _compile_decayed(x: Any, depth: Any) -> Any:
-    def single(x: Any, depth: Any) -> Any:
-        return power_of_two(x * np.float32(LOG2_E) if x > -depth else np.float32(-math.inf))
+@overload(_load_costs, jit_options={"forceinline": True})
+def _compile_load_costs(cost: Any, j: Any) -> Any:
+    def single(cost: Any, j: Any) -> Any:
+        return load_singles(cost, j, len(cost), 0.0, 1.0)
 
-    def double(x: Any, depth: Any) -> Any:
-        return exponential(x if x > -depth else -math.inf)
+    def double(cost: Any, j: Any) -> Any:
+        return load_doubles(cost, j, len(cost))
 
-    return single if x == types.float32 else double
+    return single if cost.dtype == types.float32 else double
 
 
 @subroutine(forceinline=True)
@@ -80,8 +79,11 @@ def _drift(state: Record, v: Array, tilt: Array, anchors: Array, bases: Array, o
 
 
 @subroutine()
-def scale_columns(space: Workspace, anchors: Array, stale: bool) -> None:
-    """Prepare a sweep at the trial potentials. If they are far from `anchors`, or those are `stale`, move those."""
+def scale_columns(space: Workspace, anchors: Array, stale: bool, halved: bool) -> None:
+    """Prepare a sweep at the trial potentials. The anchors move there if they are far away, or `stale`.
+
+    If the reg is `halved`, and the anchors stay, squaring the kernel does for filling it.
+    """
     state, n = space.state[0], space.state[0].n
     v, tilt, logs = space.points[TRIAL, n:], space.points[TILT, n:], space.points[WORK, n:]
     bases, scalings, reg, height = space.lines[BASES], space.lines[SCALINGS], state.reg, state.height
@@ -92,7 +94,8 @@ def scale_columns(space: Workspace, anchors: Array, stale: bool) -> None:
         for j in range(len(v)):
             bases[j] = anchors[j] = v[j] + reg * tilt[j]
         _drift(state, v, tilt, anchors, bases, logs)
-    state.refill, state.filled, lift = moved or not state.filled, True, state.lift
+    state.refill = moved or not state.filled
+    state.square, state.filled, lift = halved and not state.refill, True, state.lift
     for j in range(len(v)):
         scalings[j] = height * exponential(logs[j] - lift)
 
@@ -101,12 +104,28 @@ def scale_columns(space: Workspace, anchors: Array, stale: bool) -> None:
 def _fill_row(state: Record, cost: Array, bases: Array, out: Array) -> float:
     """Returns the row's `least`."""
     real = cost.dtype.type
-    least, rate, depth, height = real(math.inf), real(_rate(state)), real(state.depth), real(state.height)
-    for j in range(len(cost)):
-        least = minimum(least, cost[j] - bases[j])
-    for j in range(len(cost)):
-        out[j] = height * _decayed((least - (cost[j] - bases[j])) * rate, depth)
+    rate, depth, height, lowest = (
+        real(_rate(state)),
+        real(state.depth),
+        real(state.height),
+        zeros(out) + math.inf,
+    )
+    for j in range(0, len(out), width_of(out)):
+        slack = _load_costs(cost, j) - load(bases, j)
+        store(out, j, slack)
+        lowest = lesser(slack, lowest)
+    least = lane_least(lowest)
+    for j in range(0, len(out), width_of(out)):
+        store(out, j, decayed((least - load(out, j)) * rate, depth) * height)
     return least
+
+
+@subroutine()
+def _square_row(row: Array, bar: float, unit: float) -> None:
+    """Make it the kernel of half the reg. Entries up to `bar` would then lie too deep."""
+    for j in range(0, len(row), width_of(row)):
+        entries = where_above(load(row, j), bar, load(row, j))
+        store(row, j, entries * entries * unit)
 
 
 @subroutine()
@@ -165,14 +184,16 @@ def sweep(space: Workspace, cost: Array, part: int, first: int, stop: int) -> No
         bottom = lesser(top + state.block, stop)
         for i in range(top, bottom if state.refill else top):
             space.points[LEAST, i] = _fill_row(state, cost[i], space.lines[BASES], space.gibbs[i])
+        for i in range(top, bottom if state.square else top):
+            _square_row(space.gibbs[i], height * math.exp(-depth / 2), 1 / height)
         _sum_rows(space.gibbs, space.lines[SCALINGS], factors, top, bottom)
         highest = _fit_rows(state, space.points, factors, top, bottom)
         if highest > level:  # With some room, so that this is rare.
-            shrink, level = _decayed(level - (highest + 1), depth), highest + 1
+            shrink, level = decayed(level - (highest + 1), depth), highest + 1
             for j in range(len(sums)):
                 sums[j] *= shrink
         for i in range(np.uintp(top), np.uintp(bottom)):
-            factors[i] = height * _decayed(logs[i] - level, depth)
+            factors[i] = height * decayed(logs[i] - level, depth)
         _add_rows(space.gibbs, factors, sums, top, bottom)
     space.tallies[part].level = level
 
@@ -221,6 +242,6 @@ def rescue(space: Workspace, cost: Array, first: int, stop: int) -> None:
     for i in range(state.n):
         _gather(space, cost, i, columns, slack)
         for k in range(len(columns)):
-            totals[k] += _decayed((least[k] - slack[k]) * rate, depth)
+            totals[k] += decayed((least[k] - slack[k]) * rate, depth)
     for k in range(len(columns)):
         space.points[SOFTMIN, state.n + columns[k]] = least[k] - state.reg * math.log(np.float64(totals[k]))

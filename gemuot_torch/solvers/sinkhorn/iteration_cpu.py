@@ -75,7 +75,10 @@ def sweep_both(job: Job, space: Workspace, k: int, reg: float, rows: bool, colum
     """Find the rows' soft minima at the trial potentials, and then the columns'. Fit the sides that are set."""
     state, item, n = space.state[0], job.items[k], space.state[0].n
     state.reg, state.fit = reg, rows
-    scale_columns(space, job.points[k, ANCHORS, n:], item.anchored != reg)
+    halved = (
+        reg == item.anchored / 2 and reg > job.rules.reg
+    )  # The last kernel is spared the rounding of squares.
+    scale_columns(space, job.points[k, ANCHORS, n:], item.anchored != reg and not halved, halved)
     item.anchored = reg
     run(space, job.costs, np.int64(SWEEP))
     gather_columns(space)
@@ -125,7 +128,7 @@ def step(job: Job, space: Workspace, k: int) -> bool:
     """
     state, item, rules, n = space.state[0], job.items[k], job.rules, space.state[0].n
     uv, previous, trial = job.points[k, UV], job.points[k, PREVIOUS], space.points[TRIAL]
-    present = greater(item.reach * math.pow(ANNEALING, np.float64(item.steps // STAGE)), rules.reg)
+    present = greater(item.reach, rules.reg)
     momentum, state.rounded = item.t / (item.t + 3), False
     for point in range(len(uv)):
         trial[point] = uv[point] + momentum * (uv[point] - previous[point])
@@ -143,6 +146,7 @@ def step(job: Job, space: Workspace, k: int) -> bool:
         moving += not abs(trial[point] - uv[point]) <= rounding
         previous[point], uv[point] = uv[point], trial[point]
     item.steps += 1
+    item.reach *= 1.0 if item.steps % STAGE else ANNEALING
     return moving == 0 and present == rules.reg
 
 

@@ -66,7 +66,8 @@ def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
     stop, hopeful = item.steps + steps, False
     while not item.done:
         last = item.steps >= rules.limit or (steps == EXPIRED and (item.steps > 0 or rules.warm))
-        if last or hopeful or item.steps >= item.due:
+        # A proposal needs the kernel of the final reg, and has little chance before that is reached.
+        if last or hopeful or (item.steps >= item.due and item.anchored <= rules.reg):
             _judge(job, space, k, last, hopeful)
             hopeful = False
         elif item.steps < stop or steps == EXPIRED:

@@ -12,7 +12,7 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import lesser
-from gemuot_torch.solution.entropic_plan_cpu import plan_entry
+from gemuot_torch.solution.entropic_plan_cpu import plan_row
 from gemuot_torch.solvers.sinkhorn.gibbs import rescue, sweep
 from gemuot_torch.solvers.sinkhorn.workspace import EXPONENTS, GROUP, MARGINALS, Workspace
 
@@ -24,11 +24,11 @@ LONGEST_WAIT = 20 * SPINS_PER_MILLISECOND
 
 
 @subroutine(fastmath=REORDER)
-def _score_row(cost: Array, f: float, g: Array, reg: float, columns: Array) -> tuple[float, ...]:
-    """One row's share of `_plan_sums`. It reads the cost, not the kernel, so this is the user's plan."""
+def _score_row(cost: Array, entries: Array, columns: Array) -> tuple[float, ...]:
+    """One row's share of `_plan_sums`."""
     mass = marginal = spent = size = 0.0
     for j in range(len(cost)):
-        entry = plan_entry(f, g[j], cost[j], reg)
+        entry = entries[j]
         shown = np.float64(cost.dtype.type(entry))
         price = shown * (np.float64(cost[j]) if cost[j] < math.inf else 0.0)
         columns[j] += shown
@@ -38,17 +38,15 @@ def _score_row(cost: Array, f: float, g: Array, reg: float, columns: Array) -> t
 
 @subroutine()
 def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
-    state, tally, columns, fg = (
-        space.state[0],
-        space.tallies[part],
-        space.columns[part],
-        space.points[EXPONENTS],
-    )
+    """The plan comes from the cost and not from the kernel, so it is the one that the user gets."""
+    state, tally, fg = space.state[0], space.tallies[part], space.points[EXPONENTS]
+    columns, entries = space.columns[part, 0], space.columns[part, 1]
     tally.mass = tally.spent = tally.size = 0.0
     for j in range(len(columns)):
         columns[j] = 0
     for i in range(first, stop):
-        mass, marginal, spent, size = _score_row(cost[i], fg[i], fg[state.n :], state.reg, columns)
+        plan_row(fg[i], fg[state.n :], cost[i], state.reg, entries)
+        mass, marginal, spent, size = _score_row(cost[i], entries, columns)
         space.points[MARGINALS, i] = marginal
         tally.mass, tally.spent, tally.size = tally.mass + mass, tally.spent + spent, tally.size + size
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.lanes import LANE_BYTES
-from gemuot_torch.core.compiled.memory import aligned_zeros
+from gemuot_torch.core.compiled.memory import aligned_empty, aligned_zeros
 from gemuot_torch.problem.problem import MASK_SAMPLE
 
 Record = Any
@@ -37,7 +37,7 @@ ITEM = _record(
 )
 # A workspace, and the pass that it is making. `eps`, `height` and `depth` depend on the dtype: see `gibbs`.
 STATE = _record(
-    "eps height depth reg penalty lift", "n m block matrix weak", "single filled refill fit rounded"
+    "eps height depth reg penalty lift", "n m block matrix weak", "single filled refill square fit rounded"
 )
 # What one part of a pass leaves: its columns' sums are in units of e^level; the others are a plan's totals.
 TALLY = _record("level mass spent size", "", "")
@@ -90,7 +90,7 @@ class Workspace(NamedTuple):
     factors: Array  # For each of its rows, a sum and then a scaling.
     lines: Array  # (SUMS + parts, its width). These three have the cost's dtype.
     points: Array  # (8, n + m) in float64
-    columns: Array  # (parts, m) in float64: each part's share of a plan's marginal
+    columns: Array  # (parts, 2, width) in float64: each part's share of a plan's marginal, and one row of it
     tallies: Array  # (parts,) TALLY
     listed: Array  # (n + m,) int64: some points' numbers
     sample: Array  # Some costs, in float64.
@@ -114,8 +114,10 @@ def allocate(n: int, m: int, dtype: np.dtype) -> Workspace:
     # A sum of 2^32 products of two heights is finite, and a product of two of the least entries is normal.
     state["height"] = height = 2.0 ** (limits.maxexp // 2 - 16)
     state["depth"] = math.log(height / math.sqrt(limits.tiny)) - 1
+    gibbs = aligned_empty((rows, width), dtype)
+    gibbs[n:] = 0
     return Workspace(
-        state, aligned_zeros((rows, width), dtype), np.zeros(rows, dtype),
-        aligned_zeros((SUMS + parts, width), dtype), np.zeros((EXPONENTS + 1, n + m)), np.zeros((parts, m)),
+        state, gibbs, np.zeros(rows, dtype),
+        aligned_zeros((SUMS + parts, width), dtype), np.zeros((EXPONENTS + 1, n + m)), np.zeros((parts, 2, width)),
         np.zeros(parts, TALLY), np.zeros(n + m, np.int64), np.zeros(MASK_SAMPLE), np.zeros(4, np.int64),
     )  # fmt: skip
