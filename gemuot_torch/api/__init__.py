@@ -197,8 +197,8 @@ def sinkhorn(
     value. `accelerate=False` gives the plain iteration. The gap is that of this smoothed problem, and the
     default rtol in float64 is 1e-8. The other arguments are those of `solve`.
     """
-    options: Any = {"reg": reg, "reference": reference, "accelerate": accelerate, **known_limits(limits)}
-    settings = Settings("sinkhorn", rtol=rtol, atol=atol, **options)
-    if init is None and (solution := sinkhorn_directly(cost, a, b, tau, settings)):
+    options: Any = {"rtol": rtol, "atol": atol, "reg": reg, "reference": reference, "accelerate": accelerate}
+    options |= known_limits(limits)
+    if init is None and (solution := sinkhorn_directly(cost, a, b, tau, options)):
         return solution
-    return differentiable_solve(make_call(cost, a, b, tau, 0.0, settings), init)
+    return differentiable_solve(make_call(cost, a, b, tau, 0.0, Settings("sinkhorn", **options)), init)

@@ -51,7 +51,7 @@ class Plain(NamedTuple):
 
     def weights(self, n: int, m: int, dtype: np.dtype) -> tuple[Any, Any, float]:
         """Both sides' weights for a cost of this dtype, and `Call.weight_eps`."""
-        (a, a_eps), (b, b_eps) = _weights(self.a, n, dtype), _weights(self.b, m, dtype)
+        (a, a_eps), (b, b_eps) = plain_weights(self.a, n, dtype), plain_weights(self.b, m, dtype)
         return a, b, max(a_eps, b_eps, MACHINE_EPS[dtype.char])
 
     def solve(self, costs: Array) -> Result | None:
@@ -66,7 +66,7 @@ class Plain(NamedTuple):
         return load("solvers.simplex.ordinary").solve(held, self.settings, batch, self.monitor)
 
 
-def _weights(weights: Array | None, size: int, dtype: np.dtype) -> tuple[Any, float]:
+def plain_weights(weights: Array | None, size: int, dtype: np.dtype) -> tuple[Any, float]:
     """As `as_weights`, with one number for uniform weights."""
     if weights is None:
         return 1 / size, 0.0

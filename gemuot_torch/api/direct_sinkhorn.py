@@ -1,12 +1,14 @@
 """`direct` for Sinkhorn: small stored costs with no gradient, straight from their arrays."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from torch import from_numpy
 
-from gemuot_torch.api.direct import MOST_ENTRIES, Plain, plain_array, plain_taus
+from gemuot_torch.api.direct import MOST_ENTRIES, plain_array, plain_taus, plain_weights
 from gemuot_torch.core.backend import kernels_wanted, load
+from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.tracing import untraced
 from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
@@ -14,36 +16,44 @@ from gemuot_torch.solution import Solution
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solvers.monitor import Monitor
 
+# Options of these types cannot change, so their checked form is kept: checking takes a tenth of a small call.
+_FIXED = {float, int, bool, str, type(None)}
+_checked = lru_cache(maxsize=16, typed=True)(Settings)
 
-def _plain(value: Any) -> np.ndarray | None:
-    return plain_array(value, getattr(value, "ndim", 0))
+
+def _side(given: Any, size: int, batch: tuple[int, ...], dtype: np.dtype) -> tuple[Any, float] | None:
+    if given is None:
+        return plain_weights(None, size, dtype)
+    weights = plain_array(given, getattr(given, "ndim", 0))
+    if weights is None or not (weights.shape == (size,) or weights.shape == (*batch, size)):
+        return None
+    return plain_weights(weights, size, dtype)
 
 
 @untraced
-def _solve(cost: Any, a: Any, b: Any, taus: tuple[float, float], settings: Settings) -> Solution | None:
-    costs, sides = _plain(cost), (None if a is None else _plain(a), None if b is None else _plain(b))
+def _solve(cost: Any, a: Any, b: Any, taus: tuple[float, float], options: dict[str, Any]) -> Solution | None:
+    costs = plain_array(cost, getattr(cost, "ndim", 0))
     if costs is None or costs.ndim < 2 or not 0 < costs.size <= MOST_ENTRIES or 0 in costs.strides:
         return None
-    batch, (n, m) = costs.shape[:-2], costs.shape[-2:]
-    for given, own, size in ((a, sides[0], n), (b, sides[1], m)):
-        if given is not None and (own is None or own.shape not in ((size,), (*batch, size))):
-            return None
-    rest = Plain(*sides, taus, settings, Monitor(settings))
-    a, b, eps = rest.weights(n, m, costs.dtype)
-    costs = costs.copy()  # The solution keeps it, to compute the plan from.
-    matrices = costs.reshape(-1, n, m)
+    settings = (_checked if _FIXED.issuperset(map(type, options.values())) else Settings)(
+        "sinkhorn", **options
+    )
+    batch, (n, m), dtype = costs.shape[:-2], costs.shape[-2:], costs.dtype
+    left, right = _side(a, n, batch, dtype), _side(b, m, batch, dtype)
+    if left is None or right is None or settings.progress or not settings.padding:
+        return None
+    monitor, costs = Monitor(settings), costs.copy()  # The solution keeps it, to compute the plan from.
+    matrices, eps = costs.reshape(-1, n, m), max(left[1], right[1], MACHINE_EPS[dtype.char])
     which = np.arange(len(matrices), dtype=np.int64)
-    held = load("problem.screening_cpu").screen(matrices, which, a, b, *taus, batch, eps)
+    held = load("problem.screening_cpu").screen(matrices, which, left[0], right[0], *taus, batch, eps)
     if not held.ordinary:
         return None
-    result, f, g = load("solvers.sinkhorn.ordinary").solve(held, b, settings, batch, rest.monitor)
+    result, f, g = load("solvers.sinkhorn.ordinary").solve(held, right[0], settings, batch, monitor)
     plan = EntropicPlan(f, g, MatrixSource([from_numpy(costs)], PRECOMPUTED), settings.reg or 0.0)
     return Solution(result.value, result, settings.method, plan)
 
 
-def sinkhorn_directly(cost: Any, a: Any, b: Any, tau: Any, settings: Settings) -> Solution | None:
-    """What `sinkhorn` gives, or None if the call must go the general way."""
+def sinkhorn_directly(cost: Any, a: Any, b: Any, tau: Any, options: dict[str, Any]) -> Solution | None:
+    """What `sinkhorn` gives with these fields of `Settings`, or None if the call must go the general way."""
     taus = plain_taus(tau, 0)
-    if taus is None or settings.progress or not (settings.padding and kernels_wanted()):
-        return None
-    return _solve(cost, a, b, taus, settings)
+    return _solve(cost, a, b, taus, options) if taus and kernels_wanted() else None

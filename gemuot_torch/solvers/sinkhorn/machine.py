@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from gemuot_torch.core.compiled.atomics import put
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.scalars import take_ticket
@@ -63,13 +65,13 @@ def _judge(job: Job, space: Workspace, k: int, last: bool, hopeful: bool) -> Non
 def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
     item, rules = job.items[k], job.rules
     take_up(job, space, k)
-    stop, hopeful = item.steps + steps, False
+    stop, hopeful = item.steps + steps, np.bool_(False)
     while not item.done:
         last = item.steps >= rules.limit or (steps == EXPIRED and (item.steps > 0 or rules.warm))
         # A proposal needs the kernel of the final reg, and has little chance before that is reached.
         if last or hopeful or (item.steps >= item.due and item.anchored <= rules.reg):
             _judge(job, space, k, last, hopeful)
-            hopeful = False
+            hopeful = np.bool_(False)
         elif item.steps < stop or steps == EXPIRED:
             hopeful = step(job, space, k) and not item.settled
             item.settled |= hopeful

@@ -6,6 +6,7 @@ warning rejoins that way, without being solved again.
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -49,21 +50,26 @@ def _lay_out(
     return True
 
 
+@lru_cache(maxsize=16)
+def _constants(batch: tuple[int, ...], dtype: np.dtype) -> tuple[Tensor, ...]:
+    """The empty list of pairs and the method's code, which results can share since no user writes to them."""
+    arrays = np.empty((*batch, 0), np.int64), np.empty((*batch, 0), dtype), np.array(CODE, np.int64)
+    with torch.inference_mode(False):
+        return tuple(map(from_numpy, arrays))
+
+
 def _published_if_plain(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tensor, Tensor] | None:
     count, n, dtype, size = len(job.items), job.costs.shape[1], job.costs.dtype, job.goals.size
     vectors, fg = np.empty((2, size), dtype), np.empty(size)
     numbers, counts = np.empty((4, count), dtype), np.empty((2, count), np.int64)
     if not _lay_out(job.items, job.points, n, vectors, fg, numbers, counts):
         return None
-    cut, places = count * n, np.empty((*batch, 0), np.int64)
+    cut, (places, mass, method) = count * n, _constants(batch, dtype)
     sides = vectors[0, :cut], vectors[0, cut:], vectors[1, :cut], vectors[1, cut:], fg[:cut], fg[cut:]
-    u, v, left, right, f, g = [own.reshape(*batch, -1) for own in sides] if batch else sides
-    numbers, counts = numbers.reshape(4, *batch), counts.reshape(2, *batch)
-    fields = (
-        u, v, places, places, np.empty(places.shape, dtype), left, right, counts[0, ...],
-        numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...], counts[1, ...], np.array(CODE, np.int64),
-    )  # fmt: skip
-    return Result._make(map(from_numpy, fields)), from_numpy(f), from_numpy(g)
+    u, v, left, right, f, g = map(from_numpy, [own.reshape(*batch, -1) for own in sides] if batch else sides)
+    numbers, counts = numbers.reshape((4, *batch)), counts.reshape((2, *batch))
+    rest = counts[0, ...], numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...], counts[1, ...]
+    return Result._make((u, v, places, places, mass, left, right, *map(from_numpy, rest), method)), f, g
 
 
 def solve(
