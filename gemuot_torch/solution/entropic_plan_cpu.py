@@ -65,9 +65,10 @@ def dense(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
 
 @kernel(fastmath=REORDER)
 def _add_up(
-    costs: Array, which: Array, fg: Array, reg: float, factors: Array, parts: int, out: Array, start: int, stop: int
+    costs: Array, which: Array, fg: Array, reg: float, factors: Array, parts: int, out: Array,
+    start: int, stop: int
 ) -> None:  # fmt: skip
-    """Tasks are bands of rows. `out` is (B, n + parts · m), zeroed: the columns' sums are kept apart for each."""
+    """Tasks are bands of rows. `out` is (B, n + parts · m), zeroed, with each band's sums of the columns."""
     _, n, m = costs.shape
     line = np.empty(m + DOUBLES)
     for task in range(start, stop):
@@ -84,7 +85,7 @@ def _add_up(
 
 
 def marginals(costs: Array, which: Array, fg: Array, reg: float, factors: Array) -> Array:
-    """Those of the float64 plans with factors on their points, (B, n + m). An entry that overflows is left out."""
+    """Those of the float64 plans with factors on their points, less any entry that overflows."""
     (_, n, m), items = costs.shape, len(which)
     parts = max(min(n * m // BAND_ENTRIES, n // BAND_ROWS, MOST_BANDS), 1)
     out = np.zeros((items, n + parts * m))

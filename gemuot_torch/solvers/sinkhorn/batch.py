@@ -21,8 +21,17 @@ from gemuot_torch.solvers.sinkhorn.iteration import Sinkhorn, priced
 from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, advance
 from gemuot_torch.solvers.sinkhorn.passes import CLOSED
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    BEST, BEST_EXPONENTS, BEST_MARGINALS, ITEM, UV, Job, Rules, Workspace, allocate, part_count,
-)  # fmt: skip
+    BEST,
+    BEST_EXPONENTS,
+    BEST_MARGINALS,
+    ITEM,
+    UV,
+    Job,
+    Rules,
+    Workspace,
+    allocate,
+    part_count,
+)
 
 # A step costs about as much as a sweep of its pairs and of this many more for each point.
 PAIRS_PER_POINT = 64
@@ -117,7 +126,7 @@ def _outcome(job: Job, problem: Problem) -> Outcome:
 
 
 def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -> Outcome:
-    """Of a job that has run. An item whose exact side's price keeps it from converging goes on, a few times."""
+    """Of a job that has run. An item that an exact side's price keeps from converging goes on again."""
     candidate, proof, reason, steps = _outcome(job, problem)
     for refusals in range(REFUSALS + 1):
         if not job.items["unpriced"].any():

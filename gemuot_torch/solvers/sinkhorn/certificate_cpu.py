@@ -20,8 +20,15 @@ from gemuot_torch.problem.proximal_cpu import target
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING
 from gemuot_torch.solvers.sinkhorn.passes import SCORE, run
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    EXPONENTS, GATHERED, MARGINALS, SOFTMIN, TILT, TRIAL, Job, Workspace,
-)  # fmt: skip
+    EXPONENTS,
+    GATHERED,
+    MARGINALS,
+    SOFTMIN,
+    TILT,
+    TRIAL,
+    Job,
+    Workspace,
+)
 
 # An estimate is believed if it is this many times what would do, and what rounding could explain.
 CLEARLY = 2.0

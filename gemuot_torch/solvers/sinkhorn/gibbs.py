@@ -27,9 +27,22 @@ from gemuot_torch.core.compiled.memory import load, store, width_of, zeros
 from gemuot_torch.core.compiled.words import load_doubles, load_singles
 from gemuot_torch.problem.proximal_cpu import proximal
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    BASES, GATHERED, GROUP, LEAST, LOWEST, OFFSET, SCALINGS, SOFTMIN, SUMS, TILT, TOTALS, TRIAL, WORK,
-    Record, Workspace,
-)  # fmt: skip
+    BASES,
+    GATHERED,
+    GROUP,
+    LEAST,
+    LOWEST,
+    OFFSET,
+    SCALINGS,
+    SOFTMIN,
+    SUMS,
+    TILT,
+    TOTALS,
+    TRIAL,
+    WORK,
+    Record,
+    Workspace,
+)
 
 # The logs of the columns' scalings stay within this of each other: a quarter of float32's depth.
 DRIFT = 20.0
@@ -56,11 +69,13 @@ def _rate(state: Record) -> float:
     return lesser(1 / state.reg, 1e38 if state.single else 1e308)
 
 
-@subroutine(forceinline=True)
-def fitted(penalty: float, softmin: float, offset: float, tilt: float, reg: float, rounded: bool) -> float:
-    """A point's best potential for its soft minimum, `rounded` to float32 or not."""
-    best = proximal(penalty, softmin + reg * offset, reg)
-    return (np.float64(np.float32(best)) if rounded else best) if tilt > -math.inf else 0.0
+@subroutine()
+def fit_points(state: Record, points: Array, penalty: float, first: int, stop: int) -> None:
+    """Give one side's points `first:stop` the best trial potentials for their soft minima."""
+    reg, rounded = state.reg, state.rounded
+    for k in range(np.uintp(first), np.uintp(stop)):
+        best = proximal(penalty, points[SOFTMIN, k] + reg * points[OFFSET, k], reg)
+        points[TRIAL, k] = (np.float32(best) if rounded else best) if points[TILT, k] > -math.inf else 0.0
 
 
 @subroutine()
@@ -159,14 +174,13 @@ def _add_rows(gibbs: Array, factors: Array, sums: Array, first: int, stop: int) 
 @subroutine()
 def _fit_rows(state: Record, points: Array, sums: Array, first: int, stop: int) -> float:
     """From their sums, the rows' soft minima, potentials and logs of scalings. Returns the largest log."""
-    reg, lift, penalty, rounded, unit = state.reg, state.lift, state.penalty, state.rounded, state.height**-2
+    reg, lift, unit = state.reg, state.lift, state.height**-2
     rows, lowest, rate = range(np.uintp(first), np.uintp(stop)), math.inf, 1 / state.reg
     softmin, least, u, tilt, logs = points[SOFTMIN], points[LEAST], points[TRIAL], points[TILT], points[WORK]
     for i in rows:
         softmin[i] = least[i] - reg * (logarithm(sums[i] * unit) + lift)
     if state.fit:
-        for i in rows:
-            u[i] = fitted(penalty, softmin[i], points[OFFSET, i], tilt[i], reg, rounded)
+        fit_points(state, points, state.penalty, first, stop)
     for i in rows:
         logs[i] = (u[i] - least[i]) * rate + tilt[i]
         lowest = minimum(lowest, -logs[i])

@@ -152,7 +152,8 @@ class AcceleratedSinkhorn(Sinkhorn):
         size = problem.cost_size[:, None].minimum(problem.mask_level)
         reach = size.minimum(problem.side_penalty.scale.amax(1, keepdim=True)).to(self.uv.dtype)
         self.present = reach.maximum(self.final) if init is None else self.final
-        self.previous, self.t, self.steps = self.uv, torch.zeros_like(self.final), 0
+        self.previous, self.t = self.uv, torch.zeros_like(self.final)
+        self.age = torch.zeros_like(self.final)  # The steps taken in this stage.
 
     def step(self) -> None:
         p = self.problem
@@ -161,6 +162,5 @@ class AcceleratedSinkhorn(Sinkhorn):
         uv = p.shifted(uv).where(p.live, 0)
         agreement = (p.log_target(uv).exp_() * (uv - ahead) * (uv - self.uv))[:, p.n :].sum(1, keepdim=True)
         self.t = (self.t + 1).where((agreement > 0) & (self.present == self.final), 0)
-        self.previous, self.uv, self.steps = self.uv, uv, self.steps + 1
-        if self.steps % STAGE == 0:
-            self.present = (ANNEALING * self.present).maximum(self.final)
+        self.previous, self.uv, self.age = self.uv, uv, (self.age + 1) % STAGE
+        self.present = (ANNEALING * self.present).maximum(self.final).where(self.age == 0, self.present)

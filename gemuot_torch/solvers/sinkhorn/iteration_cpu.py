@@ -4,6 +4,7 @@ Potentials are float64 whatever the cost's dtype, until they are proposed. Those
 """
 
 import math
+import sys
 
 import numpy as np
 from numpy import ndarray as Array
@@ -15,12 +16,21 @@ from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.problem.penalty_cpu import scale
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.problem.proximal_cpu import best_shift, target
-from gemuot_torch.solvers.sinkhorn.gibbs import fitted, gather_columns, scale_columns
+from gemuot_torch.solvers.sinkhorn.gibbs import fit_points, gather_columns, scale_columns
 from gemuot_torch.solvers.sinkhorn.passes import RESCUE, SWEEP, run
 from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, STAGE
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    ANCHORS, OFFSET, PREVIOUS, SOFTMIN, TILT, TRIAL, UV, Job, Workspace,
-)  # fmt: skip
+    ANCHORS,
+    OFFSET,
+    PREVIOUS,
+    TILT,
+    TRIAL,
+    UV,
+    Job,
+    Workspace,
+)
+
+LARGEST = sys.float_info.max
 
 
 @subroutine()
@@ -59,36 +69,29 @@ def take_up(job: Job, space: Workspace, k: int) -> None:
         space.points[OFFSET, point] = offset if rules.product or not live else offset + logs[point]
     if item.begun:
         return
-    item.begun, item.record, item.gap, item.due = (
-        True,
-        math.inf,
-        math.inf,
-        0 if rules.warm else rules.interval,
-    )
+    item.begun, item.record, item.gap = True, math.inf, math.inf
+    item.due = 0 if rules.warm else rules.interval
     if rules.accelerate and not rules.warm:
         reach = lesser(job.cost_size[k], greater(scale(job.penalty[k, 0]), scale(job.penalty[k, 1])))
+        reach = lesser(reach, LARGEST)  # The mean of huge costs can overflow.
         item.reach = _below_masks(job.costs[state.matrix], weights, space.listed, space.sample, reach)
 
 
 @subroutine()
 def sweep_both(job: Job, space: Workspace, k: int, reg: float, rows: bool, columns: bool) -> None:
-    """Find the rows' soft minima at the trial potentials, and then the columns'. Fit the sides that are set."""
+    """Find the rows' soft minima at the trial potentials, then the columns'. Fit the sides asked for."""
     state, item, n = space.state[0], job.items[k], space.state[0].n
     state.reg, state.fit = reg, rows
-    halved = (
-        reg == item.anchored / 2 and reg > job.rules.reg
-    )  # The last kernel is spared the rounding of squares.
+    # The last kernel is spared the rounding that squares pile up.
+    halved = reg == item.anchored / 2 and reg > job.rules.reg
     scale_columns(space, job.points[k, ANCHORS, n:], item.anchored != reg and not halved, halved)
     item.anchored = reg
     run(space, job.costs, np.int64(SWEEP))
     gather_columns(space)
     if state.weak:
         run(space, job.costs, np.int64(RESCUE))
-    points, penalty, rounded = space.points, job.penalty[k, 1], state.rounded
-    for j in range(np.uintp(n), np.uintp(points.shape[1] if columns else n)):
-        points[TRIAL, j] = fitted(
-            penalty, points[SOFTMIN, j], points[OFFSET, j], points[TILT, j], reg, rounded
-        )
+    if columns:
+        fit_points(state, space.points, job.penalty[k, 1], n, space.points.shape[1])
 
 
 @subroutine(fastmath=REORDER)
@@ -136,14 +139,11 @@ def step(job: Job, space: Workspace, k: int) -> bool:
     if rules.accelerate:
         _shift(job, k, trial, n)
         log_w = job.log_weights[k, n:]
-        ahead = (
-            present == rules.reg
-            and _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum) > 0
-        )
-        item.t = item.t + 1 if ahead else 0.0
-    moving, rounding = 0, greater(rules.rtol, ROUNDING * state.eps) * present
+        agreement = _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum)
+        item.t = item.t + 1 if agreement > 0 and present == rules.reg else 0.0
+    moving, little = 0, greater(rules.rtol, ROUNDING * state.eps) * present
     for point in range(len(uv)):
-        moving += not abs(trial[point] - uv[point]) <= rounding
+        moving += not abs(trial[point] - uv[point]) <= little
         previous[point], uv[point] = uv[point], trial[point]
     item.steps += 1
     item.reach *= 1.0 if item.steps % STAGE else ANNEALING
@@ -152,7 +152,7 @@ def step(job: Job, space: Workspace, k: int) -> bool:
 
 @subroutine()
 def propose(job: Job, space: Workspace, k: int, measured: bool) -> None:
-    """Leaves the proposal as the trial potentials. Both sides' soft minima belong to it if it is `measured`."""
+    """Leaves the proposal as the trial potentials; if it is `measured`, with both sides' soft minima."""
     state, reg, uv = space.state[0], job.rules.reg, job.points[k, UV]
     state.rounded = state.single
     for point in range(len(uv)):

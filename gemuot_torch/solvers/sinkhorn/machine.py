@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from gemuot_torch.core.compiled.atomics import put
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.scalars import take_ticket
@@ -12,8 +10,16 @@ from gemuot_torch.solvers.sinkhorn.certificate_cpu import Proof, certify, estima
 from gemuot_torch.solvers.sinkhorn.iteration_cpu import propose, step, take_up
 from gemuot_torch.solvers.sinkhorn.passes import CLOSED, assist
 from gemuot_torch.solvers.sinkhorn.workspace import (
-    BEST, BEST_EXPONENTS, BEST_MARGINALS, EXPONENTS, MARGINALS, TRIAL, Job, Rules, Workspace,
-)  # fmt: skip
+    BEST,
+    BEST_EXPONENTS,
+    BEST_MARGINALS,
+    EXPONENTS,
+    MARGINALS,
+    TRIAL,
+    Job,
+    Rules,
+    Workspace,
+)
 
 ITERATION_LIMIT, TIME_LIMIT, STALLED = map(int, (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STALLED))
 # In place of a number of steps: end every item now; or only help with the passes of the workspace's owner.
@@ -53,7 +59,7 @@ def _judge(job: Job, space: Workspace, k: int, last: bool, hopeful: bool) -> Non
     if item.gap < rules.progress * item.record:
         item.record, item.record_step = item.gap, item.steps
     item.done = last or item.converged or item.record_step < item.steps - rules.patience
-    item.due = (item.steps // rules.interval + 1) * rules.interval
+    item.judged, item.due = item.steps, (item.steps // rules.interval + 1) * rules.interval
     item.reason = ITERATION_LIMIT if item.steps >= rules.limit else TIME_LIMIT if last else STALLED
     if item.done and not item.proved:
         for point in range(space.points.shape[1]):
@@ -65,16 +71,16 @@ def _judge(job: Job, space: Workspace, k: int, last: bool, hopeful: bool) -> Non
 def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
     item, rules = job.items[k], job.rules
     take_up(job, space, k)
-    stop, hopeful = item.steps + steps, np.bool_(False)
+    stop = item.steps + steps
     while not item.done:
         last = item.steps >= rules.limit or (steps == EXPIRED and (item.steps > 0 or rules.warm))
+        hopeful = item.settled == item.steps > item.judged
         # A proposal needs the kernel of the final reg, and has little chance before that is reached.
         if last or hopeful or (item.steps >= item.due and item.anchored <= rules.reg):
             _judge(job, space, k, last, hopeful)
-            hopeful = np.bool_(False)
         elif item.steps < stop or steps == EXPIRED:
-            hopeful = step(job, space, k) and not item.settled
-            item.settled |= hopeful
+            if step(job, space, k) and not item.settled:
+                item.settled = item.steps
         else:
             break
 
@@ -83,9 +89,9 @@ def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
 def advance(shared: tuple, rules: tuple, own: tuple, steps: int) -> int:
     """Take items until none is left, and give each up to so many more steps. Counts those that go on.
 
-    The first arguments are the arrays of a `Job`, its `Rules` and a `Workspace`. Plain tuples are passed sooner.
+    It is given the arrays of a `Job`, its `Rules` and a `Workspace` as plain tuples, which are passed sooner.
     """
-    job, space, running = Job(*(shared + (Rules(*rules),))), Workspace(*own), 0
+    job, space, running = Job(*(shared + (Rules(*rules),))), Workspace(*own), 0  # noqa: RUF005
     if steps == ASSIST:
         assist(space, job.costs)
         return 0

@@ -1,7 +1,7 @@
 """The passes over one item's pairs, in parts that idle threads help with.
 
 The parts depend on the shape alone, and their results are combined in order, so the bits do not depend on
-who took which. The thread that owns the item takes parts too, and waits only for those that another has begun.
+who took which. The item's own thread takes parts too, and waits only for those that another has begun.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The Numba twin of `priced`, for the converged items whose repair is plain and cheap. It leaves the others."""
+"""The Numba twin of `priced`, for the converged items whose repair is plain and cheap."""
 
 import math
 

@@ -26,18 +26,19 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
-# One item. Its fields from `value` to `tolerance`, `converged` and `met` are the certificate of the best
-# proposal, or an estimate of it unless `proved`. `anchored` is the reg at which its anchors were set.
-# `constant` is the part of the value that no plan changes, and `unpriced` says that an exact side has yet to
-# add its price. It has `settled` once a step has hardly changed its plan.
+# One item. `anchored` is the reg at which its anchors were set, and `constant` the part of its value that no
+# plan changes. The fields that a `Certificate` has are those of its best proposal, but only estimates unless
+# `proved`; `unpriced` says that an exact side has yet to add its price. `judged`, `due` and `settled` count
+# steps: those at the last proposal, at the next, and at the first that hardly changed the plan.
 ITEM = _record(
-    "reach t anchored record constant value transport_cost gap tolerance",
-    "steps due record_step reason",
-    "begun done proved converged met balanced unpriced settled",
+    "reach t anchored constant record value transport_cost gap tolerance",
+    "steps judged due settled record_step reason",
+    "begun done balanced proved unpriced converged met",
 )
-# A workspace, and the pass that it is making. `eps`, `height` and `depth` depend on the dtype: see `gibbs`.
+# A workspace, and the pass that it is making: see `gibbs`. A sweep may first `refill` the kernel or `square`
+# it, and may `fit` the rows, to potentials that are `rounded` to float32 or not. `penalty` is the rows'.
 STATE = _record(
-    "eps height depth reg penalty lift", "n m block matrix weak", "single filled refill square fit rounded"
+    "eps height depth reg penalty lift", "n block matrix weak", "single filled refill square fit rounded"
 )
 # What one part of a pass leaves: its columns' sums are in units of e^level; the others are a plan's totals.
 TALLY = _record("level mass spent size", "", "")
@@ -109,15 +110,16 @@ def kernel_shape(n: int, m: int, dtype: np.dtype) -> tuple[int, int]:
 def allocate(n: int, m: int, dtype: np.dtype) -> Workspace:
     (rows, width), parts, limits = kernel_shape(n, m, dtype), part_count(n, m), np.finfo(dtype)
     state = np.zeros(1, STATE)
-    state["n"], state["m"], state["single"], state["eps"] = n, m, dtype == np.float32, limits.eps
+    state["n"], state["single"], state["eps"] = n, dtype == np.float32, limits.eps
     state["block"] = max(BLOCK_BYTES // (width * dtype.itemsize * BLOCK_ROWS), 1) * BLOCK_ROWS
     # A sum of 2^32 products of two heights is finite, and a product of two of the least entries is normal.
     state["height"] = height = 2.0 ** (limits.maxexp // 2 - 16)
     state["depth"] = math.log(height / math.sqrt(limits.tiny)) - 1
     gibbs = aligned_empty((rows, width), dtype)
     gibbs[n:] = 0
+    lines = aligned_zeros((SUMS + parts, width), dtype)
     return Workspace(
-        state, gibbs, np.zeros(rows, dtype),
-        aligned_zeros((SUMS + parts, width), dtype), np.zeros((EXPONENTS + 1, n + m)), np.zeros((parts, 2, width)),
-        np.zeros(parts, TALLY), np.zeros(n + m, np.int64), np.zeros(MASK_SAMPLE), np.zeros(4, np.int64),
+        state, gibbs, np.zeros(rows, dtype), lines, np.zeros((EXPONENTS + 1, n + m)),
+        np.zeros((parts, 2, width)), np.zeros(parts, TALLY),
+        np.zeros(n + m, np.int64), np.zeros(MASK_SAMPLE), np.zeros(4, np.int64),
     )  # fmt: skip
