@@ -20,6 +20,8 @@ from gemuot_torch.core.tracing import untraced
 ENTRY_WORK = 2 * HEAVY
 # A band of rows is worth a thread from this size. The bands depend on the shape alone, and so do the bits.
 BAND_ENTRIES, BAND_ROWS, MOST_BANDS = 1 << 15, 32, 16
+# A longer sum down a column would round too coarsely.
+TALLEST_BAND = 256
 
 
 @subroutine(forceinline=True, fastmath=False)
@@ -87,7 +89,10 @@ def _add_up(
 def marginals(costs: Array, which: Array, fg: Array, reg: float, factors: Array) -> Array:
     """Those of the float64 plans with factors on their points, less any entry that overflows."""
     (_, n, m), items = costs.shape, len(which)
-    parts = max(min(n * m // BAND_ENTRIES, n // BAND_ROWS, MOST_BANDS), 1)
+    parts = max(min(n * m // BAND_ENTRIES, n // BAND_ROWS, MOST_BANDS), n // TALLEST_BAND, 1)
     out = np.zeros((items, n + parts * m))
     parallel(_add_up, items * parts, ENTRY_WORK * items * n * m, costs, which, fg, reg, factors, parts, out)
-    return out if parts == 1 else np.concatenate([out[:, :n], out[:, n:].reshape(items, parts, m).sum(1)], 1)
+    if parts == 1:
+        return out
+    columns = np.ascontiguousarray(out[:, n:].reshape(items, parts, m).swapaxes(1, 2))  # For pairwise sums.
+    return np.concatenate([out[:, :n], columns.sum(2)], 1)

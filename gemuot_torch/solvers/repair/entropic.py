@@ -61,7 +61,7 @@ class RepairedPlan:
         self.fg = exponent(uv, problem.weights, reg, reference)
         own = self._marginals(problem.live.double())
         # Both bounds step outward by what float64 rounding can do to the exponents.
-        self.doubt = EXPONENT_ROUNDING * torch.finfo(own.dtype).eps * self.uv.abs()
+        self.doubt = EXPONENT_ROUNDING * torch.finfo(own.dtype).eps * (self.uv.abs() + reg / 2)
         dual = problem.penalty.dual(problem.goals, self.uv - self.doubt)
         self.lower = dual.sum(1) - reg * own[:, : problem.n].sum(1)
         factor = (problem.goals / own).where(problem.penalty.exact, 1)

@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
 from gemuot_torch.problem.certificate_cpu import EPS, TINY
 from gemuot_torch.problem.penalty_cpu import scale, value_and_gap
@@ -71,23 +72,37 @@ def _bounds(
 ) -> None:  # fmt: skip
     n = costs.shape[1]
     for k in range(len(which)):
-        upper = lower = 0.0
+        upper = lower = upper_lost = lower_lost = 0.0
         allowance = MARGINAL_ROUNDING * EPS
         for point in range(uv.shape[1]):
-            if goals[k, point] > 0:
-                doubt, p = EXPONENT_ROUNDING * EPS * abs(uv[k, point]), sums[k, point]
-                upper += p * (uv[k, point] + doubt) + reg * (_x_log(p, factors[k, point]) - p * (point < n))
-                lower += dual(penalty[k, 0 if point < n else 1], goals[k, point], uv[k, point] - doubt)
-                lower, allowance = lower - reg * own[k, point] * (point < n), allowance + EPS
+            side, p, w, potential = (
+                penalty[k, 0 if point < n else 1],
+                sums[k, point],
+                goals[k, point],
+                uv[k, point],
+            )
+            if w > 0:
+                doubt, per_unit = (
+                    EXPONENT_ROUNDING * EPS * (abs(potential) + reg / 2),
+                    reg if point < n else 0.0,
+                )
+                term = p * (potential + doubt - per_unit) + reg * _x_log(p, factors[k, point])
+                upper, upper_lost = add_exactly(
+                    upper, upper_lost, term + value_and_gap(side, p, w, potential)[0]
+                )
+                term = dual(side, w, potential - doubt) - per_unit * own[k, point]
+                lower, lower_lost = add_exactly(lower, lower_lost, term)
+                allowance += EPS
         if scale(penalty[k, 0]) == math.inf and scale(penalty[k, 1]) == math.inf:
             upper += _patch(costs[which[k]], fg[k], logs[k], factors[k], goals[k], sums[k], reg)
         for point in range(uv.shape[1]):
-            side, p, w = penalty[k, 0 if point < n else 1], sums[k, point], goals[k, point]
-            if scale(side) == math.inf:
-                upper += 0.0 if abs(p - w) <= allowance * w + TINY else math.inf
-            elif w > 0:
-                upper += value_and_gap(side, p, w, uv[k, point])[0]
-        out[k, 0], out[k, 1] = upper, lower
+            p, w = sums[k, point], goals[k, point]
+            if (
+                scale(penalty[k, 0 if point < n else 1]) == math.inf
+                and not abs(p - w) <= allowance * w + TINY
+            ):
+                upper = math.inf
+        out[k, 0], out[k, 1] = upper + upper_lost, lower + lower_lost
 
 
 def bounds(

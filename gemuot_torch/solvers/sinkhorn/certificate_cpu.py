@@ -13,6 +13,7 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.elementary import exponential
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import GAP_MARGIN, MARGINAL_ROUNDING
 from gemuot_torch.problem.certificate_cpu import EPS, store_rounded_up, tolerance_floor
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
@@ -48,12 +49,11 @@ class Proof(NamedTuple):
 class Side(NamedTuple):
     """Sums over one side's live points, where p is the marginal."""
 
-    value: float
+    value: float  # The penalty, plus <p, uv>.
     gap: float
     loose_gap: float  # With each point's term by its size.
     mass: float  # of the weights
     moved: float
-    paid: float  # <p, uv>
     size: float  # <p, |uv|>
     miss: float  # ‖p − target‖₁
 
@@ -72,17 +72,18 @@ def _side(job: Job, space: Workspace, k: int, side: int) -> Side:
     first, stop = (n, job.goals.shape[1]) if side else (0, n)
     marginals, uv = space.points[MARGINALS, first:stop], space.points[TRIAL, first:stop]
     goals, weights = job.goals[k, first:stop], job.weights[k, first:stop]
-    value = gap = loose_gap = mass = moved = paid = size = miss = 0.0
+    value = gap = loose_gap = mass = moved = size = miss = lost = lost_mass = 0.0
     for point in range(len(uv)):
         p, w = marginals[point], goals[point]
         if w > 0:
             own_value, own_gap = value_and_gap(penalty, p, w, uv[point])
-            value, gap, loose_gap = value + own_value, gap + own_gap, loose_gap + abs(own_gap)
-            mass, moved, miss = mass + weights[point], moved + p, miss + abs(p - w)
-            paid, size = paid + p * uv[point], size + p * abs(uv[point])
+            value, lost = add_exactly(value, lost, own_value + p * uv[point])
+            mass, lost_mass = add_exactly(mass, lost_mass, weights[point])
+            gap, loose_gap = gap + own_gap, loose_gap + abs(own_gap)
+            moved, size, miss = moved + p, size + p * abs(uv[point]), miss + abs(p - w)
     if scale(penalty) < math.inf:
         miss = _miss(penalty, marginals, job.log_weights[k, first:stop], uv)
-    return Side(value, gap, loose_gap, mass, moved, paid, size, miss)
+    return Side(value + lost, gap, loose_gap, mass + lost_mass, moved, size, miss)
 
 
 @subroutine()
@@ -104,9 +105,8 @@ def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, siz
     for side in range(2):
         if job.stranded[k, side] > 0:
             item.constant += value_and_gap(job.penalty[k, side], 0.0, job.stranded[k, side], 0.0)[0]
-    doubt = EXPONENT_ROUNDING * EPS * exponents
-    entropy = (a.paid + b.paid) - spent - reg * mass + item.constant + doubt
-    unrounded = spent + entropy + (a.value + b.value)
+    doubt = EXPONENT_ROUNDING * EPS * (exponents + reg * mass)
+    unrounded = (a.value + b.value) + (item.constant - reg * mass) + doubt
 
     blur = eps * EXPONENT_ROUNDING * exponents / reg
     allowed_a = lesser(eps * MARGINAL_ROUNDING * a.mass + blur, math.sqrt(eps) * a.mass)
@@ -116,11 +116,10 @@ def _assemble(job: Job, space: Workspace, k: int, mass: float, spent: float, siz
     unsigned = (a.loose_gap if exact_a else 0.0) + (b.loose_gap if exact_b else 0.0)
     slack = (0.0 if exact_a else a.gap) + (0.0 if exact_b else b.gap) + (abs(signed) if met else unsigned)
 
-    value = _rounded_up(space, unrounded)
+    value = _rounded_up(space, unrounded if abs(spent) < math.inf else math.inf)
     gap = _rounded_up(space, greater(0.0, slack + 2 * doubt) * GAP_MARGIN + (value - unrounded))
-    floor = tolerance_floor(
-        abs(unrounded) + size, a.size + b.size, a.moved, scale(left), scale(right), job.cost_size[k], eps
-    )
+    size += abs(unrounded) + reg * mass * (EPS / eps)
+    floor = tolerance_floor(size, a.size + b.size, a.moved, scale(left), scale(right), job.cost_size[k], eps)
     relative = rules.rtol * abs(unrounded - base_value(left, right, alpha, beta))
     tolerance = greater(greater(relative, floor) if unrounded < math.inf else 0.0, rules.atol)
     tolerance = np.float64(job.costs.dtype.type(tolerance))

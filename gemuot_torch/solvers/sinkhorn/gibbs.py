@@ -33,6 +33,7 @@ from gemuot_torch.solvers.sinkhorn.workspace import (
     LEAST,
     LOWEST,
     OFFSET,
+    RUN,
     SCALINGS,
     SOFTMIN,
     SUMS,
@@ -46,6 +47,8 @@ from gemuot_torch.solvers.sinkhorn.workspace import (
 
 # The logs of the columns' scalings stay within this of each other: a quarter of float32's depth.
 DRIFT = 20.0
+# A row is filled with more care if rounding would change its entries by this share.
+COARSE = 1e-3
 
 
 def _load_costs(cost: Array, j: int) -> Any:
@@ -116,23 +119,27 @@ def scale_columns(space: Workspace, anchors: Array, stale: bool, halved: bool) -
 
 
 @subroutine()
-def _fill_row(state: Record, cost: Array, bases: Array, out: Array) -> float:
-    """Returns the row's `least`."""
-    real = cost.dtype.type
-    rate, depth, height, lowest = (
-        real(_rate(state)),
-        real(state.depth),
-        real(state.height),
-        zeros(out) + math.inf,
-    )
+def _slacks(cost: Array, origin: float, bases: Array, out: Array) -> float:
+    """Write a row's (C − origin) − base, and return the least."""
+    lowest = zeros(out) + math.inf
     for j in range(0, len(out), width_of(out)):
-        slack = _load_costs(cost, j) - load(bases, j)
+        slack = (_load_costs(cost, j) - origin) - load(bases, j)
         store(out, j, slack)
         lowest = lesser(slack, lowest)
-    least = lane_least(lowest)
+    return lane_least(lowest)
+
+
+@subroutine()
+def _fill_row(state: Record, cost: Array, bases: Array, out: Array) -> float:
+    """Returns the row's `least`."""
+    rate, depth, height = _rate(state), cost.dtype.type(state.depth), state.height
+    origin, least = 0.0, _slacks(cost, 0.0, bases, out)
+    if COARSE < abs(least) * state.eps * rate < math.inf:  # As in a row of masks, which swamp the bases.
+        origin = np.float64(least)
+        least = _slacks(cost, origin, bases, out)
     for j in range(0, len(out), width_of(out)):
         store(out, j, decayed((least - load(out, j)) * rate, depth) * height)
-    return least
+    return origin + least
 
 
 @subroutine()
@@ -188,12 +195,20 @@ def _fit_rows(state: Record, points: Array, sums: Array, first: int, stop: int) 
 
 
 @subroutine()
+def flush(sums: Array, totals: Array, factor: float) -> None:
+    """Move the sums into the totals, and scale those."""
+    for j in range(len(sums)):
+        totals[j], sums[j] = (totals[j] + sums[j]) * factor, 0
+
+
+@subroutine()
 def sweep(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
     """Find the soft minima of the rows `first:stop`, fit them if asked, and add them to the columns' sums."""
-    state, sums, factors, logs = space.state[0], space.lines[SUMS + part], space.factors, space.points[WORK]
-    level, height, depth = -math.inf, state.height, state.depth
+    state, factors, logs = space.state[0], space.factors, space.points[WORK]
+    sums, totals = space.lines[SUMS + part], space.columns[part, 0]
+    level, flushed, height, depth = -math.inf, first, state.height, state.depth
     for j in range(len(sums)):
-        sums[j] = 0
+        sums[j] = totals[j] = 0
     for top in range(first, stop, state.block):
         bottom = lesser(top + state.block, stop)
         for i in range(top, bottom if state.refill else top):
@@ -202,13 +217,14 @@ def sweep(space: Workspace, cost: Array, part: int, first: int, stop: int) -> No
             _square_row(space.gibbs[i], height * math.exp(-depth / 2), 1 / height)
         _sum_rows(space.gibbs, space.lines[SCALINGS], factors, top, bottom)
         highest = _fit_rows(state, space.points, factors, top, bottom)
-        if highest > level:  # With some room, so that this is rare.
-            shrink, level = decayed(level - (highest + 1), depth), highest + 1
-            for j in range(len(sums)):
-                sums[j] *= shrink
+        if highest > level or top - flushed >= RUN:
+            raised = highest + 1 if highest > level else level  # With some room, so that this is rare.
+            flush(sums, totals, exponential(level - raised) if raised > level else 1.0)
+            level, flushed = raised, top
         for i in range(np.uintp(top), np.uintp(bottom)):
             factors[i] = height * decayed(logs[i] - level, depth)
         _add_rows(space.gibbs, factors, sums, top, bottom)
+    flush(sums, totals, 1.0)
     space.tallies[part].level = level
 
 
@@ -220,7 +236,7 @@ def gather_columns(space: Workspace) -> None:
     for tally in space.tallies:
         level = greater(tally.level, level)
     for part in range(len(space.tallies)):
-        share, sums = exponential(space.tallies[part].level - level), space.lines[SUMS + part]
+        share, sums = exponential(space.tallies[part].level - level), space.columns[part, 0]
         unit, reg = state.height**-2, state.reg
         for j in range(len(totals)):
             totals[j] = (totals[j] if part else 0.0) + sums[j] * unit * share

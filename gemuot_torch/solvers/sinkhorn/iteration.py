@@ -115,7 +115,9 @@ class Sinkhorn(Solver):
         mass, marginals, spent, size = _plan_sums(p, exponent(uv, p.weights, reg, self.reference), reg)
         uv = uv.where(p.live, 0)
         exponents = size + (uv.abs() * marginals).sum(1)
-        doubt = EXPONENT_ROUNDING * torch.finfo(uv.dtype).eps * exponents  # Both bounds step out by this.
+        eps = torch.finfo(uv.dtype).eps
+        doubt = EXPONENT_ROUNDING * eps * (exponents + reg * mass)  # Both bounds step out by this.
+        size = size + reg * mass * (eps / torch.finfo(p.weights.dtype).eps)  # So the tolerance must allow it.
         entropy = (uv * marginals).sum(1) - spent - reg * mass + _constant(p, reg, self.reference) + doubt
         if not p.has_exact_side:
             return assemble(p, uv, marginals, PairTerms(spent, entropy, 2 * doubt, size))

@@ -12,9 +12,10 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import lesser
+from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.solution.entropic_plan_cpu import plan_row
-from gemuot_torch.solvers.sinkhorn.gibbs import rescue, sweep
-from gemuot_torch.solvers.sinkhorn.workspace import EXPONENTS, GROUP, MARGINALS, Workspace
+from gemuot_torch.solvers.sinkhorn.gibbs import flush, rescue, sweep
+from gemuot_torch.solvers.sinkhorn.workspace import EXPONENTS, GROUP, MARGINALS, RUN, Workspace
 
 SWEEP, RESCUE, SCORE = range(3)
 # The places on the board: the pass, its parts not yet taken and not yet done, and whether the owner has left.
@@ -40,15 +41,18 @@ def _score_row(cost: Array, entries: Array, columns: Array) -> tuple[float, ...]
 def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
     """The plan comes from the cost and not from the kernel, so it is the one that the user gets."""
     state, tally, fg = space.state[0], space.tallies[part], space.points[EXPONENTS]
-    columns, entries = space.columns[part, 0], space.columns[part, 1]
-    tally.mass = tally.spent = tally.size = 0.0
+    columns, sums, entries = space.columns[part, 0], space.columns[part, 1], space.columns[part, 2]
+    tally.mass = tally.spent = tally.size = lost = 0.0
     for j in range(len(columns)):
-        columns[j] = 0
+        columns[j] = sums[j] = 0
     for i in range(first, stop):
         plan_row(fg[i], fg[state.n :], cost[i], state.reg, entries)
-        mass, marginal, spent, size = _score_row(cost[i], entries, columns)
-        space.points[MARGINALS, i] = marginal
-        tally.mass, tally.spent, tally.size = tally.mass + mass, tally.spent + spent, tally.size + size
+        mass, space.points[MARGINALS, i], spent, size = _score_row(cost[i], entries, sums)
+        tally.mass, lost = add_exactly(tally.mass, lost, mass)
+        tally.spent, tally.size = tally.spent + spent, tally.size + size
+        if (i + 1) % RUN == 0 or i + 1 == stop:
+            flush(sums, columns, 1.0)
+    tally.mass += lost
 
 
 @subroutine()

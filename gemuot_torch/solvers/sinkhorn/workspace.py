@@ -17,6 +17,8 @@ GROUP = 4
 # A sweep makes both of its passes over about this much of the kernel before it goes on, and over no fewer
 # rows than this, which fill the vectors of their logarithms.
 BLOCK_BYTES, BLOCK_ROWS = 1 << 17, 16
+# Columns are summed in runs of this many rows, since one long sum would round too coarsely.
+RUN = 256
 # A part of a pass is worth a thread from this many entries. Each adds a line to the sums of the columns.
 PART_ENTRIES, PART_ROWS, MOST_PARTS = 1 << 16, 32, 16
 
@@ -91,7 +93,7 @@ class Workspace(NamedTuple):
     factors: Array  # For each of its rows, a sum and then a scaling.
     lines: Array  # (SUMS + parts, its width). These three have the cost's dtype.
     points: Array  # (8, n + m) in float64
-    columns: Array  # (parts, 2, width) in float64: each part's share of a plan's marginal, and one row of it
+    columns: Array  # (parts, 3, width) in float64: each part's sums of the columns, and scratch space
     tallies: Array  # (parts,) TALLY
     listed: Array  # (n + m,) int64: some points' numbers
     sample: Array  # Some costs, in float64.
@@ -111,7 +113,8 @@ def allocate(n: int, m: int, dtype: np.dtype) -> Workspace:
     (rows, width), parts, limits = kernel_shape(n, m, dtype), part_count(n, m), np.finfo(dtype)
     state = np.zeros(1, STATE)
     state["n"], state["single"], state["eps"] = n, dtype == np.float32, limits.eps
-    state["block"] = max(BLOCK_BYTES // (width * dtype.itemsize * BLOCK_ROWS), 1) * BLOCK_ROWS
+    block = max(BLOCK_BYTES // (width * dtype.itemsize * BLOCK_ROWS), 1) * BLOCK_ROWS
+    state["block"] = min(block, RUN)
     # A sum of 2^32 products of two heights is finite, and a product of two of the least entries is normal.
     state["height"] = height = 2.0 ** (limits.maxexp // 2 - 16)
     state["depth"] = math.log(height / math.sqrt(limits.tiny)) - 1
@@ -120,6 +123,6 @@ def allocate(n: int, m: int, dtype: np.dtype) -> Workspace:
     lines = aligned_zeros((SUMS + parts, width), dtype)
     return Workspace(
         state, gibbs, np.zeros(rows, dtype), lines, np.zeros((EXPONENTS + 1, n + m)),
-        np.zeros((parts, 2, width)), np.zeros(parts, TALLY),
+        np.zeros((parts, 3, width)), np.zeros(parts, TALLY),
         np.zeros(n + m, np.int64), np.zeros(MASK_SAMPLE), np.zeros(4, np.int64),
     )  # fmt: skip
