@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gemuot_torch.api import gem_ruot, gem_uot, sinkhorn, solve
 from gemuot_torch.core.backend import load
+from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.costs.clouds.streamed import STREAM_ABOVE
 from gemuot_torch.costs.dense.cost import WORKING_SET_ENTRIES, DenseCost
 from gemuot_torch.costs.points import PointCloud
@@ -56,6 +57,7 @@ def _small_solves(dtype: torch.dtype) -> None:
     for solver in (solve, *rough):
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
+    _ = sinkhorn(_points(SMALL, SMALL, dtype), tau=1.0, reg=0.5).plan
 
 
 def _sparse_solves(dtype: torch.dtype) -> None:
@@ -85,6 +87,8 @@ def _searches(dtype: torch.dtype) -> None:
             cost.nearest(uv, 1)
             cost.above(uv)
             cost.sweep(uv)
+            for side in (ROWS, COLS):
+                cost.softmin(uv, torch.ones(1, dtype=dtype), side)
 
 
 def precompile(dtypes: torch.dtype | Iterable[torch.dtype] = (torch.float32, torch.float64)) -> None:
