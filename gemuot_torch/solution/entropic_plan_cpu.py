@@ -10,6 +10,7 @@ from torch import Tensor
 from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.elementary import exponential
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.core.compiled.memory import DOUBLES, store
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.compiled.words import load_doubles
@@ -41,14 +42,18 @@ def plan_row(f: float, g: Array, cost: Array, reg: float, out: Array) -> None:
 def _fill(
     costs: Array, which: Array, f: Array, g: Array, reg: float, out: Array, start: int, stop: int
 ) -> None:
-    """Tasks are the rows of all items."""
+    """Write the plan in float32, or its log in float64. Tasks are the rows of all items."""
     line = np.empty(g.shape[1] + DOUBLES)
     for task in range(start, stop):
         item, i = divmod(task, f.shape[1])
-        plan_row(f[item, i], g[item], costs[which[item], i], reg, line)
-        row = out[item, i]
-        for j in range(len(row)):
-            row[j] = line[j]
+        own, others, cost, row = f[item, i], g[item], costs[which[item], i], out[item, i]
+        if out.itemsize == 4:
+            plan_row(own, others, cost, reg, line)
+            for j in range(len(row)):
+                row[j] = line[j]
+        else:
+            for j in range(len(row)):
+                row[j] = greater((own + others[j]) - cost[j] / reg, -math.inf)  # NaN is at a removed point.
 
 
 @untraced
@@ -62,7 +67,8 @@ def dense(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     plan = cost.new_empty((*batch, *costs.shape[1:]))
     out = flat(plan.numpy(), 2)
     parallel(_fill, rows.size, ENTRY_WORK * out.size, costs, which, rows, columns, reg, out)
-    return plan
+    # In float64 the last bit of an exponential shows, and must be that of a plan with a gradient.
+    return plan if out.itemsize == 4 else plan.exp_()
 
 
 @kernel(fastmath=REORDER)

@@ -2,6 +2,6 @@
 
 # The accelerated form's reg shrinks by this factor after a stage of this many steps. Any faster, and the
 # potentials fall behind. Within a stage, the compiled iteration keeps its kernel.
-ANNEALING, STAGE = 0.5, 2
+ANNEALING, STAGE = 0.5, 3
 # The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
 REPAIR_SHARE = 0.2
