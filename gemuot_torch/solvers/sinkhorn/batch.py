@@ -18,7 +18,7 @@ from gemuot_torch.solvers.loop import PROGRESS, REFUSALS
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.sinkhorn.iteration import Sinkhorn, priced
-from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, advance
+from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, take_items
 from gemuot_torch.solvers.sinkhorn.passes import CLOSED
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BEST,
@@ -79,12 +79,12 @@ def _round(job: Job, spaces: list[Workspace], helpers: int, steps: int) -> int:
     shared, rules = job[:-1], tuple(job.rules)
     job.tickets[0] = 0
     if len(spaces) + helpers == 1:
-        return advance(shared, rules, tuple(spaces[0]), steps)
+        return take_items(shared, rules, tuple(spaces[0]), steps)
     running = [0] * (len(spaces) + helpers)
 
     def run(thread: int) -> None:
         own = tuple(spaces[thread % len(spaces)])
-        running[thread] = advance(shared, rules, own, steps if thread < len(spaces) else ASSIST)
+        running[thread] = take_items(shared, rules, own, steps if thread < len(spaces) else ASSIST)
 
     for space in spaces if helpers else ():
         space.board[CLOSED] = 0

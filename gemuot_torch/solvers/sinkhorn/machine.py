@@ -86,7 +86,7 @@ def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
 
 
 @kernel(_nrt=False)
-def advance(shared: tuple, rules: tuple, own: tuple, steps: int) -> int:
+def take_items(shared: tuple, rules: tuple, own: tuple, steps: int) -> int:
     """Take items until none is left, and give each up to so many more steps. Counts those that go on.
 
     It is given the arrays of a `Job`, its `Rules` and a `Workspace` as plain tuples, which are passed sooner.
