@@ -34,8 +34,8 @@ def plain_array(value: Any, rank: int) -> Array | None:
     """The values of a float32 or float64 array, or of such a plain tensor on the CPU."""
     if type(value) is Tensor and value.is_cpu and not differentiating(value):
         try:
-            value = value.numpy(force=True)
-        except (TypeError, RuntimeError):  # It is sparse or nested, or NumPy lacks its dtype.
+            value = value.numpy(force=value.requires_grad)  # Forcing takes twice as long.
+        except (TypeError, RuntimeError):  # It is sparse, nested or a negated view, or NumPy lacks its dtype.
             return None
     return value if type(value) is Array and value.ndim == rank and value.dtype in _DTYPES else None
 

@@ -45,10 +45,10 @@ def _solve(cost: Any, a: Any, b: Any, taus: tuple[float, float], options: dict[s
     monitor, costs = Monitor(settings), costs.copy()  # The solution keeps it, to compute the plan from.
     matrices, eps = costs.reshape(-1, n, m), max(left[1], right[1], MACHINE_EPS[dtype.char])
     which = np.arange(len(matrices), dtype=np.int64)
-    held = load("problem.screening_cpu").screen(matrices, which, left[0], right[0], *taus, batch, eps)
-    if not held.ordinary:
+    solve, sides = load("solvers.sinkhorn.ordinary").solve, (left[0], right[0], *taus)
+    if (answer := solve(matrices, which, sides, eps, batch, settings, monitor)) is None:
         return None
-    result, f, g = load("solvers.sinkhorn.ordinary").solve(held, right[0], settings, batch, monitor)
+    result, f, g = answer
     plan = EntropicPlan(f, g, MatrixSource([from_numpy(costs)], PRECOMPUTED), settings.reg or 0.0)
     return Solution(result.value, result, settings.method, plan)
 

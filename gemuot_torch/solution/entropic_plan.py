@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gemuot_torch.core.backend import load, on_fused_cpu
+from gemuot_torch.core.backend import kernels_wanted, load
 from gemuot_torch.core.blocks import Band, Layout
 from gemuot_torch.core.tracing import differentiating, intercepted, transformed
 from gemuot_torch.costs.sources.base import Blocks, CostSource
@@ -40,7 +40,7 @@ def log_entries(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
 def _suits_kernel(*tensors: Tensor) -> bool:
     if torch.compiler.is_compiling() or intercepted() or differentiating(*tensors):
         return False
-    return all(on_fused_cpu(own) and own.numel() for own in tensors)
+    return kernels_wanted() and all(type(own) is Tensor and own.is_cpu and own.numel() for own in tensors)
 
 
 class EntropicPlan(NamedTuple):

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
-from torch import Tensor
+from torch import Tensor, from_numpy
 
-from gemuot_torch.core.backend import flat, host
 from gemuot_torch.core.compiled.elementary import exponential
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater
@@ -59,16 +58,19 @@ def _fill(
 @untraced
 def dense(f: Tensor, g: Tensor, cost: Tensor, reg: float) -> Tensor:
     """The plans, (..., n, m). The cost's batch shape broadcasts to that of f and g."""
-    cost = unexpanded(cost)
-    costs, rows, columns, batch = flat(host(cost), 2), flat(host(f), 1), flat(host(g), 1), f.shape[:-1]
-    which = np.arange(len(costs), dtype=np.int64)
-    if len(costs) < len(rows):
-        which = np.broadcast_to(which.reshape(cost.shape[:-2]), batch).flatten()
-    plan = cost.new_empty((*batch, *costs.shape[1:]))
-    out = flat(plan.numpy(), 2)
-    parallel(_fill, rows.size, ENTRY_WORK * out.size, costs, which, rows, columns, reg, out)
+    costs, rows, columns = (
+        own.numpy(force=own.requires_grad or own.is_neg()) for own in (unexpanded(cost), f, g)
+    )
+    batch, (n, m) = rows.shape[:-1], costs.shape[-2:]
+    which = np.arange(costs.size // (n * m), dtype=np.int64)
+    if costs.shape[:-2] != batch:
+        which = np.broadcast_to(which.reshape(costs.shape[:-2]), batch).flatten()
+    plan = np.empty((*batch, n, m), costs.dtype)
+    arrays = costs.reshape(-1, n, m), which, rows.reshape(-1, n), columns.reshape(-1, m)
+    work, out = ENTRY_WORK * plan.size, plan.reshape(-1, n, m)
+    parallel(_fill, rows.size, work, *map(np.ascontiguousarray, arrays), reg, out)
     # In float64 the last bit of an exponential shows, and must be that of a plan with a gradient.
-    return plan if out.itemsize == 4 else plan.exp_()
+    return from_numpy(plan) if plan.itemsize == 4 else from_numpy(plan).exp_()
 
 
 @kernel(fastmath=REORDER)

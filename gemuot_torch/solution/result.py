@@ -74,8 +74,7 @@ class Result(NamedTuple):
     def fields(self, entropic: EntropicPlan | None) -> "Fields":
         """The outputs without gradients."""
         n, m = self.u.shape[-1], self.v.shape[-1]
-        sparse = SparsePlan(self.rows, self.cols, self.mass, self.mass.bool(), n, m)
-        plan = sparse if entropic is None else entropic
+        plan = entropic or SparsePlan(self.rows, self.cols, self.mass, self.mass.bool(), n, m)
         return Fields(plan, self.marginal_a, self.marginal_b, self.u, self.v, self.transport_cost)
 
 

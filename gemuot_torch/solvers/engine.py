@@ -35,6 +35,8 @@ from gemuot_torch.solvers.repair.routing import reconciled
 TIGHT_RTOL = 1e-5
 # From this many pairs, an unbalanced problem on a line is solved sooner from its sorted points, at any τ.
 SEARCHED_FROM = 1 << 18
+# Sinkhorn runs on arrays up to this many pairs in a batch. Past that, the tensor operations hardly count.
+FEW_PAIRS = 1 << 20
 
 
 def choose_method(problem: Problem, settings: Settings) -> str:
@@ -180,14 +182,21 @@ def _run_without_sources(call: Call, start: Start) -> Result:
     return result._replace(**{name: getattr(result, name)[..., :0] for name in names})
 
 
+def _has_plain_options(settings: Settings) -> bool:
+    return settings.padding and not settings.progress and settings.group is None
+
+
 def suits_host(settings: Settings) -> bool:
     """Whether these options leave a stored cost with η = 0 to the simplex alone: see `simplex.ordinary`."""
-    plain = settings.padding and not settings.progress and settings.group is None
-    return plain and settings.method in ("auto", "simplex")
+    return _has_plain_options(settings) and settings.method in ("auto", "simplex")
 
 
 def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
-    if not (suits_host(call.settings) and type(call.penalty_a) is type(call.penalty_b) is KL):
+    return suits_host(call.settings) and _has_arrays(call, data, which)
+
+
+def _has_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
+    if not (type(call.penalty_a) is type(call.penalty_b) is KL):
         return False
     if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
         return False
@@ -205,6 +214,18 @@ def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
     arrays, shape = tuple(map(host, lists[:4])), (*call.batch, cost.n, cost.m)
     solve = load("solvers.simplex.sparse").solve_ordinary
     return solve(arrays, shape, _sides(call), call.weight_eps, call.settings, monitor)
+
+
+def _entropic_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
+    """The result, if Sinkhorn has a small stored cost and all is ordinary."""
+    matrices = cost.matrices() if call.settings.entropic else None
+    if matrices is None or len(matrices.which) * cost.pair_count() > FEW_PAIRS:
+        return None
+    if not (_has_plain_options(call.settings) and _has_arrays(call, *matrices)):
+        return None
+    solve = load("solvers.sinkhorn.ordinary").solve
+    answer = solve(*map(host, matrices), _sides(call), call.weight_eps, call.batch, call.settings, monitor)
+    return answer and answer[0]
 
 
 def _as_arrays(call: Call, cost: Cost) -> Any:
@@ -229,6 +250,8 @@ def run(call: Call, start: Start = ()) -> Result:
     try:
         cost = call.cost.build(batch)
         if not start and (result := _sparse_on_host(call, cost, monitor)):
+            return result
+        if not start and (result := _entropic_on_host(call, cost, monitor)):
             return result
         held = None if start else _as_arrays(call, cost)
         if held and held.ordinary:

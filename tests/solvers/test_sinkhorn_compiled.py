@@ -1,6 +1,7 @@
 """The compiled iteration on a stored cost, against its definition in PyTorch and against NumPy."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 from gemuot_torch import Status, sinkhorn
 from gemuot_torch.core.compiled.elementary import exponential, logarithm
 from gemuot_torch.core.compiled.jit import kernel
+from gemuot_torch.solvers import engine
 from gemuot_torch.solvers import sinkhorn as package
 from gemuot_torch.solvers.sinkhorn import batch
 from tests.oracles import entropic_values
@@ -102,12 +104,17 @@ def test_a_float32_certificate_is_that_of_the_plan_and_not_of_the_kernel(options
 
 @both_dtypes
 @pytest.mark.parametrize("tau", [0.7, (INF, 1.0), INF], ids=["soft", "rows", "both"])
-@pytest.mark.parametrize("limit", [None, 3])
-def test_a_call_with_no_gradient_gives_the_same_bits(limit, tau, dtype):
-    cost, a, b = draw("plain", dtype=dtype)
-    options = {"tau": tau, "reg": 0.1, "max_iter": limit}
-    direct, general = sinkhorn(cost, a, b[0], **options), sinkhorn(cost.requires_grad_(), a, b[0], **options)
+@pytest.mark.parametrize(("kind", "limit"), [("plain", None), ("plain", 3), ("forbidden", None)])
+def test_the_ways_that_spare_tensor_operations_give_the_same_bits(kind, limit, tau, dtype, monkeypatch):
+    cost, a, b = draw(kind, dtype=dtype)
+    solve = partial(sinkhorn, cost, a, b[0], tau=tau, reg=0.1, max_iter=limit)
+    direct = solve()
+    cost.requires_grad_()
+    on_arrays = solve()
+    monkeypatch.setattr(engine, "FEW_PAIRS", 0)
+    general = solve()
     assert_same_bits(direct, general)
+    assert_same_bits(on_arrays, general)
     cost.detach().zero_()  # A solution keeps its own copy.
     torch.testing.assert_close(direct.plan, general.detach().plan, rtol=1e-14, atol=0)
 
@@ -148,7 +155,8 @@ def test_when_time_runs_out_every_item_has_had_its_turns(monkeypatch):
 
 def test_without_room_for_a_kernel_the_definition_runs(monkeypatch):
     monkeypatch.setattr(package, "room", lambda device, wanted: 0)
-    monkeypatch.delattr(batch, "solve")
+    monkeypatch.setattr(engine, "FEW_PAIRS", 0)
+    monkeypatch.delattr(batch, "run")
     cost, a, b = draw("plain")
     assert sinkhorn(cost.requires_grad_(), a, b, tau=1.0, reg=0.1).converged.all()
 

@@ -71,8 +71,8 @@ def take_up(job: Job, space: Workspace, k: int) -> None:
         return
     item.begun, item.record, item.gap = True, math.inf, math.inf
     item.due = 0 if rules.warm else rules.interval
-    if rules.accelerate and not rules.warm:
-        reach = lesser(job.cost_size[k], greater(scale(job.penalty[k, 0]), scale(job.penalty[k, 1])))
+    reach = lesser(job.cost_size[k], greater(scale(job.penalty[k, 0]), scale(job.penalty[k, 1])))
+    if rules.accelerate and not rules.warm and reach > rules.reg:
         reach = lesser(reach, LARGEST)  # The mean of huge costs can overflow.
         item.reach = _below_masks(job.costs[state.matrix], weights, space.listed, space.sample, reach)
 

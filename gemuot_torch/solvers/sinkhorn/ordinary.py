@@ -5,6 +5,7 @@ warning rejoins that way, without being solved again.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -17,7 +18,8 @@ from torch import Tensor, from_numpy
 from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import Status
-from gemuot_torch.problem.screening_cpu import HostProblem
+from gemuot_torch.costs.base import FORBIDDEN
+from gemuot_torch.problem.screening_cpu import HostProblem, screen, screen_numbers
 from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.advice import SPENT, advise
@@ -72,16 +74,41 @@ def _published_if_plain(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tenso
     return Result._make((u, v, places, places, mass, left, right, *map(from_numpy, rest), method)), f, g
 
 
+def _all_paired(held: HostProblem) -> bool:
+    """Whether forbidden pairs leave every point a partner, and no item has to meet two exact marginals."""
+    n, live = held.costs.shape[1], held.goals > 0
+    allowed = (held.costs < math.inf)[held.which] & live[:, :n, None] & live[:, None, n:]
+    paired = np.concatenate([allowed.any(2), allowed.any(1)], 1)
+    return bool((paired == live).all() and held.penalty.min(1).max() < math.inf)
+
+
+def _screen(
+    costs: Array, which: Array, sides: Sequence[Any], eps: float, batch: tuple[int, ...]
+) -> HostProblem:
+    """Forbidden pairs are ordinary here, if they leave nothing to set aside."""
+    a, b, left, right = sides
+    held = screen(costs, which, a, b, left, right, batch, eps)
+    if held.ordinary or not _all_paired(held):
+        return held
+    held.found[:, FORBIDDEN] = 0
+    numbers = screen_numbers(lambda _: held.found, batch + costs.shape[1:], costs.dtype, sides, eps)
+    return HostProblem(costs, which, *numbers)
+
+
 def solve(
-    held: HostProblem, b: Any, settings: Settings, batch: tuple[int, ...], monitor: Monitor
-) -> tuple[Result, Tensor, Tensor]:
-    """The result, and its plan's f and g. `b` is the targets' weights as `screen` got them."""
-    costs, weights, count = held.costs, held.goals, len(held.which)
-    n, dtype = costs.shape[1], torch.float32 if costs.itemsize == 4 else torch.float64
-    exact = math.inf in held.penalty[0].tolist()
-    if exact:  # Their goals may have been rescaled.
+    costs: Array, which: Array, sides: Sequence[Any], eps: float, batch: tuple[int, ...], settings: Settings,
+    monitor: Monitor,
+) -> tuple[Result, Tensor, Tensor] | None:  # fmt: skip
+    """The result and its plan's f and g, if all is ordinary. For `sides` and `eps` see `screen_numbers`."""
+    held = _screen(costs, which, sides, eps, batch)
+    if not held.ordinary:
+        return None
+    weights, count, n = held.goals, len(which), costs.shape[1]
+    dtype = torch.float32 if costs.itemsize == 4 else torch.float64
+    exact = math.inf in held.penalty.ravel().tolist()
+    if exact:  # The targets' goals may have been rescaled.
         weights = weights.copy()
-        weights.reshape(*batch, -1)[..., n:] = np.asarray(b, costs.dtype)
+        weights.reshape(*batch, -1)[..., n:] = np.asarray(sides[1], costs.dtype)
     arrays = costs, held.which, weights, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
     job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
     run(job, count, exact, monitor)
