@@ -13,10 +13,10 @@ from gemuot_torch.core.ranks import Ranks
 
 # Each method, and the module and the function that run it.
 SOLVERS = {
-    "gem-uot": ("solvers.gem.uot", "solve"),
-    "gem-ruot": ("solvers.gem.ruot", "solve"),
+    "gem-uot": ("solvers.gem.schedule", "solve_uot"),
+    "gem-ruot": ("solvers.gem.schedule", "solve_ruot"),
     "simplex": ("solvers.simplex", "solve"),
-    "gem-ot": ("solvers.gem.uot", "solve_balanced"),
+    "gem-ot": ("solvers.gem.schedule", "solve_balanced"),
     "sinkhorn": ("solvers.sinkhorn", "solve"),
 }
 METHODS = ("auto", *SOLVERS)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.precision import GAP_MARGIN, ROUNDING, round_up
+from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.problem import Candidate, Problem
 
 
@@ -107,6 +108,8 @@ def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
     """‖Z‖²/4η over all pairs, and 0 where η = 0."""
     if not problem.regularised:
         return problem.eta  # It is all zeros.
+    if problem.fused and isinstance(cost := problem.cost.compact(), Matrices):
+        return load("problem.certificate_cpu").dual_regulariser(cost, uv, problem.eta)
     # The margin catches pairs whose positive surplus would round to zero.
     margin = uv.where(problem.live, 0).abs_().mul_(4 * torch.finfo(uv.dtype).eps)
     z = problem.cost.above(uv + margin).surplus(uv.double(), problem.n).clamp_(min=0)

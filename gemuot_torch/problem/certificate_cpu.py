@@ -10,11 +10,12 @@ from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.core.tensors import cast
+from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -131,6 +132,32 @@ def _certify(
         transport_cost[k] = spent
         for point in range(len(sums)):
             marginals[k, point] = sums[point]
+
+
+@subroutine(fastmath=False)
+def _squared_surplus(u: float, v: float, cost: float, factor: float) -> float:
+    """(factor · max(S, 0))², with S rounded as in `_pair_terms`."""
+    scaled = ((np.float64(u) + v) - cost) * factor
+    return scaled * scaled if scaled > 0 else 0.0
+
+
+@kernel(fastmath=REORDER, _nrt=False)
+def _dual_regulariser(data: Array, which: Array, uv: Array, eta: Array, out: Array, start: int, stop: int) -> None:
+    _, n, m = data.shape
+    for item in range(start, stop):
+        cost, v, total, factor = data[which[item]], uv[item, n:], 0.0, 1 / math.sqrt(4 * eta[item])
+        for i in range(n if eta[item] > 0 else 0):
+            u, row = uv[item, i], 0.0
+            for j in range(m):
+                row += _squared_surplus(u, v[j], cost[i, j], factor)
+            total += row
+        out[item] = total
+
+
+def dual_regulariser(cost: Matrices, uv: Tensor, eta: Tensor) -> Tensor:
+    out = np.empty(len(uv))
+    parallel(_dual_regulariser, len(out), len(out) * cost.data[0].numel(), *map(host, (*cost, uv, eta)), out)
+    return from_numpy(out)
 
 
 def certify_arrays(

@@ -11,13 +11,21 @@ from torch import Tensor
 
 from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.scalars import LOG2_E, power_of_two
+from gemuot_torch.core.compiled.lanes import lesser
+from gemuot_torch.core.compiled.scalars import LOG2_E, decay, power_of_two
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS
 
 # A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
 # value, and keeps the simplex's pivots away from flows that have underflowed.
 NEGLIGIBLE = 600.0
+# Below this exponent, five terms of its series give e^t − 1 to float64's precision.
+SMALL_EXPONENT = 1e-3
+# A target may be at most e to this power, which leaves room for products of it.
+LARGEST_LOG_TARGET = 300.0
+# For a shift of a group of points: the rising side's penalty and the falling side's, their two targets, and the
+# first of those less the second, which is known more exactly than they are.
+Demand = tuple[float, float, float, float, float]
 
 
 @subroutine()
@@ -129,3 +137,64 @@ def unit_masses(soft_a: float, soft_b: float, alpha: float, beta: float) -> tupl
     softness, log_ratio = soft_a + soft_b, math.log(alpha / beta)
     offset = log_ratio / softness if softness > 0 and abs(log_ratio) > SUM_ROUNDING else 0.0
     return offset, alpha * math.exp(-offset * soft_a)
+
+
+@subroutine()
+def log_mass(tau: float, w: Array, uv: Array, shift: float) -> float:
+    """The log of one side's targets together, at the potentials uv + shift."""
+    least, total = math.inf, 0.0
+    for k in range(len(w)):
+        least = lesser(least, np.float64(uv[k])) if w[k] > 0 else least
+    for k in range(len(w)):
+        total += w[k] * decay((least - uv[k]) / tau) if w[k] > 0 else 0.0
+    return math.log(total) - (least + shift) / tau
+
+
+@subroutine(forceinline=True)
+def target_change(softness: float, target: float, step: float) -> float:
+    """What a target gains when its potential rises by `step`."""
+    t = -step * softness
+    if abs(t) < SMALL_EXPONENT:
+        return target * t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t / 120))))
+    return target * math.expm1(lesser(t, 2 * LARGEST_LOG_TARGET))
+
+
+@subroutine(forceinline=True)
+def moved_target(softness: float, w: float, uv: float, target: float, step: float) -> float:
+    """The target at uv, reached by `step` from another. A short step does not bring in the rounding of uv."""
+    if softness == 0:
+        return w
+    if abs(step * softness) < SMALL_EXPONENT:
+        return target + target_change(softness, target, step)
+    return w * math.exp(lesser(-uv * softness, 2 * LARGEST_LOG_TARGET))
+
+
+@subroutine(forceinline=True)
+def lowest_potential(softness: float) -> float:
+    """Below it, the target is too large to work with."""
+    return -LARGEST_LOG_TARGET / softness if softness > 0 else -math.inf
+
+
+@subroutine()
+def demand(wants: Demand, shift: float) -> tuple[float, float]:
+    """What is left of the `excess` of the targets `up` over `down` after a shift, and how fast that falls."""
+    rising, falling, up, down, excess = wants
+    lost, gained = target_change(rising, up, shift), target_change(falling, down, -shift)
+    left = up + lost if shift * rising < 1 else up * math.exp(-shift * rising)
+    excess = excess + lost - gained if shift * rising < 1 else left - (down + gained)
+    return excess, left * rising + (down + gained) * falling
+
+
+@subroutine(forceinline=True)
+def balancing_shift(wants: Demand) -> float:
+    """The shift at which `demand` is 0. It stops short where `down` is too small to tell."""
+    rising, falling, _, down, excess = wants
+    if down == 0:
+        return math.inf
+    return math.log1p(lesser(excess / down, 1e250)) / (rising + falling)
+
+
+@subroutine(forceinline=True)
+def furthest_rise(softness: float, rise: float) -> float:
+    """A bound on the z > 0 at which z / rise equals the share of a target that is left after a rise by z."""
+    return rise if rise * softness < 1 else math.log1p(lesser(rise * softness, 1e300)) / softness

@@ -86,10 +86,15 @@ class Problem:
         return (MARGINAL_ROUNDING + terms) * limits.eps * self.goals + limits.tiny
 
     @cached_property
+    def sampled_sizes(self) -> Tensor:
+        """|C| on some pairs of live points, (B, MASK_SAMPLE), in rising order, with +inf in place of 0."""
+        sizes = self.cost.at(*scattered(self.live, self.n, MASK_SAMPLE)).double().abs()
+        return sizes.where(sizes > 0, math.inf).sort(dim=1).values
+
+    @cached_property
     def mask_level(self) -> Tensor:
         """The cost, (B, 1), from which a pair is as good as forbidden. No bound depends on it."""
-        sizes = self.cost.at(*scattered(self.live, self.n, MASK_SAMPLE)).double().abs()
-        sizes = sizes.where(sizes > 0, math.inf).sort(dim=1).values
+        sizes = self.sampled_sizes
         return MASK_RATIO * sizes.gather(1, sizes.isfinite().sum(1, keepdim=True) // 10)
 
     @cached_property

@@ -12,12 +12,10 @@ from torch import Tensor
 
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.gem.paper import PaperGemRuot
-from gemuot_torch.solvers.gem.ruot_start import start
+from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
@@ -54,9 +52,9 @@ class GemRuot(Solver):
 
     interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
 
-    def __init__(self, problem: Problem, init: Candidate | None = None) -> None:
+    def __init__(self, problem: Problem, init: Candidate | None = None, first: Beginning | None = None) -> None:
         super().__init__(problem)
-        x, self.offset, two_eta, highest, self.centred = start(problem, init)
+        x, self.offset, two_eta, highest, self.centred, _ = first or start(problem, init)
         self.wanted = problem.two_eta
         self.two_eta, self.highest = two_eta.maximum(self.wanted), highest.maximum(self.wanted)
         self.waited = torch.zeros_like(two_eta)
@@ -131,16 +129,25 @@ class GemRuot(Solver):
         self.given = None
         return steps
 
+    def _rise(self) -> Tensor:
+        """How far the cycle went uphill, by the trapezoid rule."""
+        return self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
+
     def _undo_where_rising(self) -> None:
-        """Go back and halve the stride where the cycle went uphill, by the trapezoid rule."""
-        rise = self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
-        undo = ~(rise <= 0)
+        """Go back and halve the stride where the cycle went uphill."""
+        undo = ~(self._rise() <= 0)
         self.stride = (self.stride * torch.full_like(self.t, 1.25).masked_fill_(undo, 0.5)).clamp_(max=STRIDE)
         if undo.any():
             self.x_bar, self.y = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.y)
             self.x, self.y_prev = self.x_start.where(undo, self.x), self.y_start.where(undo, self.y_prev)
             self.t.masked_fill_(undo, 1)
             self.d.masked_fill_(undo, 0)
+
+    def one_cycle(self, monitor: Monitor) -> tuple[Tensor, int]:
+        """The potentials after a cycle's steps, in float64, and the number of those."""
+        taken = self.advance(self.interval, monitor)
+        x = self.x_bar.where(self._rise() <= 0, self.x_start) + self.problem.origin
+        return torch.addcmul(x.double(), self.offset.double(), self.problem.direction), taken
 
     def _totals(self, z: Tensor) -> Totals:
         slacks, mass = self.problem.slacks(self.plan, self.x_bar), self.plan.values
@@ -196,6 +203,15 @@ class GemRuot(Solver):
         self._begin_cycle()
 
 
-def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    kind = PaperGemRuot if settings.schedule == "paper" else GemRuot
-    return iterate(kind(problem, init), settings.max_iter, monitor, warm=init is not None)
+def descend(
+    problem: Problem,
+    init: Candidate | None,
+    max_iter: int | None,
+    monitor: Monitor,
+    patience: float = GemRuot.patience,
+    first: Beginning | None = None,
+) -> Outcome:
+    """Run the adaptive schedule. `first` is its start, if that is known already."""
+    solver = GemRuot(without_masks(problem), init, first)
+    solver.patience = patience
+    return iterate(solver, max_iter, monitor, warm=init is not None)

@@ -1,12 +1,15 @@
 """Where adaptive GEM-RUOT begins: its first potentials and its first smoothing."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.backend import load
 from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.problem import Candidate, Problem
 
 # At the start, a point's entries of Z add up to this share of the typical slack, which gives it a few pairs.
@@ -23,6 +26,8 @@ WARM_RANGE = (0.075, 1.0)
 LARGEST_EXPONENT = 20.0
 # Finding the typical slack visits half of all pairs. For a streamed cost, it uses this many points a side.
 SAMPLE = 2048
+# A mean cost this many times that of a sample of the ordinary pairs comes from masks.
+MASKED = 30.0
 
 
 class Beginning(NamedTuple):
@@ -33,6 +38,22 @@ class Beginning(NamedTuple):
     two_eta: Tensor  # (B, 1)
     highest: Tensor  # (B, 1): what two_eta would be for a cold start
     warm: Tensor  # (B, 1): whether the item starts from the earlier result
+    level: Tensor  # (B, 1): what a point's entries of Z add up to under two_eta
+
+    def select(self, items: Tensor) -> "Beginning":
+        return Beginning(*(field.index_select(0, items) for field in self))
+
+    def potentials(self, problem: Problem) -> Tensor:
+        """In float64."""
+        return torch.addcmul(self.uv.double(), self.offset.double(), problem.direction)
+
+
+def without_masks(problem: Problem) -> Problem:
+    """The problem with the mean of its ordinary costs as `cost_size`, where huge ones make up most of that."""
+    sizes = problem.sampled_sizes
+    ordinary = sizes < problem.mask_level
+    size = problem.ranks.max((sizes.where(ordinary, 0).sum(1) / ordinary.sum(1)).nan_to_num_(math.inf))
+    return replace(problem, cost_size=size.where(problem.cost_size > MASKED * size, problem.cost_size))
 
 
 def _thinned(problem: Problem, uv: Tensor) -> Tensor:
@@ -88,6 +109,8 @@ def _dual_value(problem: Problem, uv: Tensor) -> Tensor:
 
 
 def start(problem: Problem, init: Candidate | None) -> Beginning:
+    if init is None and problem.fused and isinstance(cost := problem.cost.compact(), Matrices):
+        return load("solvers.gem.ruot_start_cpu").start(problem, cost)
     uv = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
     level = _cold_level(problem, uv)
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
@@ -108,4 +131,4 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
     mass = problem.total(problem.log_target(uv + shift).exp()) / 2
     limits = torch.finfo(uv.dtype)
     highest = (level * problem.larger_side / mass).clamp(limits.tiny, limits.max)
-    return Beginning(uv, offset, share * highest, highest, warm)
+    return Beginning(uv, offset, share * highest, highest, warm, share * level)

@@ -11,23 +11,14 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.settings import Settings
-from gemuot_torch.core.status import require_supported
-from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS
+from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem import box
 from gemuot_torch.solvers.gem.base import CompositeGem
-from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemUot
-from gemuot_torch.solvers.gem.ruot import GemRuot
-from gemuot_torch.solvers.loop import iterate
-from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
 from gemuot_torch.solvers.recovery import recover
 
-# GEM-RUOT hands over at this relative gap or after this many steps: from there its cheap steps gain little.
-HANDOVER_RTOL = 1e-2
-HANDOVER_STEPS = 100
 # The first box, in units of the start's gap per unit mass, which estimates the potentials' mean error.
 FIRST_RADIUS = 8.0
 # The first σ gives a typical entry of the plan this share of the box as its surplus.
@@ -141,29 +132,3 @@ class GemUot(CompositeGem):
         self.x = self.x_bar = torch.zeros_like(self.x0)
         self.y = self.y_prev = self.gradient(self.x)
         self.t = self.costs.values.neg().clamp_(min=0)
-
-
-def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
-    if settings.schedule == "paper":
-        return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
-    atol, rtol, regularised_rtol = problem.tolerances
-    tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))
-    rough = GemRuot(replace(problem, tolerances=tolerances), init)
-    start = iterate(rough, min(limit // 2, HANDOVER_STEPS), monitor, warm=init is not None)
-    outcome = iterate(GemUot(problem, start), limit - int(start.iterations.max()), monitor, warm=True)
-    return outcome._replace(iterations=start.iterations + outcome.iterations)
-
-
-def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
-    """GEM-OT: both sides are exact, which the adaptive schedule takes as it is. `recover` rounds the plan."""
-    if problem.cost.lists() is None:  # On a list, the rounding is routed along the listed pairs.
-        require_supported(
-            problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
-            "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
-            "use solve(..., tau=math.inf, method='simplex')",
-        )
-    if settings.schedule == "paper":
-        return iterate(PaperGemOt(problem, init), settings.max_iter, monitor, warm=init is not None)
-    return solve(problem, settings, init, monitor)

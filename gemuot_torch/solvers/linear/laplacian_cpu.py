@@ -22,14 +22,18 @@ MAX_ITERATIONS = 100
 # From this many edges a node, the diagonal preconditions the first iterations: a factorisation costs as much
 # as about thirty of them. It is given up once they gain less than this factor each, after the first few.
 WELL_LINKED, LEAST_GAIN, TRIAL = 2, 0.82, 6
+# A factor seldom has more entries than this for each edge.
+FILL = 6
 # One solve costs about this many simple operations for each pair.
 WORK_PER_PAIR = 200
+# Indices are unsigned, which spares each access Numba's test for a negative one.
+ONE, NONE = np.uintp(1), np.uintp(np.iinfo(np.uintp).max)
 
 
 class Graph(NamedTuple):
     """Edge e has the halves 2e and 2e + 1, each in the linked list of the node that it leaves."""
 
-    first: Any  # (nodes,): the start of each list, or −1
+    first: Any  # (nodes,): the start of each list, or NONE
     following: Any  # (2 · edges,)
     target: Any  # (2 · edges,)
     weight: Any  # (edges,): 0 once the edge is gone
@@ -37,55 +41,48 @@ class Graph(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """L D Lᵀ. Node k of `order` passes `share` of itself to each `partner` in starts[k]:starts[k + 1]."""
+    """L D Lᵀ. Entry by entry, in order, node `links[2k]` passes `share[k]` of itself to `links[2k + 1]`."""
 
-    order: Any
     pivot: Any
-    starts: Any
-    partner: Any
+    links: Any
     share: Any
 
 
-@kernel(inline="always")
+@subroutine(forceinline=True)
 def _attach(graph: Graph, half: int, node: int) -> None:
     graph.following[half] = graph.first[node]
     graph.first[node] = half
-    graph.target[half ^ 1] = node
+    graph.target[half ^ ONE] = node
     graph.degree[node] += 1
 
 
-@kernel()
-def _graph(ends: Any, weight: Any, nodes: int) -> Graph:
-    first, degree = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    for node in range(nodes):
-        first[node], degree[node] = -1, 0
-    graph = Graph(first, np.empty_like(ends), np.empty_like(ends), weight.copy(), degree)
-    for half in range(len(ends)):
-        _attach(graph, half, ends[half])
-    return graph
-
-
-@kernel(inline="always")
+@subroutine(forceinline=True)
 def _neighbours(graph: Graph, node: int, halves: Any, seen: Any) -> int:
-    """List the node's edges in `halves`, parallel ones merged, and count them. `seen` is left at −1."""
+    """List the node's edges in `halves`, parallel ones merged, and count them. `seen` is left at NONE."""
     count, half = 0, graph.first[node]
-    while half >= 0:
-        other = graph.target[half]
-        if graph.weight[half >> 1] > 0:
-            if seen[other] < 0:
-                seen[other] = halves[count] = half
-                count += 1
-            else:
-                graph.weight[seen[other] >> 1] += graph.weight[half >> 1]
-                graph.weight[half >> 1] = 0
-                graph.degree[other] -= 1
+    while half != NONE:
+        halves[count] = half
+        count += graph.weight[half >> ONE] > 0
         half = graph.following[half]
+    if count < 2:
+        return count
+    kept = 0
     for k in range(count):
-        seen[graph.target[halves[k]]] = -1
-    return count
+        half = halves[k]
+        other = graph.target[half]
+        if seen[other] == NONE:
+            seen[other] = halves[kept] = half
+            kept += 1
+        else:
+            graph.weight[seen[other] >> ONE] += graph.weight[half >> ONE]
+            graph.weight[half >> ONE] = 0
+            graph.degree[other] -= 1
+    for k in range(kept):
+        seen[graph.target[halves[k]]] = NONE
+    return kept
 
 
-@kernel(inline="always")
+@subroutine(forceinline=True)
 def _sort_by_weight(graph: Graph, halves: Any, count: int) -> None:
     """Shell's sort, lightest first: hanging light edges on heavy ones keeps the sample's variance low."""
     stride = count
@@ -93,128 +90,124 @@ def _sort_by_weight(graph: Graph, halves: Any, count: int) -> None:
         stride = max(stride // 3, 1)
         for k in range(stride, count):
             half, place = halves[k], k
-            while place >= stride and graph.weight[halves[place - stride] >> 1] > graph.weight[half >> 1]:
+            while place >= stride and graph.weight[halves[place - stride] >> ONE] > graph.weight[half >> ONE]:
                 halves[place] = halves[place - stride]
                 place -= stride
             halves[place] = half
 
 
-@kernel(inline="always")
+@subroutine(forceinline=True)
 def _join(graph: Graph, halves: Any, tails: Any, count: int, pivot: float, draw: float) -> float:
     """Move each edge from the eliminated node to a later neighbour, drawn by the weights' sums `tails`."""
     for k in range(count - 1):
-        draw = (draw + 0.6180339887498949) % 1.0  # Evenly spread, and the same on every run.
+        draw += 0.6180339887498949  # Evenly spread, and the same on every run.
+        draw -= np.floor(draw)
         low, high = k + 1, count - 1
         while low < high:
             middle = (low + high) >> 1
             low, high = (middle + 1, high) if tails[middle] > draw * tails[k] else (low, middle)
-        graph.weight[halves[k] >> 1] *= tails[k] / pivot
+        graph.weight[halves[k] >> ONE] *= tails[k] / pivot
         _attach(graph, halves[k], graph.target[halves[low]])
     if count:
-        graph.weight[halves[count - 1] >> 1] = 0
+        graph.weight[halves[count - 1] >> ONE] = 0
         graph.degree[graph.target[halves[count - 1]]] -= 1
     return draw
 
 
-@kernel()
-def _doubled(array: Any) -> Any:
-    larger = np.empty(2 * len(array), array.dtype)
-    for k in range(len(array)):
-        larger[k] = array[k]
-    return larger
+@subroutine()
+def _eliminate(graph: Graph, ends: Any, factor: Factor, scratch: Any, halves: Any, tails: Any) -> int:
+    """Fill the factor, whose pivots come as the diagonal. Returns its entries, or −1 if it lacks the room.
 
-
-@kernel()
-def _factorise(graph: Graph, diagonal: Any) -> Factor:
-    """Eliminate the nodes in passes, under a limit on their degree that rises when few qualify."""
-    nodes = len(diagonal)
-    order, halves, seen = np.empty(nodes, np.int64), np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    starts, pivot, tails = np.empty(nodes + 1, np.int64), diagonal.copy(), np.empty(nodes)
-    partner, share = np.empty(nodes + len(graph.target), np.int64), np.empty(nodes + len(graph.target))
-    for node in range(nodes):
-        order[node], seen[node] = node, -1
-    starts[0], done, limit, draw = 0, 0, 2, 0.0
-    while done < nodes:
-        before = done
-        for place in range(before, nodes):
+    The nodes go in passes, under a limit on their degree that rises when few qualify.
+    """
+    pivot, links, share = factor
+    order, seen = scratch[0], scratch[1]
+    for node in range(len(pivot)):
+        order[node], seen[node], graph.first[node], graph.degree[node] = node, NONE, NONE, 0
+    for half in range(len(ends)):
+        _attach(graph, np.uintp(half), np.uintp(ends[half]))
+    left, limit, entries, draw = len(pivot), 2, 0, 0.0
+    while left:
+        before, left = left, 0
+        for place in range(before):
             node = order[place]
             if graph.degree[node] > limit:
+                order[left], left = node, left + 1
                 continue
-            count, start = _neighbours(graph, node, halves, seen), starts[done]
-            _sort_by_weight(graph, halves, count)
-            if start + count > len(share):
-                partner, share = _doubled(partner), _doubled(share)
+            count = _neighbours(graph, node, halves, seen)
+            if count > 2:
+                _sort_by_weight(graph, halves, count)
+            if entries + count > len(share):
+                return -1
             total = 0.0
             for k in range(count - 1, -1, -1):
                 tails[k] = total
-                total += graph.weight[halves[k] >> 1]
+                total += graph.weight[halves[k] >> ONE]
             own = pivot[node]
             pivot[node] += total
             for k in range(count):
-                partner[start + k] = graph.target[halves[k]]
-                share[start + k] = graph.weight[halves[k] >> 1] / pivot[node]
-                pivot[partner[start + k]] += own * share[start + k]
-            draw = _join(graph, halves, tails, count, pivot[node], draw)
-            order[place], order[done], starts[done + 1] = order[done], node, start + count
-            done += 1
-        if 4 * (done - before) < nodes - before:
+                other, part = graph.target[halves[k]], graph.weight[halves[k] >> ONE] / (own + total)
+                links[2 * entries], links[2 * entries + 1], share[entries] = node, other, part
+                pivot[other], entries = pivot[other] + own * part, entries + 1
+            draw = _join(graph, halves, tails, count, own + total, draw)
+        if 4 * (before - left) < before:
             limit += limit // 2
-    return Factor(order, pivot, starts, partner, share)
+    return entries
+
+
+@kernel()
+def _factorise(ends: Any, weight: Any, diagonal: Any) -> Factor:
+    nodes, room = len(diagonal), FILL * len(weight) + 1
+    on_nodes, on_halves = np.empty((3, nodes), np.uintp), np.empty((3, len(ends)), np.uintp)
+    while True:
+        graph = Graph(on_nodes[2], on_halves[0], on_halves[1], weight.copy(), np.empty(nodes, np.int64))
+        pivot, links, share = diagonal.copy(), np.empty(2 * room, np.uint32), np.empty(room)
+        entries = _eliminate(graph, ends, Factor(pivot, links, share), on_nodes, on_halves[2], np.empty(nodes))
+        if entries >= 0:
+            return Factor(pivot, links[: 2 * entries], share[:entries])
+        room *= 2
 
 
 @kernel()
 def _diagonal_factor(ends: Any, weight: Any, diagonal: Any) -> Factor:
     """The factor that ignores how the nodes are linked."""
-    pivot, nothing = diagonal.copy(), np.empty(0, np.int64)
+    pivot = diagonal.copy()
     for half in range(len(ends)):
         pivot[np.uintp(ends[half])] += weight[half >> 1]
-    return Factor(nothing, pivot, nothing, nothing, np.empty(0))
+    return Factor(pivot, np.empty(0, np.uint32), np.empty(0))
 
 
 @subroutine(fastmath=REORDER)
 def _precondition(factor: Factor, residual: Any, out: Any) -> float:
     """Put (L D Lᵀ)⁻¹ residual in `out`, and return its product with the residual."""
-    order, pivot, starts, partner, share = factor
-    product = 0.0
-    if len(order) == 0:
-        for node in range(len(out)):
-            out[node] = residual[node] / pivot[node]
-            product += out[node] * residual[node]
-        return product
+    pivot, links, share = factor
     for node in range(len(out)):
         out[node] = residual[node]
-    for k in range(len(out)):
-        value = out[np.uintp(order[k])]
-        for entry in range(np.uintp(starts[k]), np.uintp(starts[k + 1])):
-            out[np.uintp(partner[entry])] += share[entry] * value
-    for k in range(len(out) - 1, -1, -1):
-        node = np.uintp(order[k])
+    for k in range(len(share)):
+        out[links[2 * k + 1]] += share[k] * out[links[2 * k]]
+    product = 0.0
+    for node in range(len(out)):
         value = out[node] / pivot[node]
-        product += value * out[node]
-        for entry in range(np.uintp(starts[k]), np.uintp(starts[k + 1])):
-            value += share[entry] * out[np.uintp(partner[entry])]
-        out[node] = value
+        out[node], product = value, product + value * out[node]
+    for k in range(len(share) - 1, -1, -1):
+        out[links[np.uintp(2 * k)]] += share[np.uintp(k)] * out[links[np.uintp(2 * k + 1)]]
     return product
 
 
 @subroutine(fastmath=REORDER)
 def _multiply(ends: Any, weight: Any, diagonal: Any, x: Any, out: Any) -> float:
-    """Put A x in `out`, and return xᵀA x. A run of edges with the same first end is summed in a register."""
-    energy = run = 0.0
+    """Put A x in `out`, and return xᵀA x."""
+    energy = 0.0
     for node in range(len(x)):
         out[node] = diagonal[node] * x[node]
         energy += out[node] * x[node]
-    last = np.uintp(0)
     for edge in range(len(weight)):
         tail, head = np.uintp(ends[2 * edge]), np.uintp(ends[2 * edge + 1])
-        if tail != last:
-            out[last] += run
-            last, run = tail, 0.0
         drop = x[tail] - x[head]
         flow = weight[edge] * drop
+        out[tail] += flow
         out[head] -= flow
-        run, energy = run + flow, energy + flow * drop
-    out[last] += run
+        energy += flow * drop
     return energy
 
 
@@ -226,7 +219,7 @@ def _conjugate_gradients(
     search, work = np.empty_like(x), np.empty_like(x)
     size = first = _precondition(factor, residual, search)
     for count in range(MAX_ITERATIONS):
-        slow = len(factor.order) == 0 and size > first * LEAST_GAIN ** (2.0 * (count - TRIAL))
+        slow = len(factor.share) == 0 and size > first * LEAST_GAIN ** (2.0 * (count - TRIAL))
         if slow or not size > rtol * rtol * first:
             break
         step = size / _multiply(ends, weight, diagonal, search, work)
@@ -250,7 +243,7 @@ def solve_item(ends: Any, weight: Any, diagonal: Any, rhs: Any, x: Any, rtol: fl
         factor = _diagonal_factor(ends, weight, diagonal)
         left = _conjugate_gradients(ends, weight, diagonal, factor, residual, x, rtol)
     if left > rtol:
-        factor = _factorise(_graph(ends, weight, len(x)), diagonal)
+        factor = _factorise(ends, weight, diagonal)
         left *= _conjugate_gradients(ends, weight, diagonal, factor, residual, x, rtol / left)
     return left
 

@@ -1,0 +1,146 @@
+"""Runs the kernel on a batch: an item at a time on each thread, in slices between which it is certified."""
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor, from_numpy
+
+from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.threads import each_thread, thread_count
+from gemuot_torch.core.compiled.words import as_words
+from gemuot_torch.core.memory import room
+from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.precision import round_up
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.costs.base import Cost
+from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.gem.newton.listing import DRIFT
+from gemuot_torch.solvers.gem.newton.batch import lay_out, run_items
+from gemuot_torch.solvers.gem.newton.state import MET, PROGRESS, Array
+from gemuot_torch.solvers.loop import Solver, iterate
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome
+from gemuot_torch.solvers.recovery import recovered
+
+# A step costs about as much as this many simple operations for each point, and one for each pair.
+WORK_PER_POINT = 1000
+# The work of one item between two certificates, about a tenth of a second, and the range of its steps.
+SLICE, FEWEST_STEPS, MOST_STEPS = 200_000_000, 4, 200
+# A thread takes as many items at once as have this work in a step.
+CHUNK = 200_000
+# The first level, as a share of GEM-RUOT's; and the last as a share of that, below the rounding of the costs.
+FIRST_LEVEL, LEAST_LEVEL = 0.5, 1e-17
+FIRST_DAMPING = 0.03
+# What a step holds for each listed pair, with its linear system and the list that will replace this one.
+PAIR_BYTES = 160
+
+
+def _held(cost: Cost) -> tuple[Array, ...]:
+    """The first four parts of the kernel's job. From a device, only the items in use are copied."""
+    if (matrices := cost.matrices()) is not None:
+        (data, which), places = matrices, []
+    else:
+        lists = cost.lists()
+        assert lists is not None
+        data, which, places = lists.values[:, None], lists.which, [lists.rows, lists.cols]
+    if not data.is_cpu:
+        used, which = which.unique(return_inverse=True)
+        data, places = data[used], [own[used] for own in places]
+    rows, cols = [host(own).ravel() for own in places] or [np.empty(0, np.int64)] * 2
+    return as_words(host(data)), rows, cols, host(which)
+
+
+def _blank_plan(count: int, width: int) -> tuple[Array, ...]:
+    """Rows, columns, surpluses and masses."""
+    return tuple(np.zeros((count, width), kind) for kind in (np.int64, np.int64, np.float64, np.float64))
+
+
+def _first_progress(problem: Problem, level: Array) -> Array:
+    own = np.zeros(len(problem), PROGRESS)
+    own["unit"] = np.ldexp(0.5, np.frexp(host(problem.goals).max(1))[1])
+    own["two_eta"] = 2 * host(problem.eta) * own["unit"]
+    own["level"], own["least"], own["margin"] = level, LEAST_LEVEL * level, 2 * level
+    own["widening"], own["lowering"], own["damping"], own["best"] = 1, 1, FIRST_DAMPING, np.inf
+    each = PAIR_BYTES * min(len(problem), torch.get_num_threads())
+    own["room"] = room(torch.device("cpu"), each * problem.cost.pair_count()) / each
+    return own
+
+
+class Newton(Solver):
+    """Its state is arrays on the host, whatever the problem's device."""
+
+    max_iter = 5_000
+    patience = 2 * MOST_STEPS
+
+    def __init__(self, problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None) -> None:
+        super().__init__(problem)
+        count, first = len(problem), FIRST_LEVEL * host(level)[:, 0].astype(np.float64)
+        self.given, self.items, self.taken = given, np.arange(count), np.zeros(count, np.int64)
+        self.x, self.noise = host(uv).astype(np.float64), DRIFT * first[:, None]
+        self.progress, self.plan = _first_progress(problem, first), _blank_plan(count, 0)
+        *self.cost, self.which = _held(problem.cost)
+        self.work = problem.cost.pair_count() + WORK_PER_POINT * (problem.n + problem.m)
+        self.interval = min(max(SLICE // self.work, FEWEST_STEPS), MOST_STEPS)
+
+    def select(self, items: Tensor) -> "Newton":
+        kept, self.problem = host(items), self.problem.select(items)
+        self.items, self.x, self.progress, self.which = (
+            own[kept] for own in (self.items, self.x, self.progress, self.which)
+        )
+        self.plan = tuple(field[kept] for field in self.plan)
+        return self
+
+    def step(self) -> None:
+        self.advance(1, Monitor(Settings()))
+
+    def advance(self, steps: int, monitor: Monitor) -> int:
+        """Threads take a few items at a time. Once time is up, the rest take no step."""
+        if steps == 0:
+            return 0
+        problem, count, found = self.problem, len(self.problem), []
+        terms = host(problem.goals), host(problem.side_penalty.packed(problem.goals))
+        job = *self.cost, self.which, problem.n, *terms, self.x, self.progress, *self.plan[:3]
+        size = max(CHUNK // self.work, 1)
+        waiting = [(start, min(start + size, count)) for start in reversed(range(0, count, size))]
+
+        def run(_: int) -> None:
+            try:
+                with suppress(IndexError):  # Another thread took the last ones.
+                    while span := waiting.pop():
+                        found.append((run_items(job, 0 if monitor.expired() else steps, *span), span))
+            finally:  # After an interrupt, the other threads stop too.
+                waiting.clear()
+
+        each_thread(run, min(thread_count(count * steps * self.work), len(waiting)))
+        self.plan, self.given = _blank_plan(count, self.progress["entries"].max()), None
+        for entries, span in found:
+            lay_out(entries, self.progress, self.plan, *span)
+        self.taken[self.items] = self.progress["steps"]
+        return steps
+
+    def _potentials(self) -> Tensor:
+        """Rounded down to the problem's dtype, since a surplus that is too large widens the gap far more."""
+        problem, like = self.problem, self.problem.weights
+        uv = from_numpy(self.x.copy()).to(like.device)
+        if problem.unregularised:  # Where the optimum is 0, the tolerance allows for no noise in them.
+            shifted, noise = problem.shifted(uv), from_numpy(self.noise[self.items]).to(like.device)
+            uv = shifted.where(shifted.abs() > noise, 0).where(problem.eta[:, None] == 0, uv)
+        return uv if like.dtype == uv.dtype else -round_up(-uv, like.dtype)
+
+    def propose(self) -> Candidate:
+        if self.given is not None:
+            return self.given
+        uv, (rows, cols, _, mass) = self._potentials(), self.plan
+        candidate = Candidate(Pairs(*(from_numpy(field).to(uv.device) for field in (rows, cols, mass))), uv)
+        rough = np.flatnonzero((self.progress["verdict"] != MET) | (self.progress["two_eta"] == 0))
+        return recovered(self.problem, candidate, from_numpy(rough).to(uv.device)) if len(rough) else candidate
+
+
+def finish(
+    problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None, limit: int | None, monitor: Monitor
+) -> Outcome:
+    """Solve from the potentials uv, with a first smoothing of `level`. A `given` result is certified first."""
+    solver = Newton(problem, uv, level, given)
+    outcome = iterate(solver, limit, monitor, warm=given is not None)
+    return outcome._replace(iterations=from_numpy(solver.taken).to(uv.device))

@@ -1,0 +1,151 @@
+"""The GEM solvers as a whole: which iteration runs first, and when it hands over to Newton's method."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.backend import load
+from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.status import Status, require_supported
+from gemuot_torch.costs.base import FORBIDDEN
+from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemRuot, PaperGemUot
+from gemuot_torch.solvers.gem.ruot import GemRuot, descend
+from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
+from gemuot_torch.solvers.gem.uot import GemUot
+from gemuot_torch.solvers.loop import iterate
+from gemuot_torch.solvers.monitor import Monitor
+from gemuot_torch.solvers.outcome import Outcome, concatenate
+
+# GEM-RUOT hands over to GEM-UOT at this relative gap or after this many steps: from there they gain little.
+HANDOVER_RTOL, HANDOVER_STEPS = 1e-2, 100
+# "auto" on the CPU gives GEM-RUOT this many steps, which cost about as much as Newton's method then does.
+BRIEF_STEPS = 100
+# Otherwise an item has failed after this many steps of GEM-RUOT, or this many without progress, ...
+RUOT_STEPS, RUOT_PATIENCE = 2000, 400
+# ... or this many of GEM-UOT.
+UOT_STEPS = 200
+# GEM-RUOT needs more cycles than Newton's method is worth if its first η is this many times the user's:
+# on a cost that one thread sweeps, and on a larger one. The second number is for two exact sides, whose
+# repair slows every cycle.
+SMOOTHED, SMOOTHED_LARGE = (2.0, 0.0), (20.0, 0.05)
+
+
+def _can_finish(problem: Problem) -> bool:
+    """Whether Newton's method can have the whole cost."""
+    return problem.ranks.size == 1 and (problem.cost.matrices() or problem.cost.lists()) is not None
+
+
+def _finish(problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None, *rest: object) -> Outcome:
+    return load("solvers.gem.newton.solver").finish(problem, uv, level, given, *rest)
+
+
+def _left(limit: int | None, taken: int) -> int | None:
+    return None if limit is None else limit - taken
+
+
+def _by_newton(
+    settings: Settings, monitor: Monitor, problem: Problem, init: Candidate | None, first: Beginning
+) -> Outcome:
+    """One cycle of GEM-RUOT, or else the warm start, and then Newton's method."""
+    if init is not None:
+        # A solve for a gradient needs the exact support, which a start that has converged need not have.
+        given = None if settings.inner else init
+        return _finish(problem, first.potentials(problem), first.level, given, settings.max_iter, monitor)
+    if settings.max_iter is not None and settings.max_iter <= GemRuot.interval:
+        return descend(problem, None, settings.max_iter, monitor, first=first)
+    uv, taken = GemRuot(problem, None, first).one_cycle(monitor)
+    outcome = _finish(problem, uv, first.level, None, _left(settings.max_iter, taken), monitor)
+    return outcome._replace(iterations=outcome.iterations + taken)
+
+
+def _in_parts(chosen: Tensor, solvers: tuple[Callable[..., Outcome], ...], *batched: object) -> Outcome:
+    """The first solver on the `chosen` items, (B,), and the second on the rest."""
+    count = int(chosen.sum())
+    if count in (0, len(chosen)):
+        return solvers[count == 0](*batched)
+    parts = []
+    for solver, items in zip(solvers, (chosen.nonzero()[:, 0], (~chosen).nonzero()[:, 0]), strict=True):
+        parts.append((items, solver(*(own and own.select(items) for own in batched))))  # type: ignore[attr-defined]
+    return concatenate(parts)
+
+
+def _rescued(problem: Problem, outcome: Outcome, limit: int | None, monitor: Monitor) -> Outcome:
+    """The outcome, with Newton's method run on the items that GEM could not finish."""
+
+    def rescue(part: Problem, before: Outcome) -> Outcome:
+        plan, uv = before.candidate
+        first = start(part, Candidate(plan.with_values(plan.values.to(uv.dtype)), uv))
+        left = _left(limit, int(before.iterations.max()))
+        after = _finish(part, first.potentials(part), first.level, before.candidate, left, monitor)
+        return after._replace(iterations=before.iterations + after.iterations)
+
+    failed = (outcome.status == Status.STALLED) | (outcome.status == Status.ITERATION_LIMIT)
+    failed = failed if limit is None else failed & (outcome.iterations < limit)
+    return _in_parts(failed, (rescue, lambda _, before: before), problem, outcome)
+
+
+def _ruot_first(
+    settings: Settings,
+    monitor: Monitor,
+    steps: int,
+    problem: Problem,
+    init: Candidate | None,
+    first: Beginning | None = None,
+) -> Outcome:
+    limit = settings.max_iter
+    outcome = descend(problem, init, steps if limit is None else min(limit, steps), monitor, RUOT_PATIENCE, first)
+    return _rescued(problem, outcome, limit, monitor)
+
+
+def _suits_newton(problem: Problem, first: Beginning) -> Tensor:
+    """The items, (B,), on which GEM-RUOT would be the slower."""
+    soft, balanced = SMOOTHED_LARGE if problem.cost.compact() is None else SMOOTHED
+    smoothed = (first.two_eta / problem.two_eta)[:, 0]
+    return smoothed > (torch.where(problem.balanced[:, 0], balanced, soft) if problem.has_exact_side else soft)
+
+
+def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    if settings.schedule == "paper":
+        return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
+    if not _can_finish(problem):
+        return descend(problem, init, settings.max_iter, monitor)
+    if not (settings.method == "auto" and problem.fused):
+        return _ruot_first(settings, monitor, RUOT_STEPS, problem, init)
+    first = start(problem, init)
+    solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
+    return _in_parts(_suits_newton(problem, first), solvers, problem, init, first)
+
+
+def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
+    if settings.schedule == "paper":
+        return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
+    finishable = _can_finish(problem)
+    if finishable and (problem.fused or settings.inner):
+        return _by_newton(settings, monitor, problem, init, start(problem, init))
+    limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
+    atol, rtol, regularised_rtol = problem.tolerances
+    tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))
+    rough = descend(replace(problem, tolerances=tolerances), init, min(limit // 2, HANDOVER_STEPS), monitor)
+    left = limit - int(rough.iterations.max())
+    solver = GemUot(without_masks(problem), rough)
+    outcome = iterate(solver, min(left, UOT_STEPS) if finishable else left, monitor, warm=True)
+    outcome = outcome._replace(iterations=rough.iterations + outcome.iterations)
+    return _rescued(problem, outcome, settings.max_iter, monitor) if finishable else outcome
+
+
+def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
+    """GEM-OT: both sides are exact, which the adaptive schedule takes as it is. `recover` rounds the plan."""
+    if problem.cost.lists() is None:  # On a list, the rounding is routed along the listed pairs.
+        require_supported(
+            problem.cost.survey(problem.weights)[:, FORBIDDEN] == 0,
+            "cost must be finite for gem_ot, whose rounding may use any pair, but an entry is +inf",
+            "use solve(..., tau=math.inf, method='simplex')",
+        )
+    if settings.schedule == "paper":
+        return iterate(PaperGemOt(problem, init), settings.max_iter, monitor, warm=init is not None)
+    return solve_uot(problem, settings, init, monitor)
