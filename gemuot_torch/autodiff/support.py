@@ -20,7 +20,7 @@ from gemuot_torch.costs.sources.matrix import PairCosts
 from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.problem.placement import on_host
 from gemuot_torch.problem.screening import screen
-from gemuot_torch.solution.result import Result
+from gemuot_torch.solution.result import SETTLED, Result
 from gemuot_torch.solvers.engine import run
 
 # A point whose mass underflowed is given up to this many of its pairs back ...
@@ -95,10 +95,10 @@ def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
     at η = 0 its cycles make the conditions singular, and at η > 0 each extra one adds a term of size 1/η.
     """
     plan, uv = _flat_optimum(result)
-    if (result.method == METHODS.index("simplex")).all():
+    if (result.method % SETTLED == METHODS.index("simplex")).all():
         return plan, uv.to(result.u.dtype)
     solved, smooth = ~has_failed(result.status), call.eta > 0
-    rough = result.gap > FINISH_RTOL * result.transport_cost.abs()
+    rough = not (result.method >= SETTLED).all()
     for method, items in (("simplex", solved & ~smooth), ("gem-uot", solved & smooth & rough)):
         if items.any():
             entries, potentials = _flat_optimum(_finish(call, result, items, method))

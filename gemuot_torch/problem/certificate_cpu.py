@@ -142,7 +142,9 @@ def _squared_surplus(u: float, v: float, cost: float, factor: float) -> float:
 
 
 @kernel(fastmath=REORDER, _nrt=False)
-def _dual_regulariser(data: Array, which: Array, uv: Array, eta: Array, out: Array, start: int, stop: int) -> None:
+def _dual_regulariser(
+    data: Array, which: Array, uv: Array, eta: Array, out: Array, start: int, stop: int
+) -> None:
     _, n, m = data.shape
     for item in range(start, stop):
         cost, v, total, factor = data[which[item]], uv[item, n:], 0.0, 1 / math.sqrt(4 * eta[item])

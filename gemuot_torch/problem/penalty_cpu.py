@@ -23,8 +23,8 @@ NEGLIGIBLE = 600.0
 SMALL_EXPONENT = 1e-3
 # A target may be at most e to this power, which leaves room for products of it.
 LARGEST_LOG_TARGET = 300.0
-# For a shift of a group of points: the rising side's penalty and the falling side's, their two targets, and the
-# first of those less the second, which is known more exactly than they are.
+# For a shift of a group of points: the rising side's penalty and the falling side's, their two targets, and
+# the first of those less the second, which is known more exactly than they are.
 Demand = tuple[float, float, float, float, float]
 
 

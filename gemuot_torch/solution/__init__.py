@@ -16,7 +16,7 @@ from gemuot_torch.core.transfer import HOST, moved
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.features import as_features
-from gemuot_torch.solution.result import Fields, Result
+from gemuot_torch.solution.result import SETTLED, Fields, Result
 
 
 class Outputs(Protocol):
@@ -130,7 +130,7 @@ class Solution:
     def method(self) -> str:
         """The solver that ran."""
         ran = self._result.method
-        return METHODS[int(ran.max())] if self._method == "auto" and ran.numel() else self._method
+        return METHODS[int(ran.max()) % SETTLED] if self._method == "auto" and ran.numel() else self._method
 
     def _multiply(self, method: str, name: str, value: Any, points: Tensor) -> tuple[Any, bool]:
         """What this method of the plan makes of the features, and whether they came as a vector."""

@@ -17,10 +17,12 @@ from gemuot_torch.solution.sparse_plan import SparsePlan
 
 # What a warm start needs of a `Result`: `Result.start`, or nothing for a cold one.
 Start = Sequence[Tensor]
+# Added to a method's code where the support at η > 0 is known to be the optimal one. It is not stored.
+SETTLED = 1 << 8
 
 
-def method_code(method: str) -> Tensor:
-    return torch.scalar_tensor(METHODS.index(method), dtype=torch.int64, device="cpu")
+def method_code(method: str, settled: bool = False) -> Tensor:
+    return torch.scalar_tensor(METHODS.index(method) + SETTLED * settled, dtype=torch.int64, device="cpu")
 
 
 class Result(NamedTuple):
@@ -42,7 +44,7 @@ class Result(NamedTuple):
     gap: Tensor
     tolerance: Tensor
     iterations: Tensor
-    method: Tensor  # The code of the solver that ran: one number on the host, or one an item.
+    method: Tensor  # The `method_code` of the solve: one number on the host, or one an item.
 
     @property
     def start(self) -> Start:

@@ -147,7 +147,8 @@ def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
         marginals=vector_fill.where(failed[:, None], proof.marginals),
     )
     plan = plan.with_values(plan.values.masked_fill(failed[:, None], 0))
-    return Outcome(Candidate(plan, vector_fill.where(failed[:, None], uv)), proof, status, outcome.iterations)
+    candidate = Candidate(plan, vector_fill.where(failed[:, None], uv))
+    return outcome._replace(candidate=candidate, certificate=proof, status=status)
 
 
 def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...]) -> None:

@@ -16,10 +16,11 @@ class Outcome(NamedTuple):
     certificate: Certificate
     status: Tensor  # (B,), int64
     iterations: Tensor  # (B,), int64
+    settled: bool = False  # Whether Newton's method ran to its end on every item, so the support is final.
 
     def select(self, items: Tensor) -> "Outcome":
-        certificate = self.certificate.select(items)
-        return Outcome(self.candidate.select(items), certificate, self.status[items], self.iterations[items])
+        candidate, certificate = self.candidate.select(items), self.certificate.select(items)
+        return Outcome(candidate, certificate, self.status[items], self.iterations[items], self.settled)
 
 
 def verdict(certificate: Certificate, reason: Tensor) -> Tensor:
@@ -36,13 +37,14 @@ def idle(problem: Problem, reg: float = 0.0) -> Outcome:
     nothing = torch.zeros_like(problem.eta)
     terms = PairTerms(nothing, reg * problem.stranded.prod(1), nothing.clone(), nothing.clone())
     proof = assemble(problem, candidate.uv, torch.zeros_like(candidate.uv, dtype=torch.float64), terms)
-    return Outcome(candidate, proof, nothing.long(), nothing.long())
+    return Outcome(candidate, proof, nothing.long(), nothing.long(), settled=True)
 
 
 def concatenate(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
     """One outcome from parts, each with the numbers of its items. Together they cover the batch once."""
     order = torch.cat([items for items, _ in parts]).argsort()
-    candidates, certificates, statuses, iterations = zip(*(outcome for _, outcome in parts), strict=True)
+    outcomes = (outcome for _, outcome in parts)
+    candidates, certificates, statuses, iterations, settled = zip(*outcomes, strict=True)
     width = max(candidate.plan.rows.shape[1] for candidate in candidates)
     plans = [candidate.plan.widened(width) for candidate in candidates]
 
@@ -52,4 +54,4 @@ def concatenate(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
     plan = Pairs(*map(join, zip(*plans, strict=True)))
     candidate = Candidate(plan, join(tuple(candidate.uv for candidate in candidates)))
     certificate = Certificate(*map(join, zip(*certificates, strict=True)))
-    return Outcome(candidate, certificate, join(statuses), join(iterations))
+    return Outcome(candidate, certificate, join(statuses), join(iterations), all(settled))

@@ -28,4 +28,4 @@ def publish(outcome: Outcome, uv: Tensor, method: str, n: int, batch: tuple[int,
     uv, marginals, rows, cols, mass, *numbers = fields
     split: Any = torch.split_with_sizes_copy  # Each side's part gets memory of its own.
     (u, v), marginals = split(uv, sides, -1), split(marginals, sides, -1)
-    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, method_code(method)])
+    return Result._make([u, v, rows, cols, mass, *marginals, *numbers, method_code(method, outcome.settled)])

@@ -52,7 +52,9 @@ class GemRuot(Solver):
 
     interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
 
-    def __init__(self, problem: Problem, init: Candidate | None = None, first: Beginning | None = None) -> None:
+    def __init__(
+        self, problem: Problem, init: Candidate | None = None, first: Beginning | None = None
+    ) -> None:
         super().__init__(problem)
         x, self.offset, two_eta, highest, self.centred, _ = first or start(problem, init)
         self.wanted = problem.two_eta

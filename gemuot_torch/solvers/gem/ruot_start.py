@@ -49,7 +49,7 @@ class Beginning(NamedTuple):
 
 
 def without_masks(problem: Problem) -> Problem:
-    """The problem with the mean of its ordinary costs as `cost_size`, where huge ones make up most of that."""
+    """The problem with a `cost_size` that leaves out masks, where those make up most of it."""
     sizes = problem.sampled_sizes
     ordinary = sizes < problem.mask_level
     size = problem.ranks.max((sizes.where(ordinary, 0).sum(1) / ordinary.sum(1)).nan_to_num_(math.inf))

@@ -1,4 +1,4 @@
-"""The Numba twin of a cold `ruot_start.start`, for small matrices. Its tensor operations outweigh their work."""
+"""The Numba twin of a cold `ruot_start.start`, for small matrices. On those, calls outweigh work."""
 
 import math
 
@@ -94,7 +94,9 @@ def _start(
         for k in range(n + m if eta[item] > 0 else 0):
             lowest = -LARGEST_EXPONENT * scale(left if k < n else right) - (offset if k < n else -offset)
             x[k] = lowest if w[k] > 0 and x[k] < lowest else x[k]
-        mass = math.exp(log_mass(left, w[:n], x[:n], offset)) + math.exp(log_mass(right, w[n:], x[n:], -offset))
+        mass = math.exp(log_mass(left, w[:n], x[:n], offset)) + math.exp(
+            log_mass(right, w[n:], x[n:], -offset)
+        )
         numbers[0, item, 0], numbers[2, item, 0] = offset, level
         numbers[1, item, 0] = lesser(greater(level * larger / (mass / 2), tiny), most)
 
@@ -106,4 +108,6 @@ def start(problem: Problem, cost: Matrices) -> Beginning:
     work = PASSES * len(uv) * problem.n * problem.m
     parallel(_start, len(uv), work, *map(host, terms), (limits.eps, limits.tiny, limits.max), uv, numbers)
     offset, highest, level = map(from_numpy, numbers)
-    return Beginning(from_numpy(uv), offset, highest, highest, from_numpy(np.zeros((len(uv), 1), bool)), level)
+    return Beginning(
+        from_numpy(uv), offset, highest, highest, from_numpy(np.zeros((len(uv), 1), bool)), level
+    )

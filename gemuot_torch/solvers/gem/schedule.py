@@ -97,7 +97,9 @@ def _ruot_first(
     first: Beginning | None = None,
 ) -> Outcome:
     limit = settings.max_iter
-    outcome = descend(problem, init, steps if limit is None else min(limit, steps), monitor, RUOT_PATIENCE, first)
+    outcome = descend(
+        problem, init, steps if limit is None else min(limit, steps), monitor, RUOT_PATIENCE, first
+    )
     return _rescued(problem, outcome, limit, monitor)
 
 
@@ -105,7 +107,9 @@ def _suits_newton(problem: Problem, first: Beginning) -> Tensor:
     """The items, (B,), on which GEM-RUOT would be the slower."""
     soft, balanced = SMOOTHED_LARGE if problem.cost.compact() is None else SMOOTHED
     smoothed = (first.two_eta / problem.two_eta)[:, 0]
-    return smoothed > (torch.where(problem.balanced[:, 0], balanced, soft) if problem.has_exact_side else soft)
+    return smoothed > (
+        torch.where(problem.balanced[:, 0], balanced, soft) if problem.has_exact_side else soft
+    )
 
 
 def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:

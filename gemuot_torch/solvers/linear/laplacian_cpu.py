@@ -162,7 +162,9 @@ def _factorise(ends: Any, weight: Any, diagonal: Any) -> Factor:
     while True:
         graph = Graph(on_nodes[2], on_halves[0], on_halves[1], weight.copy(), np.empty(nodes, np.int64))
         pivot, links, share = diagonal.copy(), np.empty(2 * room, np.uint32), np.empty(room)
-        entries = _eliminate(graph, ends, Factor(pivot, links, share), on_nodes, on_halves[2], np.empty(nodes))
+        entries = _eliminate(
+            graph, ends, Factor(pivot, links, share), on_nodes, on_halves[2], np.empty(nodes)
+        )
         if entries >= 0:
             return Factor(pivot, links[: 2 * entries], share[:entries])
         room *= 2

@@ -65,7 +65,11 @@ def _run_item(job: Job, number: int, steps: int) -> Array:
     old, none = np.empty(own.entries, PAIR), np.empty(0, np.uint32)
     for k in range(len(old)):
         pair = old[k]
-        pair.row, pair.col, pair.surplus = old_rows[number, k], n + old_cols[number, k], old_surplus[number, k]
+        pair.row, pair.col, pair.surplus = (
+            old_rows[number, k],
+            n + old_cols[number, k],
+            old_surplus[number, k],
+        )
     leaders, order = np.empty(size, np.uint32), np.empty(live, np.uint32)
     item = Item(n, own, np.empty(size, POINT), np.empty(size, PART), leaders, order, old, none, none)
     _enter(item, weights[number], penalty[number], x[number])

@@ -34,7 +34,8 @@ STAGE_DECREMENT, SMALL_ERROR = 0.3, 1e-3
 # The error must fall below this share of its record to count as progress. After this many steps without, a
 # stage ends if only light points are behind; after this many, any stage does.
 PROGRESS, LAGGING_STEPS, IDLE_STEPS = 0.8, 8, 40
-# A stage puts this factor on the level. After one that took a single step, the factor is squared, down to this.
+# A stage puts this factor on the level. After one that took a single step, the factor is squared, down to
+# this.
 LOWERING, STEEPEST = 0.1, 1e-4
 # The last level is at most this share of the margin, in case masks have inflated the first.
 LEAST_SHARE = 1e-13

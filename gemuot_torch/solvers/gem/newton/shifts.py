@@ -1,7 +1,7 @@
 """Exact searches along the directions in which Newton's step is blind.
 
 One is a single potential. The other is a whole part's shift (u + λ, v − λ), which changes none of its own
-pairs, and so has no curvature until it meets a pair that leads out. Neither depends on the size of the masses.
+pairs, and so has no curvature until it meets a pair that leads out. Both work at any size of mass.
 """
 
 import math
@@ -23,7 +23,8 @@ from gemuot_torch.problem.penalty_cpu import (
 from gemuot_torch.solvers.gem.newton.listing import Costs, cheaper
 from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, Array, Item, Record, advance, largest_surplus
 
-# What became of a part: it is to be looked at, balanced, or far from any pair; has leapt; or stops one that has.
+# What became of a part: it is to be looked at, balanced, or far from any pair; has leapt; or stops one that
+# has.
 OPEN, BALANCED, STUCK, LEAPT, HOLDING = range(5)
 # A search need only be rough, since Newton's step follows.
 SEARCH_STEPS, SEARCH_RTOL = 30, 1e-2
@@ -56,7 +57,11 @@ def _outward(item: Item, root: int, sign: float, whole: bool) -> tuple[int, floa
             for place in range(point.start, point.stop):
                 pair = item.pairs[item.incident[place]]
                 if not whole or _part_of(item, _across(item, pair, member)) != root:
-                    item.scratch[count], count, top = item.incident[place], count + 1, greater(top, pair.surplus)
+                    item.scratch[count], count, top = (
+                        item.incident[place],
+                        count + 1,
+                        greater(top, pair.surplus),
+                    )
         member = point.next
         if not whole or member == root:
             return count, top
@@ -71,7 +76,9 @@ def _root(pairs: Array, places: Array, count: int, base: float, wants: Demand, h
         slack = -base - pair.surplus
         if slack < highest:
             rise = wanted / pair.conductance
-            highest = lesser(highest, greater(slack, 0.0) + (rise if slack > 0 else furthest_rise(wants[0], rise)))
+            highest = lesser(
+                highest, greater(slack, 0.0) + (rise if slack > 0 else furthest_rise(wants[0], rise))
+            )
     z, lowest = highest, 0.0
     for _ in range(SEARCH_STEPS):
         wanted, falling = demand(wants, z)
@@ -94,7 +101,7 @@ def _root(pairs: Array, places: Array, count: int, base: float, wants: Demand, h
 
 @subroutine()
 def relax_points(item: Item) -> None:
-    """Give each point that is far from its target the potential that meets it. The lightest give way first."""
+    """Give each point that is far off the potential that meets its target. The lightest go first."""
     for k in item.order:
         point = item.points[k]
         if point.flow == 0 or not abs(point.flow - point.target) > FAR_OFF * point.target:
@@ -103,7 +110,9 @@ def relax_points(item: Item) -> None:
         if top <= 0:
             continue
         base = greater(-top, lowest_potential(point.penalty) - point.x)
-        wanted = greater(moved_target(point.penalty, point.weight, point.x + base, point.target, base), LEAST_MASS)
+        wanted = greater(
+            moved_target(point.penalty, point.weight, point.x + base, point.target, base), LEAST_MASS
+        )
         highest = greater(-base, 0.0) + item.own.radius
         if base == -top:
             highest = lesser(highest, largest_surplus(item.own, wanted))
@@ -112,7 +121,9 @@ def relax_points(item: Item) -> None:
             pair = item.pairs[item.scratch[place]]
             before = greater(pair.surplus, 0.0)
             pair.surplus = (pair.surplus + base) + z
-            item.points[_across(item, pair, k)].flow += pair.conductance * (greater(pair.surplus, 0.0) - before)
+            item.points[_across(item, pair, k)].flow += pair.conductance * (
+                greater(pair.surplus, 0.0) - before
+            )
         advance(point, base + z)
 
 
@@ -136,7 +147,9 @@ def _weigh(item: Item, root: int) -> Record:
         target = greater(item.points[member].target, LEAST_MASS**2)
         rows, cols = (rows + target, cols) if member < item.n else (rows, cols + target)
         term = target if member < item.n else -target
-        excess, lost = add_exactly(excess, lost, term) if abs(excess) >= target else add_exactly(term, lost, excess)
+        excess, lost = (
+            add_exactly(excess, lost, term) if abs(excess) >= target else add_exactly(term, lost, excess)
+        )
         member = item.points[member].next
         if member == root:
             part.rows, part.cols, part.excess = rows, cols, excess + lost
@@ -196,7 +209,14 @@ def _balance(item: Item, root: int) -> bool:
     rising, falling, up, down, _ = wants
     up, down = moved_target(rising, up, -top, up, -top), moved_target(falling, down, top, down, top)
     wanted = greater(demand(wants, -top)[0], LEAST_MASS)
-    z = _root(item.pairs, item.scratch, count, -top, (rising, falling, up, down, wanted), lesser(lesser(shift + top, item.own.margin), largest_surplus(item.own, wanted)))
+    z = _root(
+        item.pairs,
+        item.scratch,
+        count,
+        -top,
+        (rising, falling, up, down, wanted),
+        lesser(lesser(shift + top, item.own.margin), largest_surplus(item.own, wanted)),
+    )
     _shift(item, root, sign, -top, z)
     for k in range(count):
         pair = item.pairs[item.scratch[k]]

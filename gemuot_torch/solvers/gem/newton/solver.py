@@ -15,8 +15,8 @@ from gemuot_torch.core.precision import round_up
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import Cost
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.gem.newton.listing import DRIFT
 from gemuot_torch.solvers.gem.newton.batch import lay_out, run_items
+from gemuot_torch.solvers.gem.newton.listing import DRIFT
 from gemuot_torch.solvers.gem.newton.state import MET, PROGRESS, Array
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -76,7 +76,8 @@ class Newton(Solver):
     def __init__(self, problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None) -> None:
         super().__init__(problem)
         count, first = len(problem), FIRST_LEVEL * host(level)[:, 0].astype(np.float64)
-        self.given, self.items, self.taken = given, np.arange(count), np.zeros(count, np.int64)
+        self.given, self.items = given, np.arange(count)
+        self.taken, self.met = np.zeros(count, np.int64), np.zeros(count, bool)  # These keep all items.
         self.x, self.noise = host(uv).astype(np.float64), DRIFT * first[:, None]
         self.progress, self.plan = _first_progress(problem, first), _blank_plan(count, 0)
         *self.cost, self.which = _held(problem.cost)
@@ -116,7 +117,7 @@ class Newton(Solver):
         self.plan, self.given = _blank_plan(count, self.progress["entries"].max()), None
         for entries, span in found:
             lay_out(entries, self.progress, self.plan, *span)
-        self.taken[self.items] = self.progress["steps"]
+        self.taken[self.items], self.met[self.items] = self.progress["steps"], self.progress["verdict"] == MET
         return steps
 
     def _potentials(self) -> Tensor:
@@ -134,13 +135,16 @@ class Newton(Solver):
         uv, (rows, cols, _, mass) = self._potentials(), self.plan
         candidate = Candidate(Pairs(*(from_numpy(field).to(uv.device) for field in (rows, cols, mass))), uv)
         rough = np.flatnonzero((self.progress["verdict"] != MET) | (self.progress["two_eta"] == 0))
-        return recovered(self.problem, candidate, from_numpy(rough).to(uv.device)) if len(rough) else candidate
+        return (
+            recovered(self.problem, candidate, from_numpy(rough).to(uv.device)) if len(rough) else candidate
+        )
 
 
 def finish(
     problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None, limit: int | None, monitor: Monitor
 ) -> Outcome:
-    """Solve from the potentials uv, with a first smoothing of `level`. A `given` result is certified first."""
+    """Solve from the potentials uv, with a first smoothing of `level`. What is `given` is certified first."""
     solver = Newton(problem, uv, level, given)
     outcome = iterate(solver, limit, monitor, warm=given is not None)
-    return outcome._replace(iterations=from_numpy(solver.taken).to(uv.device))
+    settled = bool(solver.met.all() and outcome.certificate.converged.all())
+    return outcome._replace(iterations=from_numpy(solver.taken).to(uv.device), settled=settled)

@@ -1,6 +1,7 @@
 """Newton's step on the active pairs: its direction, and the search along it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def aim(item: Item, rtol: float) -> float:
     points, size = item.points, len(item.points)
     ends, weight = np.empty(2 * len(item.pairs), np.int64), np.empty(len(item.pairs))
     diagonal, rhs, step = np.empty(size), np.empty(size), np.empty(size)
-    count, descent = _system(item, ends, weight, diagonal, rhs), 0.0
+    count = _system(item, ends, weight, diagonal, rhs)
+    descent: Any = 0.0
     for k in range(size):
         step[k] = 0
     solve_item(ends[: 2 * count], weight[:count], diagonal, rhs, step, rtol)
