@@ -9,6 +9,9 @@ from torch import Tensor
 MACHINE_EPS = {"f": torch.finfo(torch.float32).eps, "d": torch.finfo(torch.float64).eps}
 # Rounding a plan and its potentials moves the gap by up to about this many machine epsilons of their size.
 ROUNDING = 8.0
+# At η > 0 a gap can be far below the float64 rounding of the value, so it gets this share of the value's
+# terms.
+VALUE_ROUNDING = 4 * torch.finfo(torch.float64).eps
 # The relative error to allow in a float64 sum of masses.
 SUM_ROUNDING = 16 * torch.finfo(torch.float64).eps
 # A gap is raised by this factor, since value − gap loses digits where a poor plan makes both large.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gemuot_torch.core.tracing import differentiating, transformed
 
-HOST = torch.device("cpu")
+HOST = "cpu"  # By name, since importing the package makes no call to PyTorch.
 # A tensor of more bytes goes alone. Packing would hold it twice more, and a wait is nothing beside its copy.
 MOST_PACKED = 1 << 26
 
@@ -40,7 +40,7 @@ def _packed(tensors: dict[int, Tensor], device: torch.device) -> dict[int, Tenso
     dtypes = sorted({own.dtype for own in tensors.values()}, key=lambda dtype: (-dtype.itemsize, str(dtype)))
     groups = [{key: own for key, own in tensors.items() if own.dtype == dtype} for dtype in dtypes]
     runs = _in_one_copy([_joined([own.flatten() for own in group.values()]) for group in groups], device)
-    cut, copies = torch.as_strided if device == HOST else torch.as_strided_copy, {}
+    cut, copies = torch.as_strided if device.type == HOST else torch.as_strided_copy, {}
     for group, run in zip(groups, runs, strict=True):
         start = run.storage_offset()
         for key, own in group.items():
@@ -49,8 +49,9 @@ def _packed(tensors: dict[int, Tensor], device: torch.device) -> dict[int, Tenso
     return copies
 
 
-def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+def moved(tensors: Sequence[Tensor], device: torch.device | str) -> list[Tensor]:
     """The tensors' values on the device, without gradients. One that is expanded is not copied in full."""
+    device = torch.device(device)
     with torch.no_grad():
         away = {id(own): _distinct(own) for own in tensors if own.device != device}
         small = {key: own for key, own in away.items() if 0 < own.nbytes <= MOST_PACKED}
@@ -77,7 +78,7 @@ class _Copied(torch.autograd.Function):
         return gradient.to(ctx.device), None
 
 
-def carried(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+def carried(tensors: Sequence[Tensor], device: torch.device | str) -> list[Tensor]:
     """`moved`, with gradients of every order."""
     if transformed():
         return [own.to(device) for own in tensors]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
-from gemuot_torch.core.precision import GAP_MARGIN, ROUNDING, round_up
+from gemuot_torch.core.precision import GAP_MARGIN, ROUNDING, VALUE_ROUNDING, round_up
 from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.problem import Candidate, Problem
 
@@ -83,7 +83,10 @@ def assemble(
     penalty = penalty + problem.side_penalty.abandoned(problem.stranded)
     unrounded = pairs.transport_cost + pairs.regulariser + penalty.sum(1)
     value = round_up(unrounded, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
-    gap = round_up(gap.clamp(min=0) * GAP_MARGIN + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
+    gap = gap.clamp(min=0) * GAP_MARGIN
+    if problem.regularised:
+        gap = gap + (VALUE_ROUNDING * (unrounded.abs() + pairs.size)).where(problem.eta > 0, 0)
+    gap = round_up(gap + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
     tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
     converged = (gap <= tolerance.nan_to_num_(0, math.inf)) & (gap < math.inf) & met
     spent = pairs.transport_cost.to(dtype)

@@ -13,7 +13,7 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
-from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDING, ROUNDING
+from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDING, ROUNDING, VALUE_ROUNDING
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.certificate import Certificate
@@ -120,10 +120,11 @@ def _certify(
         store_rounded_up(value, k, unrounded)
         slack = squares + dual_regulariser[k] - surplus + (gap_a + gap_b)
         slack = (0.0 if slack < 0 else slack * GAP_MARGIN) + (value[k] - unrounded)
+        size, potentials = abs(unrounded) + size, size_a + size_b
+        slack += VALUE_ROUNDING * size if eta[k] > 0 else 0.0
         store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
         distance = abs(unrounded - base_value(left, right, alpha, beta))
-        size, potentials = abs(unrounded) + size, size_a + size_b
         floor = tolerance_floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
         relative = (regularised_rtol if eta[k] > 0 else rtol) * distance
         tolerance[k] = max(atol, relative, floor) if unrounded < math.inf else atol

@@ -102,7 +102,7 @@ def test_only_certificates_wait_for_the_device_and_the_backward_pass_never_does(
         solver.step, solver.propose = watched_step, lambda: counts.update(["checks"]) or propose()
         return loop.iterate(solver, *arguments, **options)
 
-    for module in ("gem.ruot", "gem.uot", "sinkhorn"):
+    for module in ("gem.ruot", "gem.schedule", "sinkhorn"):
         monkeypatch.setattr(f"gemuot_torch.solvers.{module}.iterate", counting)
     with simulated_device() as waits:
         x, y, a = _inputs(DEVICE, items=7, n=19)

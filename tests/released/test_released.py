@@ -23,11 +23,14 @@ def objects():
 def assert_as_recorded(stored, name):
     seen = observe(stored)
     assert seen.keys() == NUMBERS[name].keys()
+    # This loss solves again, for η > 0, and the release stopped where a gap of 1e-12 bounded its plan to
+    # 1e-6.
+    atol = 1e-7 if name == "loss, per side" else 1e-12
     for key, expected in NUMBERS[name].items():
         if isinstance(expected, str):
             assert seen[key] == expected
         else:
-            torch.testing.assert_close(seen[key], expected, rtol=1e-6, atol=1e-12, equal_nan=True)
+            torch.testing.assert_close(seen[key], expected, rtol=1e-6, atol=atol, equal_nan=True)
 
 
 def test_the_record_has_every_class_and_solver_of_the_release():

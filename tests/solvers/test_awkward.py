@@ -90,7 +90,9 @@ def _check(solution, cost, a, b, tau, eta, least_converged, reg=None):
         # The recomputation subtracts two large numbers, and has that much noise of its own.
         noise = 1e-15 * (abs(primal) + abs(dual)) if np.isfinite(dual) else 0
         gap, tolerance = float(found["gap"][k]), float(found["tolerance"][k])
-        assert primal - dual <= max(gap * (1 + 1e-6), tolerance) + noise, f"item {k}"
+        # With an exact side, the gap is that of the plan before it was rounded to its dtype.
+        rounded = eps * abs(primal) if max(sides) == np.inf and not reg else 0
+        assert primal - dual <= max(gap * (1 + 1e-6) + rounded, tolerance) + noise, f"item {k}"
         if found["converged"][k]:
             assert primal - dual <= tolerance + noise, f"item {k}"
             assert abs(float(found["value"][k]) - primal) <= tolerance + noise, f"item {k}"

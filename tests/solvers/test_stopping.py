@@ -18,11 +18,12 @@ def test_running_out_of_iterations_warns_once_and_fails_those_items_with_a_true_
     case = problems.clouds(2, 200, 2).to(device)
     a, b = case.a.clone(), case.b.clone()
     a[0, 1:] = b[0, 1:] = 0  # One pair is solved at once.
+    limit = 23 if method == "gem-uot" else 60
     with pytest.warns(ConvergenceWarning, match="1 of 2 .*batch index 1.*raise max_iter") as caught:
-        solution = solve(case.cost, a, b, tau=10.0, method=method, rtol=1e-4, max_iter=60)
+        solution = solve(case.cost, a, b, tau=10.0, method=method, rtol=1e-4, max_iter=limit)
     assert [warning.filename for warning in caught] == [__file__]
     assert solution.status.tolist() == [Status.CONVERGED, Status.ITERATION_LIMIT]
-    assert solution.converged.tolist() == [True, False] and solution.iterations.max() <= 60
+    assert solution.converged.tolist() == [True, False] and solution.iterations.max() <= limit
     gap = recomputed_gap(solution, case.cost[1], a[1], b[1], 10.0, item=1)
     assert gap == pytest.approx(solution.gap[1].item(), rel=1e-9) and gap > solution.tolerance[1]
 

@@ -182,7 +182,7 @@ class Attempt:
             del annealing
             self._pivot(pivoting, start)
         assert self.best is not None
-        candidate, proof, status, _ = self.best[:4]
+        candidate, proof, status, *_ = self.best
         return self._outcome(*mended(problem, candidate, proof, status != Status.INFEASIBLE))
 
 

@@ -127,7 +127,7 @@ def _outcome(job: Job, problem: Problem) -> Outcome:
 
 def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -> Outcome:
     """Of a job that has run. An item that an exact side's price keeps from converging goes on again."""
-    candidate, proof, reason, steps = _outcome(job, problem)
+    candidate, proof, reason, steps, _ = _outcome(job, problem)
     for refusals in range(REFUSALS + 1):
         if not job.items["unpriced"].any():
             break
@@ -141,7 +141,7 @@ def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -
             job.items[name] = field.numpy()
         job.items["done"], job.items["unpriced"] = ~refused.numpy(), False
         run(job, int(refused.sum()), True, monitor)
-        candidate, proof, reason, steps = _outcome(job, problem)
+        candidate, proof, reason, steps, _ = _outcome(job, problem)
     return Outcome(candidate, proof, verdict(proof, reason), steps)
 
 
