@@ -124,7 +124,7 @@ class Call(NamedTuple):
 
 def _scalars(name: str, value: Any, like: Tensor) -> Tensor:
     """In float64, so on the host where the device of `like` has none."""
-    home = HOST if like.is_mps else like.device
+    home = torch.device(HOST) if like.is_mps else like.device
     if isinstance(value, float | int):
         return like.new_full((), value, dtype=torch.float64, device=home)
     # As everywhere in PyTorch, a CPU scalar goes with any device.

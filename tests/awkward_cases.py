@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.oracles import dual_value, primal_value, to_numpy
+
 
 class Awkward(NamedTuple):
     cost: np.ndarray
@@ -31,6 +33,7 @@ def _masses(rng: np.random.Generator, count: int, orders: float) -> np.ndarray:
 
 
 def awkward(seed: int, largest: int = 60) -> Awkward:
+    """Even seeds are in float32. The costs are about 1."""
     rng = np.random.default_rng([12, seed])
     n, m = rng.integers(2, largest + 1, 2)
     m = n if rng.random() < 0.4 else m
@@ -55,4 +58,29 @@ def awkward(seed: int, largest: int = 60) -> Awkward:
         a, b = plan.sum(1), plan.sum(0)
     if min(tau) == math.inf or rng.random() < 0.7:
         a, b = a / a.sum(), b / b.sum()
-    return Awkward(np.where(barred, mask, cost), a, b, tau, 10 ** rng.uniform(-3, 0))
+    eta = 10 ** rng.uniform(-3, 0)
+    mass = 10 ** rng.choice([0, 0, 0, rng.uniform(-7, 8)])
+    dtype = (np.float32, np.float64)[seed % 2]
+    return Awkward(
+        *(own.astype(dtype) for own in (np.where(barred, mask, cost), mass * a, mass * b)), tau, eta
+    )
+
+
+def interval_faults(solution, problem: Awkward) -> list[str]:
+    """What keeps the plan and the potentials from proving the solution's interval, in extended precision."""
+    plan, u, v = (to_numpy(own) for own in (solution.plan, solution.u, solution.v))
+    cost, a, b, tau, _ = problem
+    value, gap, eps = solution.value.item(), solution.gap.item(), np.finfo(cost.dtype).eps
+    terms = plan.sum(1) @ np.abs(u) + plan.sum(0) @ np.abs(v) + abs(value)
+    # An exact side is certified before the plan is rounded, and two may have their weights made to agree.
+    exact = np.isinf(tau).sum()
+    noise = (1e-16 * terms, 4 * eps * terms, 128 * eps * terms)[exact] + 1e-15 * abs(value)
+    found = []
+    for name, marginal, weights, side in zip("ab", (plan.sum(1), plan.sum(0)), (a, b), tau, strict=True):
+        if side == math.inf and (np.abs(marginal - weights) > 256 * eps * weights).any():
+            found.append(f"the plan misses {name}")
+    if not ((plan >= 0).all() and primal_value(plan, *problem) <= value + noise):
+        found.append("value is below the plan's objective")
+    if not value - gap <= dual_value(u, v, *problem) + noise:
+        found.append("value - gap is above the dual objective")
+    return found
