@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # s − 1 + e^(−s) = s² Σ (−s)^k/(k + 2)!. These terms reach float64's precision for |s| below the radius.
 KL_SERIES = tuple((-1) ** k / math.factorial(k + 2) for k in reversed(range(10)))
 KL_SERIES_RADIUS = 0.1
+# Up to this ratio of two masses, its own logarithm is taken. A difference of two loses digits at tiny masses.
+WIDEST_RATIO = 1e100
 
 
 class Penalty(ABC):
@@ -146,7 +148,9 @@ def _kl(p: Tensor, log_ratio: Tensor, q: Tensor) -> Tensor:
 def _log_ratio(p: Tensor, q: Tensor) -> Tensor:
     """log(p/q), to full relative precision where p ≈ q. The unused branch adds no NaN to a gradient."""
     near = (p - q).abs() < q / 2
-    return ((p - q).where(near, 0) / q).log1p().where(near, p.log() - q.log())
+    plain = (p < WIDEST_RATIO * q) & (q < WIDEST_RATIO * p)
+    far = (p.where(plain, 1) / q.where(plain, 1)).log().where(plain, p.log() - q.log())
+    return ((p - q).where(near, 0) / q).log1p().where(near, far)
 
 
 class KL(Penalty):

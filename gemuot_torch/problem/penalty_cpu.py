@@ -14,7 +14,7 @@ from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import lesser
 from gemuot_torch.core.compiled.scalars import LOG2_E, decay, power_of_two
 from gemuot_torch.core.precision import SUM_ROUNDING
-from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS
+from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
 # A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
 # value, and keeps the simplex's pivots away from flows that have underflowed.
@@ -42,7 +42,9 @@ def _kl(p: float, log_ratio: float, q: float) -> float:
 
 @subroutine()
 def _log_ratio(p: float, q: float) -> float:
-    return math.log1p((p - q) / q) if abs(p - q) < q / 2 else math.log(p) - math.log(q)
+    if abs(p - q) < q / 2:
+        return math.log1p((p - q) / q)
+    return math.log(p / q) if 1 / WIDEST_RATIO < p / q < WIDEST_RATIO else math.log(p) - math.log(q)
 
 
 @subroutine()

@@ -34,6 +34,7 @@ def test_the_default_solver_converges_on_awkward_problems(first):
         assert_proved(awkward(seed, 30))
 
 
+@pytest.mark.filterwarnings("ignore:tau is so far below")
 @pytest.mark.parametrize(("mass", "tau"), [(1e15, 1.0), (1e-150, 1.0), (1.0, 1e-3)])
 def test_so_it_does_at_any_mass_and_a_small_tau(mass, tau):
     for seed in range(1, 60, 2):
