@@ -25,7 +25,7 @@ def _side(given: Any, size: int, batch: tuple[int, ...], dtype: np.dtype) -> tup
     if given is None:
         return plain_weights(None, size, dtype)
     weights = plain_array(given, getattr(given, "ndim", 0))
-    if weights is None or not (weights.shape == (size,) or weights.shape == (*batch, size)):
+    if weights is None or (weights.shape != (size,) and weights.shape != (*batch, size)):
         return None
     return plain_weights(weights, size, dtype)
 

@@ -10,9 +10,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
-from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.pairs import _STRIDES
-from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.problem.penalty_cpu import scale
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.problem.proximal_cpu import best_shift, target
@@ -69,7 +68,7 @@ def take_up(job: Job, space: Workspace, k: int) -> None:
         space.points[OFFSET, point] = offset if rules.product or not live else offset + logs[point]
     if item.begun:
         return
-    item.begun, item.record, item.gap = True, math.inf, math.inf
+    item.begun, item.record, item.gap, item.change = True, math.inf, math.inf, math.inf
     item.due = 0 if rules.warm else rules.interval
     reach = lesser(job.cost_size[k], greater(scale(job.penalty[k, 0]), scale(job.penalty[k, 1])))
     if rules.accelerate and not rules.warm and reach > rules.reg:
@@ -124,11 +123,8 @@ def _agreement(penalty: float, log_w: Array, new: Array, v: Array, previous: Arr
 
 
 @subroutine()
-def step(job: Job, space: Workspace, k: int) -> bool:
-    """Returns whether the step, at the final reg, changed no entry of the plan by much over `rtol` of itself.
-
-    The gap goes as the square of that, so it is then likely to be far within the tolerance.
-    """
+def step(job: Job, space: Workspace, k: int) -> None:
+    """Leaves in `change` about the largest share by which it changed an entry of the plan."""
     state, item, rules, n = space.state[0], job.items[k], job.rules, space.state[0].n
     uv, previous, trial = job.points[k, UV], job.points[k, PREVIOUS], space.points[TRIAL]
     present = greater(item.reach, rules.reg)
@@ -138,16 +134,16 @@ def step(job: Job, space: Workspace, k: int) -> bool:
     sweep_both(job, space, k, present, np.bool_(True), np.bool_(True))
     if rules.accelerate:
         _shift(job, k, trial, n)
+    if rules.accelerate and present == rules.reg:
         log_w = job.log_weights[k, n:]
         agreement = _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum)
-        item.t = item.t + 1 if agreement > 0 and present == rules.reg else 0.0
-    moving, little = 0, greater(rules.rtol, ROUNDING * state.eps) * present
+        item.t = item.t + 1 if agreement > 0 else 0.0
+    lowest = 0.0
     for point in range(len(uv)):
-        moving += not abs(trial[point] - uv[point]) <= little
+        lowest = minimum(lowest, -abs(trial[point] - uv[point]))
         previous[point], uv[point] = uv[point], trial[point]
-    item.steps += 1
+    item.steps, item.change = item.steps + 1, -lowest / present if present == rules.reg else math.inf
     item.reach *= 1.0 if item.steps % STAGE else ANNEALING
-    return moving == 0 and present == rules.reg
 
 
 @subroutine()

@@ -4,7 +4,9 @@ import math
 
 from gemuot_torch.core.compiled.atomics import put
 from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.core.compiled.scalars import take_ticket
+from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.core.status import Status
 from gemuot_torch.solvers.sinkhorn.certificate_cpu import Proof, certify, estimate
 from gemuot_torch.solvers.sinkhorn.iteration_cpu import propose, step, take_up
@@ -59,7 +61,7 @@ def _judge(job: Job, space: Workspace, k: int, last: bool, hopeful: bool) -> Non
     if item.gap < rules.progress * item.record:
         item.record, item.record_step = item.gap, item.steps
     item.done = last or item.converged or item.record_step < item.steps - rules.patience
-    item.judged, item.due = item.steps, (item.steps // rules.interval + 1) * rules.interval
+    item.due = (item.steps // rules.interval + 1) * rules.interval
     item.reason = ITERATION_LIMIT if item.steps >= rules.limit else TIME_LIMIT if last else STALLED
     if item.done and not item.proved:
         for point in range(space.points.shape[1]):
@@ -74,13 +76,15 @@ def _run_item(job: Job, space: Workspace, k: int, steps: int) -> None:
     stop = item.steps + steps
     while not item.done:
         last = item.steps >= rules.limit or (steps == EXPIRED and (item.steps > 0 or rules.warm))
-        hopeful = item.settled == item.steps > item.judged
+        # The gap goes as the square of a step's change, so one of `rtol` leaves it far within the tolerance.
+        settling = not item.settled and item.change <= greater(rules.rtol, ROUNDING * space.state[0].eps)
         # A proposal needs the kernel of the final reg, and has little chance before that is reached.
-        if last or hopeful or (item.steps >= item.due and item.anchored <= rules.reg):
-            _judge(job, space, k, last, hopeful)
+        if last or settling or (item.steps >= item.due and item.anchored <= rules.reg):
+            item.settled |= settling
+            first = item.record == math.inf and item.change**2 <= rules.rtol
+            _judge(job, space, k, last, settling or first)
         elif item.steps < stop or steps == EXPIRED:
-            if step(job, space, k) and not item.settled:
-                item.settled = item.steps
+            step(job, space, k)
         else:
             break
 

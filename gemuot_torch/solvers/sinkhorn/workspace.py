@@ -20,7 +20,7 @@ BLOCK_BYTES, BLOCK_ROWS = 1 << 17, 16
 # Columns are summed in runs of this many rows, since one long sum would round too coarsely.
 RUN = 256
 # A part of a pass is worth a thread from this many entries. Each adds a line to the sums of the columns.
-PART_ENTRIES, PART_ROWS, MOST_PARTS = 1 << 16, 32, 16
+PART_ENTRIES, PART_ROWS, MOST_PARTS = 3 << 14, 32, 16
 
 
 def _record(reals: str, integers: str, flags: str) -> np.dtype:
@@ -30,12 +30,12 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
 
 # One item. `anchored` is the reg at which its anchors were set, and `constant` the part of its value that no
 # plan changes. The fields that a `Certificate` has are those of its best proposal, but only estimates unless
-# `proved`; `unpriced` says that an exact side has yet to add its price. `judged`, `due` and `settled` count
-# steps: those at the last proposal, at the next, and at the first that hardly changed the plan.
+# `proved`; `unpriced` says that an exact side has yet to add its price. Its next proposal is `due` at that
+# step, or as soon as it has `settled`, which is once.
 ITEM = _record(
-    "reach t anchored constant record value transport_cost gap tolerance",
-    "steps judged due settled record_step reason",
-    "begun done balanced proved unpriced converged met",
+    "reach t change anchored constant record value transport_cost gap tolerance",
+    "steps due record_step reason",
+    "begun done settled balanced proved unpriced converged met",
 )
 # A workspace, and the pass that it is making: see `gibbs`. A sweep may first `refill` the kernel or `square`
 # it, and may `fit` the rows, to potentials that are `rounded` to float32 or not. `penalty` is the rows'.
