@@ -37,6 +37,8 @@ BALANCED = ("clouds", math.inf, 0.5), ("clouds", math.inf, 0.05)
 TOLERANCES = (torch.float32, 1e-2), (torch.float32, 1e-3), (torch.float64, 1e-3), (torch.float64, 1e-8)
 # POT is given up on after this many times our iterations.
 PATIENCE = 20
+# Times are medians over this many rounds, so that one slow spell of the machine decides nothing.
+ROUNDS = 3
 
 
 class Contest(NamedTuple):
@@ -140,10 +142,14 @@ def prepare(contest: Contest, case: Case, reg: float, rtol: float) -> Callable[[
     steps = int(ours().iterations.max()), max(call.keywords["numItermax"] for call in theirs)
 
     def measure(seconds: float) -> Timing:
-        # Not in turns: each library's idle threads spin for a while, and would slow the other's.
+        # Not call by call: each library's idle threads spin for a while, and would slow the other's.
         groups = [ours, lambda: ours().plan], [lambda: [call() for call in theirs]]
-        times = [time for group in groups for time in timed_together(group, seconds=seconds)]
-        return Timing(*times, *steps)
+        rounds = [
+            [time for group in groups for time in timed_together(group, seconds=seconds)]
+            for _ in range(ROUNDS)
+        ]
+        mine, with_plan, peers = np.median(rounds, 0).tolist()
+        return Timing(mine, with_plan, peers, *steps)
 
     return measure
 
@@ -162,7 +168,7 @@ def compare(contest: Contest, quick: bool) -> Table:
         if (measure := prepare(contest, case, reg, rtol)) is None:
             table.add(*cells, None, "never gets there")
             continue
-        found = measure(0 if quick else 0.3)
+        found = measure(0 if quick else 0.15)
         times = duration(found.ours), duration(found.theirs)
         table.add(*cells, *found[3:], *times, found.theirs / found.ours, found.theirs / found.with_plan)
     return table

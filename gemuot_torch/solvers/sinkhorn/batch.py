@@ -40,8 +40,9 @@ PAIRS_PER_POINT = 64
 ROUND_PAIRS, ROUND_STEPS = 200_000_000, 20
 # The kernels of a batch take this many bytes at most, unless one alone takes more.
 KERNEL_BYTES = 1 << 28
-# Workspaces of up to this many pairs and points, under 4 MB each, are kept for later calls of the same shape.
-REUSED_PAIRS, REUSED_POINTS = 1 << 18, 4096
+# Fresh memory takes as long as ten steps. So workspaces whose kernels take up to this many bytes in all,
+# and that have up to this many points, are kept for later calls of the last two shapes.
+REUSED_BYTES, REUSED_POINTS = 1 << 24, 8192
 # The fields that a `Certificate` and an ITEM share: four numbers, then two flags.
 PROOF = Certificate._fields[:-1]
 
@@ -61,7 +62,7 @@ def new_job(
     return Job._make((*problem, *state, rules))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=2)
 def _spare_workspaces(n: int, m: int, dtype: np.dtype) -> list[Workspace]:
     """A solve takes from this list, so that no other thread's can use the same workspace."""
     return []
@@ -95,12 +96,12 @@ def _round(job: Job, spaces: list[Workspace], helpers: int, steps: int) -> int:
 def run(job: Job, running: int, exact: bool, monitor: Monitor) -> None:
     """Run the items that are not done, `running` in number, until they are. Some side may be `exact`."""
     (_, n, m), dtype = job.costs.shape, job.costs.dtype
-    pairs, most = n * m + PAIRS_PER_POINT * (n + m), max(KERNEL_BYTES // (n * m * dtype.itemsize), 1)
-    spare = _spare_workspaces(n, m, dtype) if n * m <= REUSED_PAIRS and n + m <= REUSED_POINTS else []
+    pairs, size = n * m + PAIRS_PER_POINT * (n + m), n * m * dtype.itemsize
+    spare = _spare_workspaces(n, m, dtype) if size <= REUSED_BYTES and n + m <= REUSED_POINTS else []
     spaces: list[Workspace] = []
     while running:
         threads = thread_count(ROUND_STEPS * running * pairs)
-        owners = min(threads, running, most)
+        owners = min(threads, running, KERNEL_BYTES // size or 1)
         while len(spaces) < owners:
             spaces.append(_take(spare, n, m, dtype))
         helpers = min(threads, owners * part_count(n, m)) - owners if threads > owners else 0
@@ -109,6 +110,7 @@ def run(job: Job, running: int, exact: bool, monitor: Monitor) -> None:
         if monitor.visible:
             monitor.report(int(job.items["steps"].max()), float(job.items["gap"].max()), running)
     spare += spaces
+    del spare[REUSED_BYTES // size :]
     if exact:
         load("solvers.sinkhorn.pricing").price(job)
 
