@@ -16,7 +16,8 @@ PASSING_SEARCHES = 2
 STIFF = 1e4
 
 
-def _is_stiff(problem: Problem) -> Tensor:
+def is_stiff(problem: Problem) -> Tensor:
+    """Where the plan is rounded to its targets, (B, 1)."""
     return problem.side_penalty.scale.amin(1, keepdim=True) >= STIFF * problem.cost_size[:, None]
 
 
@@ -34,7 +35,7 @@ def marginal_error(problem: Problem, miss: Tensor, target: Tensor) -> Tensor:
         penalty = problem.side_penalty.map(lambda sides: problem.spread(sides.flip(1).where(exact, sides)))
     price = penalty.miss_price(miss, target)
     if problem.ranks.size == 1:
-        price = problem.cost_size[:, None].to(miss.dtype).where(_is_stiff(problem), price)
+        price = problem.cost_size[:, None].to(miss.dtype).where(is_stiff(problem), price)
     return problem.total(price.mul_(miss.abs()))
 
 
@@ -79,7 +80,7 @@ def recover(
     potentials are made feasible where η = 0, and where `tighten`, (B, 1), holds.
     """
     plan = fit_marginal(problem, plan, uv)
-    stiff = _is_stiff(problem)
+    stiff = is_stiff(problem)
     if problem.ranks.size == 1 and stiff.any():
         shifted = problem.shifted(uv)
         rounded = round_to_marginals(problem, plan, _target(problem, shifted))

@@ -12,11 +12,18 @@ from gemuot_torch.costs import dense
 from gemuot_torch.costs.dense import cuda, reference
 from gemuot_torch.costs.dense import triton_kernels as triton_dense
 from tests.costs.test_triton import SIZES
+from tests.interpreted_device import quick_interpreter
 
 pytestmark = [
     pytest.mark.filterwarnings("error:the Triton"),
     pytest.mark.filterwarnings("ignore:divide by zero encountered in log"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _quick():
+    with quick_interpreter():
+        yield
 
 
 @pytest.fixture(params=[(dtype, size) for dtype in (torch.float32, torch.float64) for size in SIZES], ids=str)

@@ -7,6 +7,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -21,9 +22,12 @@ TRIAL_SIZE = (71, 133)
 # Sums may be added in another order, and a GPU's exponential is approximate: allow this many epsilons.
 TRIAL_ROUNDING = 64
 
-_chosen: dict[tuple[str, torch.device, torch.dtype], Callable[..., Any]] = {}
+# Gives a kernel for tensors like its argument, or raises if that cannot be built or is wrong.
+Verifier = Callable[[Tensor], Any]
+
+_chosen: dict[tuple[str, torch.device, torch.dtype], Any] = {}
 _failed: set[torch.device] = set()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def _trials(name: str, like: Tensor) -> list[tuple[Any, ...]]:
@@ -53,14 +57,16 @@ def _verified(name: str, like: Tensor) -> Callable[..., Any]:
     return fused
 
 
-def _choose(name: str, like: Tensor) -> Callable[..., Any]:
+def _choose(name: str, like: Tensor, verified: Verifier) -> Any:
     """One failure turns off every kernel not yet checked on the device, so that it is reported once."""
-    if like.device not in _failed:
-        try:
-            return _verified(name, like)
-        except torch.OutOfMemoryError:
-            raise  # That says nothing about the kernel.
-        except Exception as error:  # Triton, its compilers and the driver share no narrower type.
+    if like.device in _failed:
+        return None
+    try:
+        return verified(like)
+    except torch.OutOfMemoryError:
+        raise  # That says nothing about the kernel.
+    except Exception as error:  # Triton, its compilers and the driver share no narrower type.
+        if like.device not in _failed:  # A check may use other kernels, which are then checked within it.
             _failed.add(like.device)
             warnings.warn(
                 f"the Triton {name} kernel cannot be used on {like.device}, so the slower PyTorch form runs "
@@ -68,22 +74,27 @@ def _choose(name: str, like: Tensor) -> Callable[..., Any]:
                 RuntimeWarning,
                 stacklevel=2,
             )
-    return getattr(reference, name)
+    return None
 
 
 def _capturing(like: Tensor) -> bool:
     return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-def _kernel(name: str, like: Tensor) -> Callable[..., Any]:
+def checked(name: str, like: Tensor, verified: Verifier) -> Any:
+    """What `verified` returns, found once for each device and dtype. None if it raised."""
     key = (name, like.device, like.dtype)
     if key not in _chosen:
         if _capturing(like):  # The check reads the device, which would break the capture.
-            return getattr(reference, name)
+            return None
         with _lock:
             if key not in _chosen:
-                _chosen[key] = _choose(name, like)
+                _chosen[key] = _choose(name, like, verified)
     return _chosen[key]
+
+
+def _kernel(name: str, like: Tensor) -> Callable[..., Any]:
+    return checked(name, like, partial(_verified, name)) or getattr(reference, name)
 
 
 def __getattr__(name: str) -> Any:

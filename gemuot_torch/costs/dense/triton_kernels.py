@@ -5,9 +5,7 @@ programs, so there are no atomics and every run gives the same bits. The price i
 cost twice, once for each side, in its one launch.
 """
 
-# mypy: disable-error-code="no-untyped-def"
-# Triton reads annotations as instructions, so kernels annotate only their compile-time arguments.
-
+import inspect
 from typing import Any
 
 import torch
@@ -15,13 +13,29 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-# A tile is a warp wide either way, so both sides read whole cache lines. Not tuned: see docs/cuda.md.
+# A tile is a warp wide either way, so both sides read whole cache lines. Not tuned: see docs/kernels.md.
 OWN = tl.constexpr(32)
 PARTNERS = tl.constexpr(64)
 INF = tl.constexpr(float("inf"))
+# With fewer, a thread's share of a tile of float64 exponentials does not fit its registers.
+WARPS = 8
+# Unless it is told that it may use all the registers, NVIDIA's assembler spills to fit in one more program.
+OPTIONS = {"num_warps": WARPS} | ({} if torch.version.hip else {"maxnreg": 255})
 
-# One binary for every size and alignment, so that the one checked on first use is the one that runs.
-kernel = triton.jit(do_not_specialize=["data", "index", "uv", "reg", "out", "counts", "n", "m"])
+
+def kernel(function: Any) -> Any:
+    """One binary for every size and alignment, so that the one checked on first use is the one that runs."""
+    arguments = inspect.signature(function).parameters.values()
+    return triton.jit(do_not_specialize=[own.name for own in arguments if own.annotation is own.empty])(
+        function
+    )
+
+
+def launch(program: Any, count: int, data: Tensor, *arguments: Any, **fixed: Any) -> None:
+    """Start `count` programs on the device of the first argument."""
+    if count:
+        with torch.cuda.device_of(data):  # Triton launches on the current device.
+            program[(count,)](data, *arguments, **OPTIONS, **fixed)
 
 
 @triton.jit
@@ -45,7 +59,7 @@ def _tile(matrix, uv, own, start, n, m, side: tl.constexpr):
 
 
 @triton.jit
-def _sweep_side(matrix, uv, out, counts, block, n, m, side: tl.constexpr):
+def sweep_block(matrix, uv, out, counts, block, n, m, side: tl.constexpr):
     own = block * OWN + tl.arange(0, OWN)
     real, place = own < (m if side else n), own + side * n
     mine = tl.load(uv + place, real, -INF)[:, None]
@@ -65,9 +79,25 @@ def sweep_kernel(data, index, uv, out, counts, n, m):
     row_blocks = tl.cdiv(n, OWN)
     matrix, offset, _, block = _locate(data, index, n, m, row_blocks + tl.cdiv(m, OWN))
     if block < row_blocks:
-        _sweep_side(matrix, uv + offset, out + offset, counts + offset, block, n, m, 0)
+        sweep_block(matrix, uv + offset, out + offset, counts + offset, block, n, m, 0)
     else:
-        _sweep_side(matrix, uv + offset, out + offset, counts + offset, block - row_blocks, n, m, 1)
+        sweep_block(matrix, uv + offset, out + offset, counts + offset, block - row_blocks, n, m, 1)
+
+
+@triton.jit
+def round_down(values, eps):
+    size = tl.abs(values)
+    return values - tl.where(size < INF, size, 0) * eps
+
+
+@triton.jit
+def least_reduced(matrix, uv, own, n, m, side: tl.constexpr):
+    """The c-transform at the points `own`, before it is rounded down."""
+    minima = tl.full((OWN, PARTNERS), INF, uv.dtype.element_ty)
+    for start in range(0, n if side else m, PARTNERS):
+        cost, theirs = _tile(matrix, uv, own, start, n, m, side)
+        minima = tl.minimum(minima, cost - theirs)
+    return tl.min(minima, 1)
 
 
 @kernel
@@ -75,13 +105,8 @@ def c_transform_kernel(data, index, uv, out, n, m, side: tl.constexpr, eps: tl.c
     size = m if side else n
     matrix, offset, item, block = _locate(data, index, n, m, tl.cdiv(size, OWN))
     own = block * OWN + tl.arange(0, OWN)
-    minima = tl.full((OWN, PARTNERS), INF, uv.dtype.element_ty)
-    for start in range(0, n if side else m, PARTNERS):
-        cost, theirs = _tile(matrix, uv + offset, own, start, n, m, side)
-        minima = tl.minimum(minima, cost - theirs)
-    least = tl.min(minima, 1)
-    rounded_down = least - tl.where(least < INF, tl.abs(least), 0) * eps
-    tl.store(out + item * size + own, rounded_down, own < size)
+    least = least_reduced(matrix, uv + offset, own, n, m, side)
+    tl.store(out + item * size + own, round_down(least, eps), own < size)
 
 
 @kernel
@@ -109,10 +134,8 @@ def _launch(
 ) -> None:
     """Start a program for each block of each item, on the sides that have these sizes."""
     programs = len(index) * sum(-(-size // OWN.value) for size in sizes)
-    if programs:
-        with torch.cuda.device_of(data):  # Triton launches on the current device.
-            arguments = (tensor.contiguous() for tensor in (data, index, *tensors))
-            program[(programs,)](*arguments, *data.shape[1:], **fixed)
+    arguments = [tensor.contiguous() for tensor in (index, *tensors)]
+    launch(program, programs, data.contiguous(), *arguments, *data.shape[1:], **fixed)
 
 
 def sweep(data: Tensor, index: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.costs.base import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.gem import resident
 from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -214,6 +215,10 @@ def descend(
     first: Beginning | None = None,
 ) -> Outcome:
     """Run the adaptive schedule. `first` is its start, if that is known already."""
-    solver = GemRuot(without_masks(problem), init, first)
+    problem = without_masks(problem)
+    if fused := resident.solver_for(problem):
+        limit = GemRuot.max_iter if max_iter is None else max_iter
+        return fused(problem, init, limit, patience, first).solve(monitor)
+    solver = GemRuot(problem, init, first)
     solver.patience = patience
     return iterate(solver, max_iter, monitor, warm=init is not None)
