@@ -12,7 +12,8 @@ import pytest
 import torch
 
 from gemuot_torch import ConvergenceWarning, PointCloud, Status, gem_ruot
-from gemuot_torch.costs.dense import cuda, triton_kernels
+from gemuot_torch.costs.dense import cuda, reference, triton_kernels
+from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.solvers.gem import resident
 from gemuot_torch.solvers.gem.resident import records, slots, solver, trial
 from gemuot_torch.solvers.recovery import repaired
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error:the Triton")
 
 INF, SINGLE, DOUBLE = math.inf, torch.float32, torch.float64
 # What docs/kernels.md promises of a cycle. Views count too, although they launch nothing.
-LAUNCHES, WAITS = 20, 1
+LAUNCHES, WAITS = 13, 1
 
 
 @pytest.fixture(autouse=True)
@@ -104,27 +105,28 @@ def _assert_agree(found, expected):
 SOLVES = {
     "plain": ((9, 13, SINGLE), 0.3, 0.0),
     "one source": ((1, 5, DOUBLE), 1.0, 0.0),
-    "several tiles, eta, forbidden pairs": ((33, 65, SINGLE, INF), 0.3, 10.0),
+    "several tiles, eta, forbidden pairs": ((33, 65, SINGLE, INF), 0.3, 2.0),
     "exact rows, masks": ((7, 9, DOUBLE, 1e9), (INF, 0.3), 0.0),
     "exact columns, eta, forbidden pairs": ((11, 7, SINGLE, INF), (0.5, INF), 0.1),
     "both exact": ((3, 5, DOUBLE), INF, 0.0),
     "both exact, eta, forbidden pairs": ((9, 11, DOUBLE, INF), INF, 0.3),
     "both exact, masks": ((7, 9, SINGLE, 1e9), INF, 0.0),
-    "large tau, eta": ((7, 5, SINGLE), 1e5, 1.0),
+    "large tau, eta": ((7, 5, SINGLE), 1e5, 0.2),
 }
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_a_solve_agrees_with_the_cpus_and_every_cycle_takes_few_launches(name, gpu):
+def test_a_solve_agrees_with_the_cpus_and_every_cycle_takes_few_launches(name, gpu, device):
     shape, tau, eta = SOLVES[name]
     problem, options = (
         _problem(*shape),
-        {"tau": tau, "eta": eta, "rtol": 1e-2 if min(oracles.sides(tau)) > 1 else 1e-3},
+        {"tau": tau, "eta": eta, "rtol": 1e-3},
     )
     expected, (found, cycles) = gem_ruot(*problem, **options), _solved(gpu, problem, **options)
     _assert_agree(found, expected)
     _assert_proved(found, problem, tau, eta)
     assert found.iterations <= expected.iterations + 40
+    assert cycles or device.type == "cuda"
     assert all(launches <= LAUNCHES and waits <= WAITS for launches, waits in cycles), cycles
 
 
@@ -182,11 +184,21 @@ def test_a_point_cloud_is_resident_unless_it_is_large_or_memory_is_short(most, f
 
 
 @pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=["float32", "float64"])
-def test_the_kernels_pass_their_check_on_first_use_with_no_race(dtype, gpu, device):
+def test_the_kernels_pass_their_check_on_first_use_with_no_race(dtype, gpu, device, monkeypatch):
     assert records.POINTS.value == resident.MOST_POINTS
+    margins, sweep = [], DenseCost.sweep
+
+    def watched(cost, uv):
+        margins.append(reference._surplus(cost.data, cost.index, uv).abs().min())
+        return sweep(cost, uv)
+
+    monkeypatch.setattr(DenseCost, "sweep", watched)
     with races() if dtype == SINGLE else nullcontext([]) as raced:
         assert trial.verified(torch.ones(1, dtype=dtype, device=device)) is solver.ResidentGemRuot
     assert not raced
+    assert (
+        min(margins) > 1e-5
+    )  # Or a GPU's rounding could change a count of partners, and fail a sound kernel.
 
 
 def test_a_missing_barrier_would_be_seen(gpu, device, monkeypatch):

@@ -76,19 +76,11 @@ class ResidentGemRuot:
         penalty, size, stiff = problem.side_penalty, problem.cost_size[:, None], is_stiff(problem)
         self.set((slots.PENALTY, penalty.packed()), (slots.STEP_PENALTY, penalty.packed(like)))
         self.set((slots.ETA, problem.eta[:, None]), (slots.STRANDED, problem.stranded))
-        self.set((slots.COST_SIZE, size), (slots.EPS, torch.finfo(like.dtype).eps))
+        self.set((slots.COST_SIZE, size), (slots.PRICE, size), (slots.EPS, torch.finfo(like.dtype).eps))
         self.set(*zip((slots.ATOL, slots.RTOL, slots.REGULARISED_RTOL), problem.tolerances, strict=True))
         self.rounds = bool(stiff.any())
         if self.rounds:
             self.set((slots.STIFF, stiff), (slots.MASK_LEVEL, problem.mask_level))
-        if problem.has_exact_side:
-            self.set((slots.PRICE, self._usual_cost() if self.rounds else size))
-
-    def _usual_cost(self) -> Tensor:
-        """The mean size of the costs that a repair would use, (B, 1). Call it before there is a centre."""
-        sizes = self.pulled.flatten(1).abs()
-        usable = sizes < self.problem.mask_level
-        return sizes.where(usable, 0).sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp_(min=1)
 
     def _lay_out_start(self, init: Candidate | None, first: Beginning) -> None:
         problem = self.problem
@@ -180,7 +172,7 @@ class ResidentGemRuot:
             if monitor.expired():
                 late |= refused
                 break
-            if refusals == REFUSALS or not refused.any():
+            if refusals == REFUSALS or certificate.converged is hoped or not refused.any():
                 break
             self.resume(refused)
         reason = torch.full_like(taken, Status.STALLED).masked_fill_(late, int(Status.TIME_LIMIT))

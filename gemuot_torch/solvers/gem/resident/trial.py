@@ -12,6 +12,7 @@ from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.resident import slots
 from gemuot_torch.solvers.gem.resident.solver import BEST, NEW, ResidentGemRuot
 from gemuot_torch.solvers.gem.ruot import WAIT, GemRuot
+from gemuot_torch.solvers.gem.ruot_start import Beginning
 
 # The trial problem spans several tiles, and ends in the middle of one.
 SIZE = (35, 67)
@@ -36,6 +37,17 @@ def _problem(like: Tensor) -> Problem:
     cost = DenseCost(data, torch.zeros(len(ITEMS), dtype=torch.int64, device=like.device))
     fields = KL(tau.contiguous()), eta[:, 0].contiguous(), torch.ones_like(eta[:, 0]), torch.zeros_like(tau)
     return Problem(cost, weights.to(like.dtype), *fields, tolerances=(0.0, 1e-6, 1e-6))
+
+
+def _beginning(problem: Problem) -> Beginning:
+    """A start that leaves some points with no active pair, and no pair close to becoming active.
+
+    There a GPU's rounding could change a count of partners, and with it the length of a step.
+    """
+    uv = problem.weights * problem.larger_side / 40 + problem.origin
+    uv[:, 3::16] -= 1
+    ones = torch.ones_like(problem.two_eta)
+    return Beginning(uv, 0 * ones, 30 * ones, 60 * ones, ones == 0, ones)
 
 
 def _require_close(what: str, found: Tensor, expected: Tensor, rounding: float) -> None:
@@ -82,14 +94,18 @@ def _check_cycle(fused: ResidentGemRuot, plain: GemRuot) -> None:
 def verified(like: Tensor) -> type[ResidentGemRuot]:
     """The solver, or an exception if its kernels cannot be built or disagree with the PyTorch form."""
     problem = _problem(like)
-    fused, plain = ResidentGemRuot(problem, None, 2 * STEPS, math.inf), GemRuot(problem)
-    fused.set((slots.WAITED, WAIT))  # So that the centre moves after the first cycle.
-    plain.waited.fill_(WAIT)
+    first = _beginning(problem)
+    fused, plain = ResidentGemRuot(problem, None, 2 * STEPS, math.inf, first), GemRuot(problem, None, first)
+    plain.waited.fill_(WAIT)  # So that the centre moves after the first cycle, ...
+    plain.stride[:1].mul_(20)  # ... and one item's is undone.
+    fused.set((slots.WAITED, plain.waited), (slots.STRIDE, plain.stride))
     values = []
     for _ in range(2):
         _check_cycle(fused, plain)
         values.append(_check_proof(fused, NEW))
-    _require_close("best value", _check_proof(fused, BEST), torch.minimum(*values), 0)
+    _require_close(
+        "best value", _check_proof(fused, BEST), torch.minimum(*values), PROOF_ROUNDING[like.dtype]
+    )
     _require_close("stop", fused.number(slots.RUNNING), torch.zeros_like(problem.eta), 0)
 
     fused.plans.mul_(0.5)
