@@ -12,6 +12,7 @@ from gemuot_torch.problem.penalty_triton import scale, value_and_gap
 EPS, TINY = tl.constexpr(torch.finfo(torch.float64).eps), tl.constexpr(torch.finfo(torch.float64).tiny)
 ROUNDING, GAP_MARGIN = tl.constexpr(precision.ROUNDING), tl.constexpr(precision.GAP_MARGIN)
 MARGINAL_ROUNDING = tl.constexpr(precision.MARGINAL_ROUNDING)
+VALUE_ROUNDING = tl.constexpr(precision.VALUE_ROUNDING)
 
 
 @triton.jit
@@ -59,10 +60,12 @@ def _round_up(exact, dtype: tl.constexpr):
 
 
 @triton.jit
-def bounds(unrounded, gap, dtype: tl.constexpr):
-    """The value and the gap, rounded outward."""
+def bounds(unrounded, gap, costs, eta, dtype: tl.constexpr):
+    """The value and the gap, rounded outward. `costs` is <|C|, X>."""
     value = _round_up(unrounded, dtype)
-    gap = _round_up(tl.where(gap < 0, 0, gap) * GAP_MARGIN + (value - unrounded), dtype)
+    gap = tl.where(gap < 0, 0, gap) * GAP_MARGIN
+    gap += tl.where(eta > 0, (tl.abs(unrounded) + costs) * VALUE_ROUNDING, 0)
+    gap = _round_up(gap + (value - unrounded), dtype)
     return value, tl.where(value < INF, gap, INF)
 
 

@@ -130,6 +130,13 @@ def test_a_solve_agrees_with_the_cpus_and_every_cycle_takes_few_launches(name, g
     assert all(launches <= LAUNCHES and waits <= WAITS for launches, waits in cycles), cycles
 
 
+def test_a_gap_covers_the_rounding_of_the_value(gpu):
+    """One pair with exact sides has the optimum C + η, which no float holds."""
+    cost, weight = torch.full((1, 1, 1), 0.7, dtype=DOUBLE), torch.ones(1, 1, dtype=DOUBLE)
+    found, _ = _solved(gpu, (cost, weight, weight), tau=INF, eta=0.1, rtol=0.0)
+    assert 2 * math.ulp(0.8) < found.gap < 1e-14 and abs(found.value - 0.8) <= found.gap
+
+
 def test_items_stop_one_by_one_after_a_warm_start_with_no_race(gpu, device, capsys):
     problem = cost, a, b = _problem(7, 9, DOUBLE, INF, items=2)
     options = {"tau": (0.5, INF), "rtol": 1e-3}

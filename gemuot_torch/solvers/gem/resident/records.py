@@ -64,7 +64,7 @@ def certify_kernel(data, index, pulled, plans, vectors, wide, numbers, n, m, whi
     value, gap = _estimate(spent + squares + value, gap + gaps, missed, uv, tl.load(numbers + slots.PRICE))
 
     tolerance = _tolerance(numbers, value, costs, w, p, uv, n).to(matrix.dtype.element_ty)
-    value, gap = certificate.bounds(value, gap, matrix.dtype.element_ty)
+    value, gap = certificate.bounds(value, gap, costs, tl.load(numbers + slots.ETA), matrix.dtype.element_ty)
     write(sums, size, p)
     put(proof + slots.VALUE, value)
     put(proof + slots.TRANSPORT_COST, spent)
