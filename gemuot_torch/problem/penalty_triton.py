@@ -8,9 +8,10 @@ import triton.language as tl
 
 from gemuot_torch.costs.dense.triton_items import POINTS, side_sums, spread
 from gemuot_torch.costs.dense.triton_kernels import INF
-from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS
+from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
 SERIES_TERMS, SERIES_RADIUS = tl.constexpr(len(KL_SERIES)), tl.constexpr(KL_SERIES_RADIUS)
+WIDEST = tl.constexpr(WIDEST_RATIO)
 
 
 @triton.jit
@@ -27,8 +28,9 @@ def _log_ratio(p, q, log_q):
     """Triton's own language has no log1p. Dividing by the x that 1 + x really holds restores its digits."""
     near, x = tl.abs(p - q) < q * 0.5, (p - q) / q
     held = (1 + x) - 1
-    log = tl.log(tl.where(near, 1 + x, p))
-    return tl.where(near, tl.where(held == 0, x, log * (x / held)), log - log_q)
+    plain = (p < q * WIDEST) & (q < p * WIDEST)
+    log = tl.log(tl.where(near, 1 + x, tl.where(plain, p / q, p)))
+    return tl.where(near, tl.where(held == 0, x, log * (x / held)), tl.where(plain, log, log - log_q))
 
 
 @triton.jit
