@@ -105,7 +105,7 @@ def _assert_agree(found, expected):
 SOLVES = {
     "plain": ((9, 13, SINGLE), 0.3, 0.0),
     "one source": ((1, 5, DOUBLE), 1.0, 0.0),
-    "several tiles, eta, forbidden pairs": ((33, 65, SINGLE, INF), 0.3, 2.0),
+    "several tiles, eta, forbidden pairs": ((33, 65, SINGLE, INF), 0.3, 0.5),
     "exact rows, masks": ((7, 9, DOUBLE, 1e9), (INF, 0.3), 0.0),
     "exact columns, eta, forbidden pairs": ((11, 7, SINGLE, INF), (0.5, INF), 0.1),
     "both exact": ((3, 5, DOUBLE), INF, 0.0),
@@ -118,10 +118,7 @@ SOLVES = {
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_solve_agrees_with_the_cpus_and_every_cycle_takes_few_launches(name, gpu, device):
     shape, tau, eta = SOLVES[name]
-    problem, options = (
-        _problem(*shape),
-        {"tau": tau, "eta": eta, "rtol": 1e-3},
-    )
+    problem, options = _problem(*shape), {"tau": tau, "eta": eta, "rtol": 1e-3}
     expected, (found, cycles) = gem_ruot(*problem, **options), _solved(gpu, problem, **options)
     _assert_agree(found, expected)
     _assert_proved(found, problem, tau, eta)
