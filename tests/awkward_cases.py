@@ -72,9 +72,9 @@ def interval_faults(solution, problem: Awkward) -> list[str]:
     cost, a, b, tau, _ = problem
     value, gap, eps = solution.value.item(), solution.gap.item(), np.finfo(cost.dtype).eps
     terms = plan.sum(1) @ np.abs(u) + plan.sum(0) @ np.abs(v) + abs(value)
-    # An exact side is certified before the plan is rounded, and two may have their weights made to agree.
-    exact = np.isinf(tau).sum()
-    noise = (1e-16 * terms, 4 * eps * terms, 128 * eps * terms)[exact] + 1e-15 * abs(value)
+    # The value is summed in float64. An exact side is certified before the plan is rounded, and two may have
+    # their weights made to agree.
+    noise = terms * (8 * np.finfo(float).eps + (0, 4, 128)[np.isinf(tau).sum()] * eps)
     found = []
     for name, marginal, weights, side in zip("ab", (plan.sum(1), plan.sum(0)), (a, b), tau, strict=True):
         if side == math.inf and (np.abs(marginal - weights) > 256 * eps * weights).any():

@@ -43,6 +43,10 @@ def test_so_it_does_at_any_mass_and_a_small_tau(mass, tau):
         assert_proved(Awkward(cost, mass * a, mass * b, tuple(tau * side for side in sides), eta), rtol=1e-9)
 
 
+def test_a_heavy_part_crosses_a_mask_though_light_ones_keep_meeting_it():
+    assert assert_proved(awkward(1335)).iterations < 60
+
+
 def test_the_check_of_an_interval_notices_a_false_one():
     problem = awkward(1)
     solution = assert_proved(problem)

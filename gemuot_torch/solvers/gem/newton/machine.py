@@ -45,6 +45,8 @@ LINEAR_RTOLS = 1e-8, 0.03
 LEAST_CLEARANCE = 0.1
 # ... or, while steps are cut short, if the list wants to be this many times as wide.
 TOO_NARROW = 1.5
+# The most searches of the whole cost in a step. With one, a light part could hold back a heavy one for ever.
+LEAPS = 6
 # Which sizes to renew. Python's own constants would each compile the function anew.
 EVERY, OUTGROWN_ONLY = np.True_, np.False_
 
@@ -148,9 +150,9 @@ def take_steps(item: Item, costs: Costs, steps: int) -> Array:
     for _ in range(steps):
         measure(item)
         relax_points(item)
-        if balance_parts(item) and leap(item, costs):
-            item, _ = relisted(item, costs, 0.0)
-            balance_parts(item)
+        leaps = 0
+        while balance_parts(item) and leaps < LEAPS and leap(item, costs):
+            item, leaps = relisted(item, costs, 0.0)[0], leaps + 1
         rtol = _review(item)
         before = clearance(item, 0.0)
         if own.verdict and before >= 0:
