@@ -31,6 +31,8 @@ LEAST_SIZE = 1e-14
 INEXACT = 1e-8
 # A part whose 2ηD adds up to less than this is all but singular, so the Laplacian is tied down at its root.
 LOOSE = 1e-9
+# A source's entries come in a row. They are listed this far apart, so that no sum waits for the one before.
+SPACING = 8
 # In simple operations, for each entry: with no core, and with one.
 FOREST_WORK, CORE_WORK = 100, 400
 
@@ -166,7 +168,7 @@ def _list_entries(core: Core, points: Points, heads: Array, tails: Array, tight:
                 points.edge[tails[edge]],
             )
             core.entry[place], core.flow[place], core.ones[place] = edge, -drops[edge], 1.0
-            place += 1
+            place = place + SPACING if place + SPACING < len(core.entry) else place % SPACING + 1
 
 
 @subroutine()
