@@ -82,11 +82,12 @@ def test_every_potential_is_the_definitions_even_where_no_mass_moves(options, ki
 
 @pytest.mark.parametrize("tau", [1.0, (INF, 0.5), (2.0, INF), INF], ids=["soft", "rows", "columns", "both"])
 @pytest.mark.parametrize("kind", ["plain", "light", "padded", "forbidden"])
-def test_the_certificate_is_the_definitions(kind, tau, in_pytorch):
+@pytest.mark.parametrize("limit", [None, 2])
+def test_the_certificate_is_the_definitions(limit, kind, tau, in_pytorch):
     problem, options = draw(kind), {"tau": tau, "reg": 0.1, "rtol": 1e-5}
-    start = sinkhorn(*problem, **options)
+    start = sinkhorn(*problem, max_iter=limit, **options)
     ours, theirs = (solve(*problem, init=start, max_iter=0, **options) for solve in (sinkhorn, in_pytorch))
-    assert ours.converged.all() and theirs.converged.all()
+    assert torch.equal(ours.status, theirs.status) and (limit or ours.converged.all())
     for name in FIELDS:
         torch.testing.assert_close(getattr(ours, name), getattr(theirs, name), rtol=1e-9, atol=1e-13)
 

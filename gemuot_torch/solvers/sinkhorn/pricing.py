@@ -1,4 +1,4 @@
-"""The Numba twin of `priced`, for the converged items whose repair is plain and cheap."""
+"""The Numba twin of `priced`, for the items whose repair is plain and cheap."""
 
 import math
 
@@ -13,6 +13,9 @@ from gemuot_torch.solvers.repair.entropic_cpu import bounds
 from gemuot_torch.solvers.sinkhorn.schedule import REPAIR_SHARE
 from gemuot_torch.solvers.sinkhorn.workspace import BEST, BEST_EXPONENTS, Job
 
+# A repair that raises a gap more than this many times may have used a mask, which `priced` goes round.
+DEAREST = 30.0
+
 
 @kernel(_nrt=False)
 def _accept(items: Array, chosen: Array, found: Array, rounded: Array) -> None:
@@ -22,13 +25,17 @@ def _accept(items: Array, chosen: Array, found: Array, rounded: Array) -> None:
         store_rounded_up(rounded, np.int64(0), greater(item.value, item.constant + upper))
         slack = greater(0.0, rounded[0] - (item.constant + lower))
         store_rounded_up(rounded, np.int64(1), slack * GAP_MARGIN)
-        cheap = not item.balanced or upper - lower <= REPAIR_SHARE * item.tolerance
-        if cheap and rounded[1] <= item.tolerance and rounded[1] < math.inf:
+        if item.converged:
+            cheap = not item.balanced or upper - lower <= REPAIR_SHARE * item.tolerance
+            cheap = cheap and rounded[1] <= item.tolerance
+        else:  # With a gap within the tolerance, `priced` may yet find that it has converged.
+            cheap = item.gap > item.tolerance and rounded[1] <= DEAREST * item.gap
+        if cheap and rounded[1] < math.inf:
             item.value, item.gap, item.unpriced = rounded[0], rounded[1], False
 
 
 def price(job: Job) -> None:
-    (chosen,) = (job.items["unpriced"] & job.items["converged"]).nonzero()
+    (chosen,) = job.items["unpriced"].nonzero()
     if len(chosen) == 0:
         return
     logs = job.log_weights[chosen] if job.rules.product else np.zeros((len(chosen), job.goals.shape[1]))
