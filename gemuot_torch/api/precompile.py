@@ -57,7 +57,9 @@ def _small_solves(dtype: torch.dtype) -> None:
     for solver in (solve, *rough):
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
-    _ = sinkhorn(_points(SMALL, SMALL, dtype), tau=1.0, reg=0.5).plan
+    # With a default device set, as here, reading Sinkhorn's plan would leave this kernel out.
+    exponents = torch.zeros(SMALL, dtype=torch.float64)
+    load("solution.entropic_plan_cpu").dense(exponents, exponents, _points(SMALL, SMALL, dtype)[0], 1.0)
 
 
 def _sparse_solves(dtype: torch.dtype) -> None:

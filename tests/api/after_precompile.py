@@ -66,6 +66,7 @@ def _losses(dtype):
     weights = torch.arange(8, dtype=dtype).requires_grad_()
     UOTLoss(1.0)(x, y, weights).backward()
     UOTLoss(1e-3, metric=torch.cdist)(x, y[0]).backward()
+    assert sinkhorn(torch.cdist(x, y).detach(), tau=math.inf, reg=0.5).plan.isfinite().all()
     UOTLoss(1.0, metric="precomputed")((x @ y.mT).mT).backward()
     gem_ot(torch.cdist(x, y), atol=0.1, **FEW).value.sum().backward()
     DomainAdaptationLoss(1.0)(x[0], torch.arange(8) % 2, y[0], y[1]).backward()
