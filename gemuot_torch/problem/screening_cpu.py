@@ -1,4 +1,4 @@
-"""The twin of `screening` for a stored cost with η = 0, on arrays. It only tells whether all is ordinary.
+"""The twin of `screening` for a stored cost, on arrays and but for η. It only tells whether all is ordinary.
 
 Whatever is not goes to `screening`, which alone raises errors and sets points and items aside.
 """

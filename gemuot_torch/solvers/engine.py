@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import host, load, on_fused_cpu
@@ -19,7 +19,7 @@ from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalty import KL, Penalty
 from gemuot_torch.problem.placement import goes_to_host, on_host, with_eta_known
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.problem.screening import screen
+from gemuot_torch.problem.screening import Screened, screen
 from gemuot_torch.problem.weightless import weightless_potentials
 from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.advice import advise
@@ -196,12 +196,14 @@ def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
     return suits_host(call.settings) and _has_arrays(call, data, which)
 
 
-def _has_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
+def _in_memory(call: Call, data: Tensor, which: Tensor) -> bool:
     if not (type(call.penalty_a) is type(call.penalty_b) is KL):
         return False
-    if not (on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel()):
-        return False
-    return not np.count_nonzero(host(call.eta))
+    return bool(on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel())
+
+
+def _has_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
+    return _in_memory(call, data, which) and not np.count_nonzero(host(call.eta))
 
 
 def _sides(call: Call) -> list[Any]:
@@ -240,6 +242,20 @@ def _as_arrays(call: Call, cost: Cost) -> Any:
     )
 
 
+def _screened(call: Call, cost: Cost, held: Any) -> Screened:
+    """`screen`. Two exact sides take it many tensor operations, which arrays spare an ordinary η > 0."""
+    matrices, settings = cost.matrices(), call.settings
+    if held is None and matrices and _has_plain_options(settings) and _in_memory(call, *matrices):
+        eta = np.broadcast_to(host(call.eta), call.batch).flatten()
+        if eta.min() > 0 and eta.max() < math.inf:
+            arrays = *map(host, matrices), *_sides(call)
+            held = load("problem.screening_cpu").screen(*arrays, call.batch, call.weight_eps)
+            if held.ordinary:
+                traits: Any = {"regularised": True, "unregularised": False}
+                return Screened(replace(held.as_problem(), cost=cost, eta=from_numpy(eta), **traits))
+    return screen(call, cost, held and held.survey())
+
+
 def run(call: Call, start: Start = ()) -> Result:
     """Solve. The tensors are detached, and autocast is off."""
     call, settings, batch = with_eta_known(call), call.settings, call.batch
@@ -257,7 +273,7 @@ def run(call: Call, start: Start = ()) -> Result:
         held = None if start else _as_arrays(call, cost)
         if held and held.ordinary:
             return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)
-        problem, known, stranded = screen(call, cost, held and held.survey())
+        problem, known, stranded = _screened(call, cost, held)
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)
         init = _warm_candidate(problem, start, batch) if start and problem.weights.numel() else None

@@ -206,6 +206,14 @@ class GemRuot(Solver):
         self._begin_cycle()
 
 
+def first_cycle(problem: Problem, first: Beginning, monitor: Monitor) -> tuple[Tensor, int]:
+    """The float64 potentials after one cycle from a cold start, and its number of steps."""
+    steps = GemRuot.interval
+    if problem.fused and (cost := problem.cost.compact()) is not None:
+        return load("solvers.gem.ruot_cpu").first_cycle(problem, cost, first, steps, STRIDE, MEMORY), steps
+    return GemRuot(problem, None, first).one_cycle(monitor)
+
+
 def descend(
     problem: Problem,
     init: Candidate | None,

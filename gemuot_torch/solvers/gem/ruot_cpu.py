@@ -4,18 +4,22 @@ On small problems a step's twenty tensor operations cost as much as its sweep. H
 steps of a cycle in one go, while its cost is in cache. Tasks are whole items.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
-from torch import Tensor
+from torch import Tensor, from_numpy
 
+from gemuot_torch.core.backend import host
 from gemuot_torch.core.compiled.jit import REORDER, kernel
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.costs.dense.cpu import for_sweep_item
 from gemuot_torch.costs.dense.cpu_kernels import sweep_item
 from gemuot_torch.costs.listed import Compact
 from gemuot_torch.problem.penalty_cpu import curvature, targets
+from gemuot_torch.problem.problem import Problem
+from gemuot_torch.solvers.gem.ruot_start import Beginning
 
 
 @kernel(fastmath=REORDER)
@@ -78,10 +82,32 @@ def _take_steps(
                     x[k, point] = x_bar[k, point]
 
 
-def take_steps(cost: Compact, n: int, steps: int, memory: float, *state: Tensor) -> None:
-    """In place on `state`, which is the kernel's arguments from x to the weights."""
-    arrays, (items, points) = [tensor.numpy() for tensor in state], state[0].shape
+def _run(cost: Compact, n: int, steps: int, memory: float, arrays: Sequence[Array]) -> None:
+    items, points = arrays[0].shape
     compact, sweep_work = for_sweep_item(cost, n, points - n)
     totals = np.zeros((2, items, points), arrays[0].dtype)
     work = max(steps, 1) * (sweep_work + HEAVY * items * points)
     parallel(_take_steps, items, work, compact, n, steps, memory, totals, *arrays)
+
+
+def take_steps(cost: Compact, n: int, steps: int, memory: float, *state: Tensor) -> None:
+    """In place on `state`, which is the kernel's arguments from x to the weights."""
+    _run(cost, n, steps, memory, [tensor.numpy() for tensor in state])
+
+
+@np.errstate(all="ignore")  # A cycle that overflows is undone.
+def first_cycle(problem: Problem, cost: Compact, first: Beginning, steps: int, *constants: float) -> Tensor:
+    """`GemRuot.one_cycle` from a cold start, with no tensor operation. `constants` are STRIDE and MEMORY."""
+    (stride, memory), n, weights, uv = constants, problem.n, host(problem.weights), host(first.uv)
+    real, sides = uv.dtype, (n, problem.m)
+    x = np.maximum(uv, -np.finfo(real).max / 4)
+    x_bar, (y, y_prev, d), t = x.copy(), np.zeros((3, *x.shape), real), np.ones((len(x), 1), real)
+    two_eta = np.maximum(host(first.two_eta), 2 * host(problem.eta)[:, None], dtype=real)
+    origin = np.repeat(host(first.offset) * np.array([-1, 1], real), sides, 1)
+    penalty = np.repeat(host(problem.side_penalty.packed(first.uv)), sides, 1) * (weights > 0)
+    arrays = x, x_bar, y, y_prev, d, t, t * real.type(stride), two_eta, origin, penalty, weights
+    _run(cost, n, 0, memory, arrays)
+    x_start, y_start = x.copy(), y.copy()
+    _run(cost, n, steps, memory, arrays)
+    fell = ((y + y_start) * (x_bar - x_start)).sum(1, keepdims=True) <= 0
+    return from_numpy(np.where(fell & (weights > 0), x_bar, uv).astype(np.float64) - origin)

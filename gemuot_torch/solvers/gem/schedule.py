@@ -13,7 +13,7 @@ from gemuot_torch.core.status import Status, require_supported
 from gemuot_torch.costs.base import FORBIDDEN
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemRuot, PaperGemUot
-from gemuot_torch.solvers.gem.ruot import GemRuot, descend
+from gemuot_torch.solvers.gem.ruot import GemRuot, descend, first_cycle
 from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
 from gemuot_torch.solvers.gem.uot import GemUot
 from gemuot_torch.solvers.loop import iterate
@@ -57,7 +57,7 @@ def _by_newton(
         return _finish(problem, first.potentials(problem), first.level, given, settings.max_iter, monitor)
     if settings.max_iter is not None and settings.max_iter <= GemRuot.interval:
         return descend(problem, None, settings.max_iter, monitor, first=first)
-    uv, taken = GemRuot(problem, None, first).one_cycle(monitor)
+    uv, taken = first_cycle(problem, first, monitor)
     outcome = _finish(problem, uv, first.level, None, _left(settings.max_iter, taken), monitor)
     return outcome._replace(iterations=outcome.iterations + taken)
 

@@ -19,9 +19,9 @@ from gemuot_torch.core.pairs import Pairs
 
 # The factorisation is good enough for about 20 iterations; this bounds them where rounding gets in the way.
 MAX_ITERATIONS = 100
-# From this many edges a node, the diagonal preconditions the first iterations: a factorisation costs as much
-# as about thirty of them. It is given up once they gain less than this factor each, after the first few.
-WELL_LINKED, LEAST_GAIN, TRIAL = 2, 0.82, 6
+# From this many edges a node, the diagonal preconditions the first iterations. After the first few, it is given
+# up if at their pace it would need more than this many, which a factorisation and its own iterations cost.
+WELL_LINKED, TRIAL, WORTH = 2, 8, 70
 # A factor seldom has more entries than this for each edge.
 FILL = 6
 # One solve costs about this many simple operations for each pair.
@@ -221,7 +221,7 @@ def _conjugate_gradients(
     search, work = np.empty_like(x), np.empty_like(x)
     size = first = _precondition(factor, residual, search)
     for count in range(MAX_ITERATIONS):
-        slow = len(factor.share) == 0 and size > first * LEAST_GAIN ** (2.0 * (count - TRIAL))
+        slow = len(factor.share) == 0 and size > first * rtol ** (2 * (count - TRIAL) / WORTH)
         if slow or not size > rtol * rtol * first:
             break
         step = size / _multiply(ends, weight, diagonal, search, work)

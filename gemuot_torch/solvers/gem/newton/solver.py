@@ -13,7 +13,9 @@ from gemuot_torch.core.memory import room
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import round_up
 from gemuot_torch.core.settings import Settings
+from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import Cost
+from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.newton.batch import lay_out, run_items
 from gemuot_torch.solvers.gem.newton.listing import DRIFT
@@ -97,7 +99,7 @@ class Newton(Solver):
 
     def advance(self, steps: int, monitor: Monitor) -> int:
         """Threads take a few items at a time. Once time is up, the rest take no step."""
-        if steps == 0:
+        if steps == 0 and self.given is not None:
             return 0
         problem, count, found = self.problem, len(self.problem), []
         terms = host(problem.goals), host(problem.side_penalty.packed(problem.goals))
@@ -145,6 +147,13 @@ def finish(
 ) -> Outcome:
     """Solve from the potentials uv, with a first smoothing of `level`. What is `given` is certified first."""
     solver = Newton(problem, uv, level, given)
-    outcome = iterate(solver, limit, monitor, warm=given is not None)
+    limit, outcome = Newton.max_iter if limit is None else limit, None
+    if given is None:  # Most solves end in their first slice, and need none of the driver's records.
+        limit -= solver.advance(min(solver.interval, limit), monitor)
+        solver.given = solver.propose()
+        if (proof := certify(problem, solver.given)).converged.all():
+            status = torch.full_like(proof.converged, int(Status.CONVERGED), dtype=torch.int64)
+            outcome = Outcome(solver.given, proof, status, status)
+    outcome = outcome or iterate(solver, limit, monitor, warm=True)
     settled = bool(solver.met.all() and outcome.certificate.converged.all())
     return outcome._replace(iterations=from_numpy(solver.taken).to(uv.device), settled=settled)
