@@ -104,7 +104,8 @@ def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
             entries, potentials = _flat_optimum(_finish(call, result, items, method))
             plan = plan.with_values(plan.values.where(~items.reshape(-1, 1), 0)).joined(entries)
             uv = potentials.where(items.reshape(-1, 1), uv)
-    return _without_repairs(call, _merged(plan, result), uv), uv.to(result.u.dtype)
+    plan = _merged(plan, result)
+    return _without_repairs(call, plan, uv) if rough else plan, uv.to(result.u.dtype)
 
 
 def _lost_pairs(cost: Cost, uv: Tensor, lost: Tensor) -> Pairs:

@@ -196,6 +196,16 @@ def _precondition(factor: Factor, residual: Any, out: Any) -> float:
     return product
 
 
+@subroutine(fastmath=REORDER, forceinline=True)
+def _conduct(ends: Any, weight: Any, x: Any, out: Any, edge: int) -> float:
+    tail, head = np.uintp(ends[edge + edge]), np.uintp(ends[edge + edge + ONE])
+    drop = x[tail] - x[head]
+    flow = weight[edge] * drop
+    out[tail] += flow
+    out[head] -= flow
+    return flow * drop
+
+
 @subroutine(fastmath=REORDER)
 def _multiply(ends: Any, weight: Any, diagonal: Any, x: Any, out: Any) -> float:
     """Put A x in `out`, and return xᵀA x."""
@@ -203,13 +213,12 @@ def _multiply(ends: Any, weight: Any, diagonal: Any, x: Any, out: Any) -> float:
     for node in range(len(x)):
         out[node] = diagonal[node] * x[node]
         energy += out[node] * x[node]
-    for edge in range(len(weight)):
-        tail, head = np.uintp(ends[2 * edge]), np.uintp(ends[2 * edge + 1])
-        drop = x[tail] - x[head]
-        flow = weight[edge] * drop
-        out[tail] += flow
-        out[head] -= flow
-        energy += flow * drop
+    # Neighbouring edges often share an end, whose sum would then wait for itself. So take two far apart.
+    half = (len(weight) + 1) // 2
+    for edge in range(half):
+        energy += _conduct(ends, weight, x, out, np.uintp(edge))
+        if edge + half < len(weight):
+            energy += _conduct(ends, weight, x, out, np.uintp(edge + half))
     return energy
 
 

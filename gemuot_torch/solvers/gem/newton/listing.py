@@ -166,6 +166,7 @@ def _lists(item: Item, costs: Costs, length: float) -> tuple[Array, Array, Array
         else:
             break
     own.widening, own.clearance = lesser(math.sqrt(wanted / (idle + 1)), WIDEST), own.margin
+    own.measured = False
     pairs, incident = new[:count], np.empty(2 * count, np.uint32)
     _index(item.points, pairs, incident)
     return pairs, incident, np.empty(count, np.uint32), length

@@ -74,6 +74,7 @@ def _resize(item: Item, every: bool) -> bool:
         if every or (point.target > OUTGROWN * point.size and own.two_eta * point.size < own.level):
             point.size, changed = greater(point.target, LEAST_MASS), True
     if changed:
+        own.measured = False
         _sort(item.order, points)
         if own.level <= 2 * own.two_eta * points[item.order[0]].size:
             own.level = own.least  # It smooths next to nothing.

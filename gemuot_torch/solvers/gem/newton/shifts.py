@@ -125,6 +125,7 @@ def relax_points(item: Item) -> None:
                 greater(pair.surplus, 0.0) - before
             )
         advance(point, base + z)
+        item.own.measured = False
 
 
 @subroutine(forceinline=True)
@@ -159,7 +160,7 @@ def _weigh(item: Item, root: int) -> Record:
 @subroutine()
 def _shift(item: Item, root: int, sign: float, base: float, z: float) -> None:
     """Raise the part's rows and lower its columns by sign · (base + z), without rounding that sum."""
-    member = root
+    member, item.own.measured = root, False
     while True:
         point, way = item.points[member], sign if member < item.n else -sign
         for place in range(point.start, point.stop):
@@ -231,7 +232,7 @@ def balance_parts(item: Item) -> bool:
     for k in item.order:
         item.leaders[k], item.points[k].next, item.parts[k].status = k, k, OPEN
     for pair in item.pairs:
-        if pair.surplus > 0:
+        if pair.surplus > 0 and item.leaders[pair.row] != item.leaders[pair.col]:
             _join(item, pair.row, pair.col)
     rigid = curvature(item.own.row_penalty, 1.0) + curvature(item.own.col_penalty, 1.0) == 0
     for _ in range(ROUNDS):

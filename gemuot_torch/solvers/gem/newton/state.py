@@ -80,6 +80,7 @@ _COUNTS = (
     "steps", "stage_steps",
     "idle_steps",  # since `best` fell
     "entries",  # of its plan
+    "measured",  # whether nothing has moved since `measure`
     "verdict",
 )  # fmt: skip
 # What an item keeps between two calls, apart from its potentials and its plan.
@@ -120,7 +121,9 @@ def advance(point: Record, step: float) -> None:
 @subroutine()
 def measure(item: Item) -> None:
     """Each point's flow and links, and the item's energy and radius."""
-    points, moved, energy = item.points, 0.0, 0.0
+    if item.own.measured:
+        return
+    points, moved, energy, item.own.measured = item.points, 0.0, 0.0, True
     for point in points:
         point.flow = point.links = 0.0
     for pair in item.pairs:

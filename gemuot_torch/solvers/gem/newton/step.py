@@ -113,5 +113,5 @@ def take_step(item: Item, descent: float, longest: float) -> float:
     elif length < SHORT * longest:
         factor = greater(DAMPING_FACTOR, SHORTEST / greater(length / longest, SHORTEST**2))
         own.damping = lesser(own.damping * factor, DAMPING_RANGE[1])
-    own.length = length
+    own.length, own.measured = length, False
     return length
