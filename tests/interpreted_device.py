@@ -31,7 +31,7 @@ class Launch(NamedTuple):
 @contextmanager
 def quick_interpreter():
     """It redefines the language at each call of a function, where once a launch is enough."""
-    run, define, defined = interpreter.InterpretedFunction.run, interpreter._patch_lang, {}
+    run, define, defined = interpreter.GridExecutor.__call__, interpreter._patch_lang, {}
 
     def define_once(function):
         library = function.__module__.startswith("triton.")  # Its functions see the language by another name.
@@ -45,7 +45,7 @@ def quick_interpreter():
             run(*arguments, **options)
 
     with (
-        patch.object(interpreter.InterpretedFunction, "run", launch),
+        patch.object(interpreter.GridExecutor, "__call__", launch),
         patch.object(interpreter, "_patch_lang", define_once),
         patch.object(BUILDER, "options", replace(BUILDER.options, sanitize_overflow=False)),
     ):
@@ -55,7 +55,7 @@ def quick_interpreter():
 @contextmanager
 def interpreted_device():
     """`simulated_device`, on which a launch counts as an operation. `waits.launches` lists them too."""
-    run = interpreter.InterpretedFunction.run
+    run = interpreter.GridExecutor.__call__
 
     def launch(kernel, *arguments, **options):
         waits.launches.append(Launch(kernel.fn.__name__, len(waits.operations), len(waits)))
@@ -66,7 +66,7 @@ def interpreted_device():
             run(kernel, *(getattr(own, "hidden", own) for own in arguments), **options)
 
     with (
-        patch.object(interpreter.InterpretedFunction, "run", launch),
+        patch.object(interpreter.GridExecutor, "__call__", launch),
         patch.object(dense, "on_fused_cuda", lambda tensor: isinstance(tensor, OnDevice)),
         simulated_device() as waits,
     ):

@@ -224,6 +224,7 @@ def test_a_certificate_that_is_slightly_wrong_gives_one_warning_and_the_pytorch_
         if record is None:
             pytest.skip("a compiled kernel does not see a changed constant")
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)  # An older interpreter gives many.
         value = gem_ruot(torch.ones(1, 1, dtype=DOUBLE, device=device), tau=1.0).value.item()
     assert ["its gap differs" in str(own.message) for own in caught] == [True]
     assert value == pytest.approx(2 - 2 * math.exp(-0.5), rel=1e-3)

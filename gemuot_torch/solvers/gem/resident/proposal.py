@@ -46,7 +46,7 @@ def _store_raw_plan(matrix, pulled, plan, vectors, numbers, n, m):
     bias = tl.sum(biases)
     put(numbers + slots.BIAS, bias)
     near = tl.sum(squares) < least * (least * tl.sum(norms) + 2 * bias)
-    return (tl.load(numbers + slots.ETA) == 0) | (~near & (two_eta > least))
+    return (tl.load(numbers + slots.ETA) == 0) | ((near == 0) & (two_eta > least))
 
 
 @triton.jit
@@ -112,8 +112,8 @@ def fit_kernel(data, index, pulled, plans, vectors, wide, numbers, n, m, stiff_o
         return
     size = n + m
     exact_a, exact_b = exact_sides(numbers)
-    side, scratch = (exact_b & ~exact_a).to(tl.int32), wide + slots.SCRATCH * size
-    fitted = spread(side == 0, side == 1, n)
+    side, scratch = (exact_b & (exact_a == 0)).to(tl.int32), wide + slots.SCRATCH * size
+    fitted = spread(0, 1, n) == side
     target = wanted(vectors, wide, numbers, read(vectors + slots.ROUGH * size, size), n, m)
     marginal(plans, scratch, n, m, side)
     factors = target / read(scratch, size)
@@ -160,7 +160,7 @@ def round_kernel(data, index, pulled, plans, vectors, wide, numbers, n, m):
     for side in range(2):
         marginal(plans, scratch, n, m, side)
         factors = target / read(scratch, size)
-        shrinking = spread(side == 0, side == 1, n) & (factors < 1)
+        shrinking = (spread(0, 1, n) == side) & (factors < 1)
         _rescale(plans, scratch, tl.where(shrinking, factors, 1), True, n, m, tl.float64)
     missing = target - marginals(plans, scratch, n, m)
     mask_level = tl.load(numbers + slots.MASK_LEVEL)
