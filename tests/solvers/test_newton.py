@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from gemuot_torch import ConvergenceWarning, Status, gem_ruot, gem_uot, solve
+from gemuot_torch import ConvergenceWarning, PointCloud, Status, gem_ruot, gem_uot, solve
 from gemuot_torch.autodiff import support
+from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.solvers.gem import schedule
 from gemuot_torch.solvers.gem.newton import solver as newton
 from tests.awkward_cases import Awkward, awkward, interval_faults
@@ -82,8 +83,8 @@ def test_even_the_lightest_point_meets_its_target():
 @pytest.mark.parametrize("method", ["auto", "gem-ruot", "gem-uot"])
 def test_a_mask_acts_as_a_forbidden_pair(method, kernels, monkeypatch):
     monkeypatch.setenv("GEMUOT_KERNELS", kernels)
-    if kernels == "torch":  # As on a streamed cost: the gradient methods must do it alone.
-        monkeypatch.setattr(schedule, "_can_finish", lambda problem: False)
+    if kernels == "torch":  # The gradient methods must do it alone.
+        monkeypatch.setattr(schedule, "_rescued", lambda problem, outcome, *_: outcome)
     cost, apart = uniform(20, 20), torch.arange(20)[:, None] % 2 != torch.arange(20) % 2
     expected = convex_optimum(cost.masked_fill(apart, INF), *torch.full((2, 20), 0.05).double(), INF, 0.5)[0]
     solution = solve(cost.masked_fill(apart, 1e9).float(), tau=INF, eta=0.5, method=method)
@@ -102,6 +103,19 @@ def test_an_item_that_stalls_on_a_device_is_finished_on_the_host(monkeypatch):
         value, iterations = found.value.cpu(), found.iterations.cpu()
     assert iterations.max() > 40
     torch.testing.assert_close(value, expected.value, rtol=2e-7, atol=0)
+
+
+@pytest.mark.parametrize("tau", [1e3, (INF, 1e3), INF])
+@pytest.mark.parametrize("eta", [0.0, 1e-3])
+def test_a_streamed_cost_is_finished_on_a_growing_list(tau, eta, monkeypatch):
+    cloud, weights = PointCloud(*uniform(2, 2, 50, 2)), 10 ** (-6 * uniform(2, 2, 50, seed=1))
+    a, b = weights / weights.sum(2, keepdim=True)
+    expected = solve(cloud, a, b, tau=tau, eta=eta, rtol=1e-10)
+    monkeypatch.setattr(streamed, "STREAM_ABOVE", 0)
+    monkeypatch.setattr(schedule, "RUOT_STEPS", 20)
+    found = gem_ruot(cloud, a, b, tau=tau, eta=eta, rtol=1e-10)
+    assert found.iterations.max() < 35  # Twenty of GEM-RUOT's, and a few searches.
+    torch.testing.assert_close(found.value, expected.value, rtol=2e-10, atol=0)
 
 
 def test_slices_and_neighbours_change_nothing(monkeypatch):

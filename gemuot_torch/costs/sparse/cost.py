@@ -49,7 +49,7 @@ class SparseCost(Cost):
         i, j = self._each.ends(numbers, self.n)
         values = self._each.values.where((i >= 0) & (j >= 0), math.inf)
         order = j.add(i, alpha=m).argsort(dim=1)
-        kept = _packed(Pairs(*(field.gather(1, order) for field in (i, j, values))), n, m)
+        kept = in_list_form(Pairs(*(field.gather(1, order) for field in (i, j, values))), n, m)
         return SparseCost(kept, torch.arange(len(points), device=rows.device), n, m)
 
     def cleaned(self) -> "SparseCost":
@@ -68,7 +68,7 @@ class SparseCost(Cost):
 
     def above(self, uv: Tensor) -> Pairs:
         costs = self._each.values.where(self._each.surplus(uv, self.n) > 0, math.inf)
-        return _packed(self._each.with_values(costs), self.n, self.m)
+        return in_list_form(self._each.with_values(costs), self.n, self.m)
 
     def survey(self, weights: Tensor) -> Tensor:
         return self.kernels.survey(self.held, weights)
@@ -86,7 +86,7 @@ class SparseCost(Cost):
         return self.kernels.nearest(self.held, uv, k)
 
 
-def _packed(costs: Pairs, n: int, m: int) -> Pairs:
+def in_list_form(costs: Pairs, n: int, m: int) -> Pairs:
     """The allowed pairs, in their order, then the padding."""
     rows, cols, values = costs.filtered(costs.values != math.inf, math.inf)
     padding = values == math.inf

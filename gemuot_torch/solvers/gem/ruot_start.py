@@ -115,7 +115,7 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
     level = _cold_level(problem, uv)
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
-        share = _warm_share(problem, init, level)
+        share = _warm_share(problem, init, level).to(level.dtype)
         earlier, warm = init.uv, share < WARM_RANGE[1]
         if not warm.all():
             # The result of an unrelated problem can be so far off that the steps never get back.

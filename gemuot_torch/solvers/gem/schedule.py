@@ -23,7 +23,7 @@ from gemuot_torch.solvers.outcome import Outcome, concatenate
 # GEM-RUOT hands over to GEM-UOT at this relative gap or after this many steps: from there they gain little.
 HANDOVER_RTOL, HANDOVER_STEPS = 1e-2, 100
 # "auto" on the CPU gives GEM-RUOT this many steps, which cost about as much as Newton's method then does.
-BRIEF_STEPS = 100
+BRIEF_STEPS, BRIEF_STREAMED_STEPS = 100, 400
 # Otherwise an item has failed after this many steps of GEM-RUOT, or this many without progress, ...
 RUOT_STEPS, RUOT_PATIENCE = 2000, 400
 # ... or this many of GEM-UOT.
@@ -34,9 +34,9 @@ UOT_STEPS = 200
 SMOOTHED, SMOOTHED_LARGE = (2.0, 0.0), (20.0, 0.05)
 
 
-def _can_finish(problem: Problem) -> bool:
-    """Whether Newton's method can have the whole cost."""
-    return problem.ranks.size == 1 and (problem.cost.matrices() or problem.cost.lists()) is not None
+def _is_held(problem: Problem) -> bool:
+    """Whether Newton's method can have the whole cost at once."""
+    return (problem.cost.matrices() or problem.cost.lists()) is not None
 
 
 def _finish(problem: Problem, uv: Tensor, level: Tensor, given: Candidate | None, *rest: object) -> Outcome:
@@ -77,10 +77,15 @@ def _rescued(problem: Problem, outcome: Outcome, limit: int | None, monitor: Mon
     """The outcome, with Newton's method run on the items that GEM could not finish."""
 
     def rescue(part: Problem, before: Outcome) -> Outcome:
-        plan, uv = before.candidate
-        first = start(part, Candidate(plan.with_values(plan.values.to(uv.dtype)), uv))
-        left = _left(limit, int(before.iterations.max()))
-        after = _finish(part, first.potentials(part), first.level, before.candidate, left, monitor)
+        (plan, uv), left = before.candidate, _left(limit, int(before.iterations.max()))
+        if _is_held(part):
+            first = start(part, before.candidate)
+            after = _finish(part, first.potentials(part), first.level, before.candidate, left, monitor)
+        elif before.certificate.met.all():
+            solver = load("solvers.gem.newton.streamed").Listing(part, before.candidate)
+            after = iterate(solver, left, monitor, warm=True)
+        else:  # No list of pairs is known to hold a plan.
+            after = descend(part, Candidate(plan.with_values(plan.values.to(uv.dtype)), uv), left, monitor)
         return after._replace(iterations=before.iterations + after.iterations)
 
     failed = (outcome.status == Status.STALLED) | (outcome.status == Status.ITERATION_LIMIT)
@@ -115,10 +120,12 @@ def _suits_newton(problem: Problem, first: Beginning) -> Tensor:
 def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     if settings.schedule == "paper":
         return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    if not _can_finish(problem):
+    if problem.ranks.size > 1:
         return descend(problem, init, settings.max_iter, monitor)
     if not (settings.method == "auto" and problem.fused):
         return _ruot_first(settings, monitor, RUOT_STEPS, problem, init)
+    if not _is_held(problem):
+        return _ruot_first(settings, monitor, BRIEF_STREAMED_STEPS, problem, init)
     first = start(problem, init)
     solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
     return _in_parts(_suits_newton(problem, first), solvers, problem, init, first)
@@ -128,8 +135,7 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
     if settings.schedule == "paper":
         return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    finishable = _can_finish(problem)
-    if finishable and (problem.fused or settings.inner):
+    if _is_held(problem) and (problem.fused or settings.inner):
         return _by_newton(settings, monitor, problem, init, start(problem, init))
     limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
     atol, rtol, regularised_rtol = problem.tolerances
@@ -137,9 +143,9 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     rough = descend(replace(problem, tolerances=tolerances), init, min(limit // 2, HANDOVER_STEPS), monitor)
     left = limit - int(rough.iterations.max())
     solver = GemUot(without_masks(problem), rough)
-    outcome = iterate(solver, min(left, UOT_STEPS) if finishable else left, monitor, warm=True)
+    outcome = iterate(solver, min(left, UOT_STEPS), monitor, warm=True)
     outcome = outcome._replace(iterations=rough.iterations + outcome.iterations)
-    return _rescued(problem, outcome, settings.max_iter, monitor) if finishable else outcome
+    return _rescued(problem, outcome, settings.max_iter, monitor)
 
 
 def solve_balanced(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:

@@ -19,8 +19,9 @@ from gemuot_torch.core.pairs import Pairs
 
 # The factorisation is good enough for about 20 iterations; this bounds them where rounding gets in the way.
 MAX_ITERATIONS = 100
-# From this many edges a node, the diagonal preconditions the first iterations. After the first few, it is given
-# up if at their pace it would need more than this many, which a factorisation and its own iterations cost.
+# From this many edges a node, the diagonal preconditions the first iterations. After the first few, it is
+# given up if at their pace it would need more than this many, which a factorisation and its own iterations
+# cost.
 WELL_LINKED, TRIAL, WORTH = 2, 8, 70
 # A factor seldom has more entries than this for each edge.
 FILL = 6
