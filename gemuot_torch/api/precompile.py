@@ -57,6 +57,8 @@ def _small_solves(dtype: torch.dtype) -> None:
     for solver in (solve, *rough):
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
+    _differentiate(gem_ruot(cloud, tau=1.0, eta=1.0, rtol=ROUGH), points)
+    gem_uot(points[0, :2].detach(), tau=1.0, atol=1.0, schedule="paper")  # For GEM-UOT's own steps.
     # With a default device set, as here, reading Sinkhorn's plan would leave this kernel out.
     exponents = torch.zeros(SMALL, dtype=torch.float64)
     load("solution.entropic_plan_cpu").dense(exponents, exponents, _points(SMALL, SMALL, dtype)[0], 1.0)
