@@ -10,9 +10,10 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.elementary import exponential
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
-from gemuot_torch.core.compiled.lanes import lesser
-from gemuot_torch.core.compiled.scalars import LOG2_E, decay, power_of_two
+from gemuot_torch.core.compiled.lanes import lesser, minimum
+from gemuot_torch.core.compiled.scalars import LOG2_E, power_of_two
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
@@ -141,15 +142,37 @@ def unit_masses(soft_a: float, soft_b: float, alpha: float, beta: float) -> tupl
     return offset, alpha * math.exp(-offset * soft_a)
 
 
+@subroutine(forceinline=True)
+def proximal(tau: float, uv: float, reg: float) -> float:
+    return uv * (1 / (1 + reg / tau))
+
+
+@subroutine(forceinline=True)
+def target(tau: float, log_w: float, uv: float) -> float:
+    return exponential(log_w - uv * (1 / tau))
+
+
+@subroutine(forceinline=True)
+def dual(tau: float, w: float, uv: float) -> float:
+    return w * (uv if tau == math.inf else -tau * math.expm1(-uv / tau))
+
+
+@subroutine(fastmath=REORDER)
+def log_mass(tau: float, log_w: Array, uv: Array) -> float:
+    """The log of the sum of one side's targets."""
+    depth, total = math.inf, 0.0
+    for k in range(len(uv)):
+        depth = minimum(depth, uv[k] * (1 / tau) - log_w[k])
+    for k in range(len(uv)):
+        total += target(tau, log_w[k] + depth, uv[k])
+    return math.log(total) - depth
+
+
 @subroutine()
-def log_mass(tau: float, w: Array, uv: Array, shift: float) -> float:
-    """The log of one side's targets together, at the potentials uv + shift."""
-    least, total = math.inf, 0.0
-    for k in range(len(w)):
-        least = lesser(least, np.float64(uv[k])) if w[k] > 0 else least
-    for k in range(len(w)):
-        total += w[k] * decay((least - uv[k]) / tau) if w[k] > 0 else 0.0
-    return math.log(total) - (least + shift) / tau
+def item_shift(tau_a: float, tau_b: float, log_w: Array, uv: Array, n: int) -> float:
+    """`best_shift`, unless both sides are exact. A large τ would blow mere rounding up into a large one."""
+    imbalance = log_mass(tau_a, log_w[:n], uv[:n]) - log_mass(tau_b, log_w[n:], uv[n:])
+    return imbalance / (1 / tau_a + 1 / tau_b) if abs(imbalance) > SUM_ROUNDING else 0.0
 
 
 @subroutine(forceinline=True)

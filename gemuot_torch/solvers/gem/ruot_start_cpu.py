@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.costs.dense.cpu_kernels import column_minima, row_minima, sweep
 from gemuot_torch.costs.listed import Matrices
-from gemuot_torch.problem.penalty_cpu import log_mass, scale
+from gemuot_torch.problem.penalty_cpu import item_shift, log_mass, scale
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solvers.gem.ruot_start import CLEARANCE, FIRST_LEVEL, LARGEST_EXPONENT, LOOKS, Beginning
 
@@ -57,7 +57,7 @@ def _cheap_slack(bands: tuple[Array, Array, int], uv: Array, size: float, finest
 def _centring_shift(uv: Array, weights: Array, n: int) -> float:
     left = right = 0.0
     for k in range(len(uv)):
-        term = weights[k] * uv[k] if weights[k] > 0 else 0.0
+        term = weights[k] * uv[k]
         left, right = (left + term, right) if k < n else (left, right + term)
     return (right / _total(weights[n:]) - left / _total(weights[:n])) / 2
 
@@ -69,7 +69,7 @@ def _start(
 ) -> None:  # fmt: skip
     """`numbers` gets each item's offset, highest two_eta and level, as (3, B, 1)."""
     (_, n, m), (eps, tiny, most) = data.shape, limits
-    found = np.empty((1, n + m), uv.dtype)
+    found, log_w, finite = np.empty((1, n + m), uv.dtype), np.empty(n + m), np.empty(n + m)
     for item in range(start, stop):
         bands, own, w = (data, which[item:], 1), uv[item : item + 1], weights[item]
         x, left, right = own[0], penalty[item, 0], penalty[item, 1]
@@ -86,17 +86,17 @@ def _start(
         level = lesser(level, lesser(scale(left), scale(right)))
         level = level if level <= most else 1.0
 
-        reach = 1 / (1 / scale(left) + 1 / scale(right))
-        if reach < math.inf:
-            offset = reach * (log_mass(left, w[:n], x[:n], 0.0) - log_mass(right, w[n:], x[n:], 0.0))
-        else:
-            offset = _centring_shift(x, w, n)
-        for k in range(n + m if eta[item] > 0 else 0):
-            lowest = -LARGEST_EXPONENT * scale(left if k < n else right) - (offset if k < n else -offset)
-            x[k] = lowest if w[k] > 0 and x[k] < lowest else x[k]
-        mass = math.exp(log_mass(left, w[:n], x[:n], offset)) + math.exp(
-            log_mass(right, w[n:], x[n:], -offset)
-        )
+        for k in range(n + m):
+            log_w[k], finite[k] = math.log(np.float64(w[k])), x[k] if w[k] > 0 else 0.0
+        balanced = lesser(scale(left), scale(right)) == math.inf
+        offset = _centring_shift(finite, w, n) if balanced else item_shift(left, right, log_w, finite, n)
+        for k in range(n + m):
+            shift = offset if k < n else -offset
+            lowest = -LARGEST_EXPONENT * scale(left if k < n else right) - shift
+            x[k] = lowest if eta[item] > 0 and w[k] > 0 and x[k] < lowest else x[k]
+            finite[k] = x[k] + shift if w[k] > 0 else 0.0
+        rows, cols = log_mass(left, log_w[:n], finite[:n]), log_mass(right, log_w[n:], finite[n:])
+        mass = math.exp(rows) + math.exp(cols)
         numbers[0, item, 0], numbers[2, item, 0] = offset, level
         numbers[1, item, 0] = lesser(greater(level * larger / (mass / 2), tiny), most)
 

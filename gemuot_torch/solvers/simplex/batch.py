@@ -9,6 +9,7 @@ import torch
 from torch import from_numpy
 
 from gemuot_torch.core.backend import host
+from gemuot_torch.core.compiled.board import CLOSED
 from gemuot_torch.core.compiled.threads import each_thread, thread_count
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
@@ -16,7 +17,6 @@ from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.simplex.machine import ASSIST, advance
-from gemuot_torch.solvers.simplex.passes import CLOSED
 from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.

@@ -8,6 +8,7 @@ alone.
 import numpy as np
 
 from gemuot_torch.core.compiled.atomics import put
+from gemuot_torch.core.compiled.board import CLOSED
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
@@ -200,5 +201,5 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
             state.phase = stiffen(state, space.tree, space.pot)
         else:
             state.phase = _finish(state, job, space, cost)
-    put(space.board, passes.CLOSED, 1)
+    put(space.board, CLOSED, 1)
     return state.work < budget

@@ -1,13 +1,12 @@
 """The passes over a stored cost, in parts that idle threads help with.
 
 A part is a range of rows, with scratch space of its own. The ranges depend on the shape alone, and their
-results are combined in order, so the bits do not depend on who took which. The thread that owns the solve
-takes parts too, and waits only for those that another has begun.
+results are combined in order, so the bits do not depend on who took which.
 """
 
 import numpy as np
 
-from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
+from gemuot_torch.core.compiled.board import PASS, hand_in, post, take, wait_for_work, wait_until_done
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import lesser
 from gemuot_torch.core.compiled.words import Words, entries
@@ -16,10 +15,6 @@ from gemuot_torch.solvers.simplex.warmup import gibbs, stored
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Job, Record, Workspace, set_arc
 
 TIGHTEN_BOTH, TIGHTEN_COLUMNS, WEIGH, SWEEP, COLLECT, SCAN = range(6)
-# The places on the board: the pass, its parts not yet taken and not yet done, and whether the owner has left.
-PASS, UNTAKEN, UNDONE, CLOSED = range(4)
-# A helper that finds no work for this long gives its core back.
-LONGEST_WAIT = 20 * SPINS_PER_MILLISECOND
 
 
 @subroutine()
@@ -47,30 +42,24 @@ def _run_part(space: Workspace, cost: Words, kind: int, part: int) -> None:
 @subroutine()
 def run(space: Workspace, cost: Words, kind: int) -> None:
     board, parts = space.board, len(space.lines)
-    board[PASS], board[UNDONE] = kind, parts
-    put(board, UNTAKEN, parts)
-    left = add_to(board, UNTAKEN, -1)
-    while left > 0:
-        _run_part(space, cost, kind, parts - left)
-        add_to(board, UNDONE, -1)
-        left = add_to(board, UNTAKEN, -1)
-    while peek(board, UNDONE):
-        pause()
+    post(board, kind, parts)
+    part = take(board, parts)
+    while part < parts:
+        _run_part(space, cost, kind, part)
+        hand_in(board)
+        part = take(board, parts)
+    wait_until_done(board)
 
 
 @subroutine()
 def assist(job: Job, space: Workspace) -> None:
     """Take parts of another thread's passes, until it leaves the kernel or has long had none."""
-    board, waited = space.board, 0
-    while waited < LONGEST_WAIT and not peek(board, CLOSED):
-        pause()
-        waited += 1
-        left = add_to(board, UNTAKEN, -1) if peek(board, UNTAKEN) > 0 else 0
-        if left > 0:
-            cost = job.costs[job.matrix[space.state[0].item]]
-            _run_part(space, cost, board[PASS], len(space.lines) - left)
-            add_to(board, UNDONE, -1)
-            waited = 0
+    board, parts = space.board, len(space.lines)
+    while wait_for_work(board):
+        part = take(board, parts)
+        if part < parts:
+            _run_part(space, job.costs[job.matrix[space.state[0].item]], board[PASS], part)
+            hand_in(board)
 
 
 @subroutine()

@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 from torch import from_numpy
 
 from gemuot_torch.core.backend import host, load
+from gemuot_torch.core.compiled.board import CLOSED
 from gemuot_torch.core.compiled.threads import each_thread, thread_count
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
@@ -19,7 +20,6 @@ from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.sinkhorn.iteration import Sinkhorn, priced
 from gemuot_torch.solvers.sinkhorn.machine import ASSIST, EXPIRED, STALLED, take_items
-from gemuot_torch.solvers.sinkhorn.passes import CLOSED
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BEST,
     BEST_EXPONENTS,

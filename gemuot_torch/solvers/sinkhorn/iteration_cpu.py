@@ -12,9 +12,8 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.pairs import _STRIDES
-from gemuot_torch.problem.penalty_cpu import scale
+from gemuot_torch.problem.penalty_cpu import item_shift, scale, target
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
-from gemuot_torch.problem.proximal_cpu import best_shift, target
 from gemuot_torch.solvers.sinkhorn.gibbs import fit_points, gather_columns, scale_columns
 from gemuot_torch.solvers.sinkhorn.passes import RESCUE, SWEEP, run
 from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, STAGE
@@ -108,7 +107,7 @@ def _shift(job: Job, k: int, uv: Array, n: int) -> None:
     if scale(left) == math.inf and scale(right) == math.inf:
         shift = (_mean(weights[n:], uv[n:]) - _mean(weights[:n], uv[:n])) / 2
     else:
-        shift = best_shift(left, right, job.log_weights[k], uv, n)
+        shift = item_shift(left, right, job.log_weights[k], uv, n)
     for point in range(len(uv)):
         uv[point] += (shift if point < n else -shift) if weights[point] > 0 else 0.0
 

@@ -3,6 +3,7 @@
 import math
 
 from gemuot_torch.core.compiled.atomics import put
+from gemuot_torch.core.compiled.board import CLOSED
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.core.compiled.scalars import take_ticket
@@ -10,7 +11,7 @@ from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.core.status import Status
 from gemuot_torch.solvers.sinkhorn.certificate_cpu import Proof, certify, estimate
 from gemuot_torch.solvers.sinkhorn.iteration_cpu import propose, step, take_up
-from gemuot_torch.solvers.sinkhorn.passes import CLOSED, assist
+from gemuot_torch.solvers.sinkhorn.passes import assist
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BEST,
     BEST_EXPONENTS,

@@ -1,7 +1,7 @@
 """The passes over one item's pairs, in parts that idle threads help with.
 
 The parts depend on the shape alone, and their results are combined in order, so the bits do not depend on
-who took which. The item's own thread takes parts too, and waits only for those that another has begun.
+who took which.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.atomics import SPINS_PER_MILLISECOND, add_to, pause, peek, put
+from gemuot_torch.core.compiled.board import PASS, hand_in, post, take, wait_for_work, wait_until_done
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
@@ -18,10 +18,6 @@ from gemuot_torch.solvers.sinkhorn.gibbs import flush, rescue, sweep
 from gemuot_torch.solvers.sinkhorn.workspace import EXPONENTS, GROUP, MARGINALS, RUN, Workspace
 
 SWEEP, RESCUE, SCORE = range(3)
-# The places on the board: the pass, its parts not yet taken and not yet done, and whether the owner has left.
-PASS, UNTAKEN, UNDONE, CLOSED = range(4)
-# A helper that finds no work for this long gives its core back.
-LONGEST_WAIT = 20 * SPINS_PER_MILLISECOND
 
 
 @subroutine(fastmath=REORDER)
@@ -58,9 +54,9 @@ def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> N
 @subroutine()
 def _take_parts(space: Workspace, costs: Array) -> None:
     board, state, parts = space.board, space.state[0], len(space.tallies)
-    left = add_to(board, UNTAKEN, -1)
-    while left > 0:
-        part, groups, cost = parts - left, len(space.gibbs) // GROUP, costs[state.matrix]
+    part = take(board, parts)
+    while part < parts:
+        groups, cost = len(space.gibbs) // GROUP, costs[state.matrix]
         first, stop = groups * part // parts * GROUP, lesser(groups * (part + 1) // parts * GROUP, state.n)
         if board[PASS] == SWEEP:
             sweep(space, cost, part, first, stop)
@@ -70,27 +66,19 @@ def _take_parts(space: Workspace, costs: Array) -> None:
             share = state.weak // parts + 32
             if part * share < state.weak:
                 rescue(space, cost, part * share, lesser((part + 1) * share, state.weak))
-        add_to(board, UNDONE, -1)
-        left = add_to(board, UNTAKEN, -1)
+        hand_in(board)
+        part = take(board, parts)
 
 
 @subroutine()
 def run(space: Workspace, costs: Array, kind: int) -> None:
-    board, parts = space.board, len(space.tallies)
-    board[PASS], board[UNDONE] = kind, parts
-    put(board, UNTAKEN, parts)
+    post(space.board, kind, len(space.tallies))
     _take_parts(space, costs)
-    while peek(board, UNDONE):
-        pause()
+    wait_until_done(space.board)
 
 
 @subroutine()
 def assist(space: Workspace, costs: Array) -> None:
     """Take parts of another thread's passes, until it leaves the kernel or has long had none."""
-    waited = 0
-    while waited < LONGEST_WAIT and not peek(space.board, CLOSED):
-        pause()
-        waited += 1
-        if peek(space.board, UNTAKEN) > 0:
-            _take_parts(space, costs)
-            waited = 0
+    while wait_for_work(space.board):
+        _take_parts(space, costs)

@@ -21,7 +21,7 @@ from gemuot_torch.problem.penalty_cpu import (
     moved_target,
 )
 from gemuot_torch.solvers.gem.newton.listing import Costs, cheaper
-from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, Array, Item, Record, advance, largest_surplus
+from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, Array, Item, Record, largest_surplus, move_point
 
 # What became of a part: it is to be looked at, balanced, or far from any pair; has leapt; or stops one that
 # has.
@@ -124,7 +124,7 @@ def relax_points(item: Item) -> None:
             item.points[_across(item, pair, k)].flow += pair.conductance * (
                 greater(pair.surplus, 0.0) - before
             )
-        advance(point, base + z)
+        move_point(point, base + z)
         item.own.measured = False
 
 
@@ -167,7 +167,7 @@ def _shift(item: Item, root: int, sign: float, base: float, z: float) -> None:
             pair = item.pairs[item.incident[place]]
             if _part_of(item, _across(item, pair, member)) != root:
                 pair.surplus = (pair.surplus + way * base) + way * z
-        advance(point, way * (base + z))
+        move_point(point, way * (base + z))
         member = point.next
         if member == root:
             return

@@ -112,7 +112,7 @@ def largest_surplus(own: Record, mass: float) -> float:
 
 
 @subroutine(forceinline=True)
-def advance(point: Record, step: float) -> None:
+def move_point(point: Record, step: float) -> None:
     """Move a potential, and its target with it."""
     point.x += step
     point.target = moved_target(point.penalty, point.weight, point.x, point.target, step)

@@ -9,7 +9,7 @@ from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.problem.penalty_cpu import curvature, target_change
 from gemuot_torch.solvers.gem.newton.shifts import is_rigid
-from gemuot_torch.solvers.gem.newton.state import EPS, LEAST_MASS, Array, Item, advance
+from gemuot_torch.solvers.gem.newton.state import EPS, LEAST_MASS, Array, Item, move_point
 from gemuot_torch.solvers.linear.laplacian_cpu import solve_item
 
 # A miss of this share of a target is the noise of the sum. Chasing it would hide the misses of light points.
@@ -107,7 +107,7 @@ def take_step(item: Item, descent: float, longest: float) -> float:
     for pair in item.pairs:
         pair.surplus += length * (points[pair.row].move + points[pair.col].move)
     for k in item.order:
-        advance(points[k], length * points[k].move)
+        move_point(points[k], length * points[k].move)
     if length > LONG * longest:
         own.damping = greater(lesser(own.damping / DAMPING_FACTOR, math.sqrt(own.damping)), DAMPING_RANGE[0])
     elif length < SHORT * longest:
