@@ -138,9 +138,9 @@ def test_the_solvers_and_their_gradients_multiply_only_in_float64(kind, stored, 
     monkeypatch.setenv("GEMUOT_KERNELS", "torch")  # As on a GPU, where no Numba kernel does the work.
     monkeypatch.setattr(entropic, "STORED_ENTRIES", stored)
     inputs = draw(device, (2, 6, 2), (5, 2), (2, 6), (), dtype=torch.float32)
-    named = {"method": "gem-uot"} if kind == "quadratic" else {}  # GEM-RUOT has no product.
+    tight = {"method": "gem-uot", "rtol": 1e-6} if kind == "quadratic" else {}  # GEM-RUOT has no product.
     with Products() as products:
-        step(everything({**OPTIONS[kind], **named, "rtol": 1e-4}), *inputs)
+        step(everything({**OPTIONS[kind], "rtol": 1e-4, **tight}), *inputs)
     assert products.dtypes == {torch.float64}
 
 
