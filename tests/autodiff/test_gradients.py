@@ -112,9 +112,7 @@ def test_one_pair_has_the_closed_form_derivatives(device):
 
 
 @pytest.mark.parametrize("solver", [gem_ruot, gem_uot])
-def test_gem_keeps_its_own_plan_and_gets_the_derivatives_of_the_exact_one(solver, device, monkeypatch):
-    if solver is gem_uot:
-        monkeypatch.setenv("GEMUOT_KERNELS", "torch")  # Its compiled form would not stop at a rough plan.
+def test_gem_keeps_its_own_plan_and_gets_the_derivatives_of_the_exact_one(solver, device):
     inputs = draw(device, (3, 12, 10), (3, 12), (10,), ())
     cost, a, b, tau = inputs
     rough, exact = solver(cost, a, b, tau=tau, rtol=1e-2), solve(cost, a, b, tau=tau, method="simplex")

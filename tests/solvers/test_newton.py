@@ -125,7 +125,7 @@ def test_slices_and_neighbours_change_nothing(monkeypatch):
         alone = solve(cost[k], tau=2.0, eta=eta[k].clamp(min=1e-300))
         torch.testing.assert_close(alone.plan, whole.plan[k], rtol=0, atol=1e-12)
     monkeypatch.setattr(newton, "SLICE", 1)
-    sliced, exact = (gem_uot(cost, tau=2.0, eta=eta, rtol=rtol) for rtol in (1e-13, 1e-2))
+    sliced, exact = (gem_uot(cost, tau=2.0, eta=eta, rtol=rtol) for rtol in (1e-13, 1e-3))
     assert (exact.iterations < sliced.iterations).any()  # A loose tolerance ends a long solve early.
     assert ((sliced.value - whole.value).abs() <= sliced.gap + whole.gap).all()
 

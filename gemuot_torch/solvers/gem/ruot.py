@@ -222,8 +222,10 @@ def descend(
     patience: float = GemRuot.patience,
     first: Beginning | None = None,
 ) -> Outcome:
-    """Run the adaptive schedule. `first` is its start, if that is known already."""
-    problem = without_masks(problem)
+    """Run the adaptive schedule, in Triton kernels where they can take whole items. `first` is its start."""
+    first = first or start(problem, init)
+    if first.may_have_masks(problem):
+        problem = without_masks(problem)
     if fused := resident.solver_for(problem):
         limit = GemRuot.max_iter if max_iter is None else max_iter
         return fused(problem, init, limit, patience, first).solve(monitor)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import load
+from gemuot_torch.core.backend import host, load
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -42,6 +42,13 @@ class Beginning(NamedTuple):
 
     def select(self, items: Tensor) -> "Beginning":
         return Beginning(*(field.index_select(0, items) for field in self))
+
+    def may_have_masks(self, problem: Problem) -> bool:
+        """Whether the mean cost is far above the cheaper pairs' slack. A look is worth it only on the CPU."""
+        if not problem.fused:
+            return True
+        cold = host(self.level) * (host(self.highest) / host(self.two_eta))
+        return bool((FIRST_LEVEL * host(problem.cost_size) > MASKED / 2 * cold[:, 0]).any())
 
     def potentials(self, problem: Problem) -> Tensor:
         """In float64."""

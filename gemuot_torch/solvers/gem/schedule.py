@@ -28,6 +28,9 @@ BRIEF_STEPS, BRIEF_STREAMED_STEPS = 100, 400
 RUOT_STEPS, RUOT_PATIENCE = 2000, 400
 # ... or this many of GEM-UOT.
 UOT_STEPS = 200
+# A few cycles meet a relative tolerance from this one, or an absolute one from this share of the first level
+# times the mass, which is about what the first smoothing costs.
+ROUGH_RTOL, ROUGH_BIAS = 5e-3, 0.1
 # GEM-RUOT needs more cycles than Newton's method is worth if its first η is this many times the user's:
 # on a cost that one thread sweeps, and on a larger one. The second number is for two exact sides, whose
 # repair slows every cycle.
@@ -108,13 +111,31 @@ def _ruot_first(
     return _rescued(problem, outcome, limit, monitor)
 
 
-def _suits_newton(problem: Problem, first: Beginning) -> Tensor:
-    """The items, (B,), on which GEM-RUOT would be the slower."""
+def _is_demanding(problem: Problem, first: Beginning) -> Tensor:
+    """The items, (B,), whose tolerance asks for more than a few cycles of GEM-RUOT give."""
+    atol, rtol, regularised_rtol = problem.tolerances
+    demanding = torch.where(problem.eta > 0, regularised_rtol < ROUGH_RTOL, rtol < ROUGH_RTOL)
+    if atol == 0:
+        return demanding
+    return demanding & (atol < ROUGH_BIAS * first.level * problem.total(problem.weights) / 2)[:, 0]
+
+
+def _is_slow(problem: Problem, first: Beginning) -> Tensor:
+    """The items, (B,), on which GEM-RUOT would be slower than Newton's method even for three digits."""
     soft, balanced = SMOOTHED_LARGE if problem.cost.compact() is None else SMOOTHED
-    smoothed = (first.two_eta / problem.two_eta)[:, 0]
-    return smoothed > (
-        torch.where(problem.balanced[:, 0], balanced, soft) if problem.has_exact_side else soft
-    )
+    bar = torch.where(problem.balanced[:, 0], balanced, soft) if problem.has_exact_side else soft
+    return (first.two_eta / problem.two_eta)[:, 0] > bar
+
+
+def _by_the_faster(
+    problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor, *, accurate: bool
+) -> Outcome:
+    """Each item goes to Newton's method at once, or only if a few cycles of GEM-RUOT do not finish it."""
+    first = start(problem, init)
+    at_once = _is_demanding(problem, first)
+    at_once = at_once if accurate else at_once & _is_slow(problem, first)
+    solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
+    return _in_parts(at_once, solvers, problem, init, first)
 
 
 def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
@@ -126,9 +147,7 @@ def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, mon
         return _ruot_first(settings, monitor, RUOT_STEPS, problem, init)
     if not _is_held(problem):
         return _ruot_first(settings, monitor, BRIEF_STREAMED_STEPS, problem, init)
-    first = start(problem, init)
-    solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
-    return _in_parts(_suits_newton(problem, first), solvers, problem, init, first)
+    return _by_the_faster(problem, settings, init, monitor, accurate=False)
 
 
 def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
@@ -136,7 +155,7 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     if settings.schedule == "paper":
         return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
     if _is_held(problem) and (problem.fused or settings.inner):
-        return _by_newton(settings, monitor, problem, init, start(problem, init))
+        return _by_the_faster(problem, settings, init, monitor, accurate=True)
     limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
     atol, rtol, regularised_rtol = problem.tolerances
     tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))
