@@ -75,6 +75,8 @@ def interval_faults(solution, problem: Awkward) -> list[str]:
     # The value is summed in float64. An exact side is certified before the plan is rounded, and two may have
     # their weights made to agree.
     noise = terms * (8 * np.finfo(float).eps + (0, 4, 128)[np.isinf(tau).sum()] * eps)
+    if np.isinf(tau).sum() == 1:  # That rounding also moves the other marginal off its target.
+        noise += min(tau) * eps**2 * plan.sum()
     found = []
     for name, marginal, weights, side in zip("ab", (plan.sum(1), plan.sum(0)), (a, b), tau, strict=True):
         if side == math.inf and (np.abs(marginal - weights) > 256 * eps * weights).any():

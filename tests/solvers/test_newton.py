@@ -91,6 +91,19 @@ def test_a_mask_acts_as_a_forbidden_pair(method, kernels, monkeypatch):
     assert solution.value.item() == pytest.approx(expected, rel=2e-3)
 
 
+def test_a_mask_among_tied_costs_leaves_the_potentials_their_digits():
+    cost, a = torch.ones(3, 3), torch.tensor([0.33, 0.63, 0.04])
+    cost[2, 1] = 1e9
+    masked, forbidden = (solve(own, a, tau=INF, eta=0.01) for own in (cost, cost.masked_fill(cost > 1, INF)))
+    assert masked.gap < 1e-5
+    torch.testing.assert_close((masked.u, masked.v), (forbidden.u, forbidden.v), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("cost", "tau"), [(torch.ones(60, 60), 1.0), (1 + uniform(60, 60).float(), 0.05)])
+def test_one_cycle_of_gem_is_enough_where_costs_tie_or_little_moves(cost, tau):
+    assert solve(cost, tau=tau, eta=1e-3).iterations == 20
+
+
 def test_an_item_that_stalls_on_a_device_is_finished_on_the_host(monkeypatch):
     monkeypatch.setattr(schedule, "RUOT_STEPS", 40)
     cost, a = uniform(3, 7, 6), 10 ** (-9 * uniform(3, 7, seed=1))
@@ -136,7 +149,7 @@ def test_a_solve_that_is_cut_short_has_a_true_interval_and_can_go_on(limit):
     with pytest.warns(ConvergenceWarning):
         rough = solve(*problem[:3], tau=INF, eta=1e-3, max_iter=limit)
     assert rough.status == Status.ITERATION_LIMIT and rough.iterations == limit
-    assert interval_faults(rough, problem) == []
+    assert interval_faults(rough, problem) == [] and rough.gap < 0.1
     done = assert_proved(problem, init=rough)
     assert assert_proved(problem, init=done).iterations == 0
 

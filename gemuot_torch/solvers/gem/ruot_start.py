@@ -110,7 +110,7 @@ def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
     return (WARM_LEVEL * slack / mass / level).nan_to_num(1.0).clamp(*WARM_RANGE)
 
 
-def _dual_value(problem: Problem, uv: Tensor) -> Tensor:
+def dual_value(problem: Problem, uv: Tensor) -> Tensor:
     """The bound for η = 0 that feasible potentials give, (B, 1)."""
     return problem.total(problem.penalty.dual(problem.weights, uv.where(problem.live, 0)))
 
@@ -128,7 +128,7 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
             # The result of an unrelated problem can be so far off that the steps never get back.
             mended = problem.feasible(earlier)
             earlier = earlier.where(warm, mended)
-            warm |= _dual_value(problem, mended) >= _dual_value(problem, problem.feasible(uv))
+            warm |= dual_value(problem, mended) >= dual_value(problem, problem.feasible(uv))
         uv = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, uv)
     offset = problem.best_shift(uv)
     shift = offset * problem.direction

@@ -54,10 +54,10 @@ def _cheap_slack(bands: tuple[Array, Array, int], uv: Array, size: float, finest
 
 
 @subroutine()
-def _centring_shift(uv: Array, weights: Array, n: int) -> float:
+def centring_shift(uv: Array, weights: Array, n: int) -> float:
     left = right = 0.0
     for k in range(len(uv)):
-        term = weights[k] * uv[k]
+        term = weights[k] * uv[k] if weights[k] > 0 else 0.0
         left, right = (left + term, right) if k < n else (left, right + term)
     return (right / _total(weights[n:]) - left / _total(weights[:n])) / 2
 
@@ -89,7 +89,7 @@ def _start(
         for k in range(n + m):
             log_w[k], finite[k] = math.log(np.float64(w[k])), x[k] if w[k] > 0 else 0.0
         balanced = lesser(scale(left), scale(right)) == math.inf
-        offset = _centring_shift(finite, w, n) if balanced else item_shift(left, right, log_w, finite, n)
+        offset = centring_shift(finite, w, n) if balanced else item_shift(left, right, log_w, finite, n)
         for k in range(n + m):
             shift = offset if k < n else -offset
             lowest = -LARGEST_EXPONENT * scale(left if k < n else right) - shift

@@ -14,7 +14,7 @@ from gemuot_torch.costs.base import FORBIDDEN
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemRuot, PaperGemUot
 from gemuot_torch.solvers.gem.ruot import GemRuot, descend, first_cycle
-from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
+from gemuot_torch.solvers.gem.ruot_start import Beginning, dual_value, start, without_masks
 from gemuot_torch.solvers.gem.uot import GemUot
 from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -31,6 +31,9 @@ UOT_STEPS = 200
 # A few cycles meet a relative tolerance from this one, or an absolute one from this share of the first level
 # times the mass, which is about what the first smoothing costs.
 ROUGH_RTOL, ROUGH_BIAS = 5e-3, 0.1
+# They also remove a bias of this many tolerances. A point that starts near this share of the other side, and
+# more than a few, has ties. Its plan will be dense, which makes Newton's steps dear.
+BEARABLE, TIED_SHARE, FEW_PARTNERS = 3.0, 0.08, 32
 # GEM-RUOT needs more cycles than Newton's method is worth if its first η is this many times the user's:
 # on a cost that one thread sweeps, and on a larger one. The second number is for two exact sides, whose
 # repair slows every cycle.
@@ -127,6 +130,21 @@ def _is_slow(problem: Problem, first: Beginning) -> Tensor:
     return (first.two_eta / problem.two_eta)[:, 0] > bar
 
 
+def _is_biased(problem: Problem, first: Beginning) -> Tensor:
+    """The items, (B,), whose first smoothing costs more than their tolerance allows.
+
+    It costs little where hardly any mass moves, or where ties spread that mass over many pairs.
+    """
+    atol, rtol, regularised_rtol = problem.tolerances
+    partners = problem.total(problem.cost.sweep(first.uv + first.level / 4)[1]) / (2 * problem.larger_side)
+    bias = first.level * (first.level / first.two_eta) * problem.larger_side / (2 * partners)
+    base = problem.side_penalty.base_value(problem.side_sums(problem.goals))[:, None]
+    value = (dual_value(problem, first.potentials(problem)) - base).abs()
+    tolerance = (max(rtol, regularised_rtol) * value).clamp(min=atol)
+    tied = partners > (TIED_SHARE * problem.larger_side).clamp(min=FEW_PARTNERS)
+    return (~tied & ~(bias < BEARABLE * tolerance))[:, 0]
+
+
 def _by_the_faster(
     problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor, *, accurate: bool
 ) -> Outcome:
@@ -134,6 +152,8 @@ def _by_the_faster(
     first = start(problem, init)
     at_once = _is_demanding(problem, first)
     at_once = at_once if accurate else at_once & _is_slow(problem, first)
+    if (not accurate or problem.tolerances[0] > 0) and at_once.any():
+        at_once = at_once & _is_biased(problem, first)
     solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
     return _in_parts(at_once, solvers, problem, init, first)
 

@@ -8,10 +8,11 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
-from gemuot_torch.problem.penalty_cpu import lowest_potential, moved_target
+from gemuot_torch.problem.penalty_cpu import curvature, lowest_potential, moved_target
 from gemuot_torch.solvers.gem.newton.listing import open_costs
 from gemuot_torch.solvers.gem.newton.machine import take_steps
 from gemuot_torch.solvers.gem.newton.state import ENTRY, EPS, GOING, PAIR, PART, POINT, Array, Item
+from gemuot_torch.solvers.gem.ruot_start_cpu import centring_shift
 
 # The cost, as `open_costs` takes it; the weights, packed penalties, potentials and PROGRESS; and the rows,
 # columns and surpluses of the last plan.
@@ -34,7 +35,7 @@ def _enter(item: Item, weights: Array, penalty: Array, x: Array) -> None:
 
 
 @subroutine()
-def _leave(item: Item, pairs: Array, x: Array, out: Array) -> int:
+def _leave(item: Item, pairs: Array, weights: Array, x: Array, out: Array) -> int:
     """Write the potentials and the plan, and count its entries.
 
     A surplus that rounds to more than was kept would widen the gap by that excess squared over 4η, so the
@@ -43,6 +44,10 @@ def _leave(item: Item, pairs: Array, x: Array, out: Array) -> int:
     points, count = item.points, 0
     for k in range(len(x)):
         x[k] = points[k].x
+    if curvature(item.own.row_penalty, 1.0) + curvature(item.own.col_penalty, 1.0) == 0:
+        shift = centring_shift(x, weights, item.n)  # Two exact sides can drift apart, which costs digits.
+        for k in range(len(x)):
+            x[k] += shift if k < item.n else -shift
     for pair in pairs:
         row, col, mass = points[pair.row], points[pair.col], pair.conductance * pair.surplus
         excess = ((x[pair.row] + x[pair.col]) - pair.cost) - greater(pair.surplus, 0.0)
@@ -75,7 +80,7 @@ def _run_item(job: Job, number: int, steps: int) -> Array:
     _enter(item, weights[number], penalty[number], x[number])
     pairs = take_steps(item, open_costs(values, rows, cols, which[number], n, size - n), steps)
     out = np.empty(len(pairs), ENTRY)
-    own.entries = _leave(item, pairs, x[number], out)
+    own.entries = _leave(item, pairs, weights[number], x[number], out)
     return out[: own.entries]
 
 

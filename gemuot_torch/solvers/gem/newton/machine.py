@@ -47,6 +47,8 @@ LEAST_CLEARANCE = 0.1
 TOO_NARROW = 1.5
 # The most searches of the whole cost in a step. With one, a light part could hold back a heavy one for ever.
 LEAPS = 6
+# Python gets its turn once the steps have visited this many listed pairs, which takes under a second.
+SLICE_PAIRS = 4_000_000
 # Which sizes to renew. Python's own constants would each compile the function anew.
 EVERY, OUTGROWN_ONLY = np.True_, np.False_
 
@@ -144,11 +146,15 @@ def _step_on_new_list(item: Item, descent: float, longest: float, before: float)
 
 @kernel()
 def take_steps(item: Item, costs: Costs, steps: int) -> Array:
-    """Take up to that many steps. Returns the listed pairs."""
+    """Take up to that many steps, or fewer on a long list. Returns the listed pairs."""
     own = item.own
     _resize(item, EVERY)
     item, _ = relisted(item, costs, 0.0)
-    for _ in range(steps):
+    work = 0
+    for taken in range(steps):
+        work += len(item.pairs)
+        if work > SLICE_PAIRS and taken > 0:
+            break
         measure(item)
         relax_points(item)
         leaps = 0

@@ -1,6 +1,8 @@
 """Runs the kernel on a batch: an item at a time on each thread, in slices between which it is certified."""
 
+import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,7 +21,7 @@ from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.newton.batch import lay_out, run_items
 from gemuot_torch.solvers.gem.newton.listing import DRIFT
-from gemuot_torch.solvers.gem.newton.state import MET, PROGRESS, Array
+from gemuot_torch.solvers.gem.newton.state import GOING, MET, PROGRESS, Array
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
@@ -29,11 +31,16 @@ from gemuot_torch.solvers.recovery import recovered
 WORK_PER_POINT = 1000
 # The work of one item between two certificates, about a tenth of a second, and the range of its steps.
 SLICE, FEWEST_STEPS, MOST_STEPS = 200_000_000, 4, 200
+# Enough steps for most items, and the work that a slow machine does in a second.
+USUAL_STEPS, WORK_PER_SECOND = 30, 1e9
 # A thread takes as many items at once as have this work in a step.
 CHUNK = 200_000
 # The first level, as a share of GEM-RUOT's; and the last as a share of that, below the rounding of the costs.
 FIRST_LEVEL, LEAST_LEVEL = 0.5, 1e-17
 FIRST_DAMPING = 0.03
+# Between stages the marginals miss by far more than GEM's do, so rounding the plan to its targets pays from a
+# τ this many times smaller.
+SOONER_ROUNDED = 300.0
 # What a step holds for each listed pair, with its linear system and the list that will replace this one.
 PAIR_BYTES = 160
 
@@ -119,8 +126,10 @@ class Newton(Solver):
         self.plan, self.given = _blank_plan(count, self.progress["entries"].max()), None
         for entries, span in found:
             lay_out(entries, self.progress, self.plan, *span)
-        self.taken[self.items], self.met[self.items] = self.progress["steps"], self.progress["verdict"] == MET
-        return steps
+        counts, verdicts = self.progress["steps"], self.progress["verdict"]
+        taken = int((counts - self.taken[self.items]).max())
+        self.taken[self.items], self.met[self.items] = counts, verdicts == MET
+        return taken if taken and (verdicts == GOING).any() else steps
 
     def _potentials(self) -> Tensor:
         """Rounded down to the problem's dtype, since a surplus that is too large widens the gap far more."""
@@ -136,10 +145,19 @@ class Newton(Solver):
             return self.given
         uv, (rows, cols, _, mass) = self._potentials(), self.plan
         candidate = Candidate(Pairs(*(from_numpy(field).to(uv.device) for field in (rows, cols, mass))), uv)
-        rough = np.flatnonzero((self.progress["verdict"] != MET) | (self.progress["two_eta"] == 0))
-        return (
-            recovered(self.problem, candidate, from_numpy(rough).to(uv.device)) if len(rough) else candidate
-        )
+        problem, verdicts = self.problem, self.progress["verdict"]
+        going = verdicts == GOING
+        rough = np.flatnonzero((verdicts != MET) | (self.progress["two_eta"] == 0))
+        if len(rough) == 0:
+            return candidate
+        sooner = from_numpy(np.where(going, SOONER_ROUNDED, 1.0)).to(uv.device)
+        if (smoothed := going & (self.progress["level"] > self.progress["least"])).any():
+            uv = problem.feasible(uv).where(
+                from_numpy(smoothed[:, None]).to(uv.device), uv
+            )  # A better bound.
+        candidate = Candidate(candidate.plan, uv)
+        problem = replace(problem, cost_size=problem.cost_size / sooner)
+        return recovered(problem, candidate, from_numpy(rough).to(uv.device))
 
 
 def finish(
@@ -148,6 +166,9 @@ def finish(
     """Solve from the potentials uv, with a first smoothing of `level`. What is `given` is certified first."""
     solver = Newton(problem, uv, level, given)
     limit, outcome = Newton.max_iter if limit is None else limit, None
+    seconds = USUAL_STEPS * len(problem) * solver.work / WORK_PER_SECOND
+    if len(problem) > 1 and monitor.deadline - time.monotonic() < seconds:
+        solver.interval = FEWEST_STEPS  # The time may not reach the last items, so all go forward together.
     if given is None:  # Most solves end in their first slice, and need none of the driver's records.
         limit -= solver.advance(min(solver.interval, limit), monitor)
         solver.given = solver.propose()
