@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from scipy.special import kl_div
+from tqdm import tqdm
 
 from benchmarks import problems
 from benchmarks.common import Report, Table, duration, parser, timed_together
@@ -114,9 +115,8 @@ def _peer_calls(contest: Contest, case: Case, reg: float, ours: Callable) -> Ite
     best = None if exact else sinkhorn(wide.cost, wide.a, wide.b, tau=case.tau, reg=reg, rtol=1e-12).value
     for k, (cost, a, b) in enumerate(zip(case.cost.numpy(), case.a.numpy(), case.b.numpy(), strict=True)):
         solver = ot.sinkhorn if exact else partial(getattr(ot.unbalanced, contest.peer), reg_m=case.tau)
-        if (
-            best is None
-        ):  # Our plan meets the marginals to rounding. POT's need only come within ten times that.
+        if best is None:
+            # Our plan meets the marginals to rounding. POT's need only come within ten times that.
             error = partial(marginal_miss, a=a, b=b)
             bar = 10 * max(error(answer.plan[k].numpy()), 64 * np.finfo(a.dtype).eps)
         else:
@@ -154,15 +154,18 @@ def prepare(contest: Contest, case: Case, reg: float, rtol: float) -> Callable[[
     return measure
 
 
-def compare(contest: Contest, quick: bool) -> Table:
+def compare(contest: Contest, quick: bool, largest: float = math.inf) -> Table:
     table = Table(
         contest.title,
         *("problem", "τ", "reg", "dtype", "rtol", "our steps", "POT's", "our time", "POT's", "ratio"),
         "with the plan",
         note="A ratio is POT's time over ours. The last one includes reading our dense plan.",
     )
-    shapes, settings = ([(2, 9, 7)], contest.settings[:1]) if quick else (SHAPES, contest.settings)
-    for shape, (kind, tau, reg), (dtype, rtol) in product(shapes, settings, TOLERANCES):
+    shapes = [shape for shape in SHAPES if max(shape[1:]) <= largest]
+    shapes, settings = ([(2, 9, 7)], contest.settings[:1]) if quick else (shapes, contest.settings)
+    for shape, (kind, tau, reg), (dtype, rtol) in tqdm(
+        list(product(shapes, settings, TOLERANCES)), disable=quick
+    ):
         case = draw(kind, shape, tau).to(dtype)
         cells = case.label, tau, reg, str(dtype).removeprefix("torch."), rtol
         if (measure := prepare(contest, case, reg, rtol)) is None:
@@ -175,11 +178,15 @@ def compare(contest: Contest, quick: bool) -> Table:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options = parser(__doc__).parse_args(arguments)
+    flags = parser(__doc__)
+    flags.add_argument(
+        "--largest", type=int, default=math.inf, help="the most points a side: large ones take long"
+    )
+    options = flags.parse_args(arguments)
     report = Report("sinkhorn", options.device, options.quick)
     with warnings.catch_warnings(action="ignore"):  # POT warns when it is stopped at a count.
         for contest in CONTESTS:
-            report.add(compare(contest, options.quick))
+            report.add(compare(contest, options.quick, options.largest))
 
 
 if __name__ == "__main__":
