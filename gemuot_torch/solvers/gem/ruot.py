@@ -223,10 +223,11 @@ def descend(
     first: Beginning | None = None,
 ) -> Outcome:
     """Run the adaptive schedule, in Triton kernels where they can take whole items. `first` is its start."""
+    fused = resident.solver_for(problem)
     first = first or start(problem, init)
     if first.may_have_masks(problem):
         problem = without_masks(problem)
-    if fused := resident.solver_for(problem):
+    if fused:
         limit = GemRuot.max_iter if max_iter is None else max_iter
         return fused(problem, init, limit, patience, first).solve(monitor)
     solver = GemRuot(problem, init, first)
