@@ -1,7 +1,6 @@
 """Runs the kernel on a batch: an item at a time on each thread, in slices between which it is certified."""
 
 import time
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -112,17 +111,20 @@ class Newton(Solver):
         terms = host(problem.goals), host(problem.side_penalty.packed(problem.goals))
         job = *self.cost, self.which, problem.n, *terms, self.x, self.progress, *self.plan[:3]
         size = max(CHUNK // self.work, 1)
-        waiting = [(start, min(start + size, count)) for start in reversed(range(0, count, size))]
+        waiting = list(reversed(range(0, count, size)))
+        threads = min(thread_count(count * steps * self.work), len(waiting))
+        waiting[:0] = [-1] * threads  # Each thread stops at one of these.
 
         def run(_: int) -> None:
             try:
-                with suppress(IndexError):  # Another thread took the last ones.
-                    while span := waiting.pop():
-                        found.append((run_items(job, 0 if monitor.expired() else steps, *span), span))
-            finally:  # After an interrupt, the other threads stop too.
-                waiting.clear()
+                while (start := waiting.pop()) >= 0:
+                    span = start, min(start + size, count)
+                    found.append((run_items(job, 0 if monitor.expired() else steps, *span), span))
+            except BaseException:  # After an interrupt, the other threads stop too.
+                waiting.extend([-1] * threads)
+                raise
 
-        each_thread(run, min(thread_count(count * steps * self.work), len(waiting)))
+        each_thread(run, threads)
         self.plan, self.given = _blank_plan(count, self.progress["entries"].max()), None
         for entries, span in found:
             lay_out(entries, self.progress, self.plan, *span)
@@ -143,21 +145,20 @@ class Newton(Solver):
     def propose(self) -> Candidate:
         if self.given is not None:
             return self.given
-        uv, (rows, cols, _, mass) = self._potentials(), self.plan
-        candidate = Candidate(Pairs(*(from_numpy(field).to(uv.device) for field in (rows, cols, mass))), uv)
-        problem, verdicts = self.problem, self.progress["verdict"]
-        going = verdicts == GOING
-        rough = np.flatnonzero((verdicts != MET) | (self.progress["two_eta"] == 0))
+        problem, own, uv, (rows, cols, _, mass) = self.problem, self.progress, self._potentials(), self.plan
+
+        def there(array: Array) -> Tensor:
+            return from_numpy(array).to(uv.device)
+
+        plan = Pairs(there(rows), there(cols), there(mass))
+        rough = np.flatnonzero((own["verdict"] != MET) | (own["two_eta"] == 0))
         if len(rough) == 0:
-            return candidate
-        sooner = from_numpy(np.where(going, SOONER_ROUNDED, 1.0)).to(uv.device)
-        if (smoothed := going & (self.progress["level"] > self.progress["least"])).any():
-            uv = problem.feasible(uv).where(
-                from_numpy(smoothed[:, None]).to(uv.device), uv
-            )  # A better bound.
-        candidate = Candidate(candidate.plan, uv)
-        problem = replace(problem, cost_size=problem.cost_size / sooner)
-        return recovered(problem, candidate, from_numpy(rough).to(uv.device))
+            return Candidate(plan, uv)
+        going = own["verdict"] == GOING
+        if (smoothed := going & (own["level"] > own["least"])).any():  # Feasible ones give a better bound.
+            uv = problem.feasible(uv).where(there(smoothed[:, None]), uv)
+        problem = replace(problem, cost_size=problem.cost_size / there(np.where(going, SOONER_ROUNDED, 1.0)))
+        return recovered(problem, Candidate(plan, uv), there(rough))
 
 
 def finish(
