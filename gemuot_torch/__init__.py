@@ -2,6 +2,7 @@
 
 import sys
 
+from gemuot_torch import penalties
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
 from gemuot_torch.api.precompile import precompile
 from gemuot_torch.core import settings, status
@@ -25,6 +26,7 @@ __all__ = [
     "gem_ot",
     "gem_ruot",
     "gem_uot",
+    "penalties",
     "precompile",
     "sinkhorn",
     "solve",

@@ -12,7 +12,8 @@ from gemuot_torch.core.ragged import Sets
 from gemuot_torch.core.settings import PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.core.tracing import entry
 from gemuot_torch.costs.points import PointCloud
-from gemuot_torch.problem.call import Call, Scalars, Tau, make_call
+from gemuot_torch.problem.call import Call, Tau, make_call
+from gemuot_torch.problem.penalties.public import Penalties, Scalars
 from gemuot_torch.solution import Solution
 
 
@@ -46,7 +47,9 @@ def solve(
     a: Sets | None = None,
     b: Sets | None = None,
     *,
-    tau: Tau,
+    tau: Tau | None = None,
+    penalty: Penalties | None = None,
+    mass: Scalars | None = None,
     eta: Scalars = 0.0,
     padding: bool = True,
     method: str = "auto",
@@ -97,9 +100,11 @@ def solve(
         )
 
     def prepare() -> Call:
-        return make_call(cost, a, b, tau, eta, settings())
+        return make_call(cost, a, b, tau, eta, settings(), penalty, mass)
 
-    if init is None and group is None and (solution := solve_directly(cost, a, b, tau, eta, settings)):
+    if init is group is penalty is mass is None and (
+        solution := solve_directly(cost, a, b, tau, eta, settings)
+    ):
         return solution
     return _solve_anywhere(cost, prepare, init, group)
 
@@ -110,7 +115,9 @@ def gem_ruot(
     a: Sets | None = None,
     b: Sets | None = None,
     *,
-    tau: Tau,
+    tau: Tau | None = None,
+    penalty: Penalties | None = None,
+    mass: Scalars | None = None,
     eta: Scalars = 0.0,
     schedule: str = "adaptive",
     rtol: float | None = None,
@@ -127,7 +134,7 @@ def gem_ruot(
 
     def prepare() -> Call:
         settings = Settings("gem-ruot", schedule, rtol, atol, **known_limits(limits))
-        return make_call(cost, a, b, tau, eta, settings)
+        return make_call(cost, a, b, tau, eta, settings, penalty, mass)
 
     return _solve_anywhere(cost, prepare, init, group)
 
@@ -138,7 +145,9 @@ def gem_uot(
     a: Sets | None = None,
     b: Sets | None = None,
     *,
-    tau: Tau,
+    tau: Tau | None = None,
+    penalty: Penalties | None = None,
+    mass: Scalars | None = None,
     eta: Scalars = 0.0,
     schedule: str = "adaptive",
     rtol: float | None = None,
@@ -151,7 +160,7 @@ def gem_uot(
     The arguments are those of `gem_ruot`.
     """
     settings = Settings("gem-uot", schedule, rtol, atol, **known_limits(limits))
-    return differentiable_solve(make_call(cost, a, b, tau, eta, settings), init)
+    return differentiable_solve(make_call(cost, a, b, tau, eta, settings, penalty, mass), init)
 
 
 @entry
@@ -182,7 +191,9 @@ def sinkhorn(
     a: Sets | None = None,
     b: Sets | None = None,
     *,
-    tau: Tau,
+    tau: Tau | None = None,
+    penalty: Penalties | None = None,
+    mass: Scalars | None = None,
     reg: float,
     reference: str = "product",
     accelerate: bool = True,
@@ -199,6 +210,8 @@ def sinkhorn(
     """
     options: Any = {"rtol": rtol, "atol": atol, "reg": reg, "reference": reference, "accelerate": accelerate}
     options |= known_limits(limits)
-    if init is None and (solution := sinkhorn_directly(cost, a, b, tau, options)):
+    if init is penalty is mass is None and (solution := sinkhorn_directly(cost, a, b, tau, options)):
         return solution
-    return differentiable_solve(make_call(cost, a, b, tau, 0.0, Settings("sinkhorn", **options)), init)
+    return differentiable_solve(
+        make_call(cost, a, b, tau, 0.0, Settings("sinkhorn", **options), penalty, mass), init
+    )

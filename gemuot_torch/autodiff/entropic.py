@@ -21,7 +21,7 @@ from gemuot_torch.autodiff.listed import ListedConditionals
 from gemuot_torch.core.pairs import signs
 from gemuot_torch.core.tracing import entry, increment, transformed
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan, exponent, log_sums
 from gemuot_torch.solution.listed_plan import ListedPlan, entropic_plan
 from gemuot_torch.solution.result import Fields, Result

@@ -67,7 +67,7 @@ def _shapes(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     u, v, value = (call.a.new_empty(shape) for shape in (call.a.shape, call.b.shape, call.batch))
     mass = call.a.new_empty((*call.batch, dynamic_size()))
     index, count = mass.long(), value.long()
-    likes = u, v, index, index, mass, u, v, count, value, value, value, value, count, count
+    likes = u, v, index, index, mass, u, v, count, value, value, value, value, value, count, count
     return tuple(map(torch.empty_like, likes))
 
 

@@ -21,7 +21,7 @@ from gemuot_torch.core.tensors import cast
 from gemuot_torch.core.tracing import entry, transformed
 from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solution.result import Fields, Result
 from gemuot_torch.solution.sparse_plan import SparsePlan
 

@@ -68,7 +68,8 @@ def _finish(call: Call, result: Result, items: Tensor, method: str) -> Result:
     if method == "gem-uot":
         cost, a, b, eta = cost.in_float64(), a.double(), b.double(), call.eta.where(items, 1)
         settings = Settings(method, rtol=FINISH_RTOL, check=False, inner=True)
-    return run(Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch), result.start)
+    finishing = Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch, mass=call.mass)
+    return run(finishing, result.start)
 
 
 def _without_repairs(call: Call, plan: Pairs, uv: Tensor) -> Pairs:

@@ -11,7 +11,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.result import Fields
 
@@ -71,7 +71,7 @@ def _side_gradients(
             slope = finite_slope(call, slope, potential, own.exact).where(weightless, slope)
         gradients[0] = (scale.unsqueeze(-1) * slope).sum_to_size(given.shape).to(given.dtype)
     if any((wanted.penalty_b if side else wanted.penalty_a).tensors):
-        slopes = own.parameter_slopes(points.marginal.double(), points.weights.double())
+        slopes = own.parameter_slopes(points.marginal.double(), points.weights.double(), points.potential)
         if (
             weightless is not None
         ):  # These terms are 0, but a second derivative sees them grow with the weight.

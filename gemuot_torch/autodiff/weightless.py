@@ -10,7 +10,7 @@ from torch import Tensor
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solution.result import Fields, Result
 
 # The log of the most mass that a unit of new weight counts as moving. It is past every limit below, and

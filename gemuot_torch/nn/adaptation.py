@@ -14,7 +14,8 @@ from gemuot_torch.core.matmul import matmul
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.settings import Settings, require_range
 from gemuot_torch.core.tracing import entry, full_precision, refuse_jit_trace
-from gemuot_torch.problem.call import make_call, sides_of
+from gemuot_torch.problem.call import make_call
+from gemuot_torch.problem.penalties.public import sides_of
 from gemuot_torch.solution import Solution
 
 

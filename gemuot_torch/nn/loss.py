@@ -16,7 +16,8 @@ from gemuot_torch.core.tracing import entry, may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.direct import value_directly
-from gemuot_torch.problem.call import Call, Scalars, Tau, make_call, sides_of
+from gemuot_torch.problem.call import Call, Tau, make_call
+from gemuot_torch.problem.penalties.public import Scalars, sides_of
 from gemuot_torch.solution import Solution
 
 REDUCTIONS = ("mean", "sum", "none")

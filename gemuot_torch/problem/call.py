@@ -16,12 +16,13 @@ from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, cast, wid
 from gemuot_torch.core.transfer import HOST
 from gemuot_torch.costs.sources import FORMS, as_source
 from gemuot_torch.costs.sources.base import CostSource
-from gemuot_torch.problem.penalty import KL, PENALTIES, Penalty
+from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.penalties.mixed import joined
+from gemuot_torch.problem.penalties.public import PENALTIES, Choice, Scalars, chosen
 from gemuot_torch.problem.weights import as_weights
 
 _NONE: Any = None  # In place of a tensor that `over` will supply.
 REAL = ("the real sources", "the real targets")  # The labels of `Call.real`.
-Scalars = float | Tensor
 Tau = Scalars | tuple[Scalars, Scalars]
 # A call as the arguments of an operator: see `Call.arguments`.
 # The defaults let an exported program load after an option has been added.
@@ -50,20 +51,25 @@ class Call(NamedTuple):
     # With padding=False, masks (..., n) and (..., m) of the points that count whatever their weight: all but
     # the filling of ragged sets.
     real: tuple[Tensor, ...] = ()
+    mass: Tensor | None = None  # (...), float64: the plan's total, if it is given
+
+    def _masses(self) -> tuple[Tensor, ...]:
+        return () if self.mass is None else (self.mass,)
 
     def tensors(self) -> tuple[Tensor, ...]:
         """All that can have a gradient, then the masks."""
-        parameters = *self.penalty_a.tensors, *self.penalty_b.tensors
+        parameters = *self.penalty_a.tensors, *self.penalty_b.tensors, *self._masses()
         return *self.cost.tensors, self.a, self.b, self.eta, *parameters, *self.real
 
     def labels(self) -> tuple[str, ...]:
         """Their names, for errors."""
         second = [f"{label}[1]" for label in self.penalty_b.labels]
-        return *self.cost.labels, "a", "b", "eta", *self.penalty_a.labels, *second, *REAL[: len(self.real)]
+        parameters = *self.penalty_a.labels, *second, *["mass"] * len(self._masses())
+        return *self.cost.labels, "a", "b", "eta", *parameters, *REAL[: len(self.real)]
 
     def tails(self) -> list[int]:
         """How many dimensions of each follow its batch shape."""
-        parameters = len(self.penalty_a.labels) + len(self.penalty_b.labels)
+        parameters = len(self.penalty_a.labels) + len(self.penalty_b.labels) + len(self._masses())
         return [self.cost.tail] * len(self.cost.labels) + [1, 1, 0] + [0] * parameters + [1] * len(self.real)
 
     def over(self, tensors: Sequence[Any]) -> "Call":
@@ -71,8 +77,14 @@ class Call(NamedTuple):
         first, middle = len(self.cost.labels), len(self.penalty_a.labels)
         (a, b, eta, *rest), last = tensors[first:], middle + len(self.penalty_b.labels)
         left, right = self.penalty_a.over(rest[:middle]), self.penalty_b.over(rest[middle:last])
+        mass = rest.pop(last) if (len(rest) - last) % 2 else None  # The masks come as a pair, or not at all.
         cost = self.cost.over(tensors[:first])
-        return Call(cost, a, b, eta, left, right, *self[6:-1], tuple(rest[last:]))
+        return Call(cost, a, b, eta, left, right, *self[6:-2], tuple(rest[last:]), mass)
+
+    @property
+    def plain(self) -> bool:
+        """See `Problem.plain`."""
+        return self.penalty_a.exponential and self.penalty_b.exponential and self.mass is None
 
     def weightless(self) -> tuple[Tensor, Tensor]:
         """With padding=False, the real sources and the real targets whose weight is 0."""
@@ -85,8 +97,7 @@ class Call(NamedTuple):
 
     def penalty(self, join: Callable[[Tensor, Tensor], Tensor]) -> Penalty:
         """One penalty for both sides, whose parameters are the two sides' put together by `join`."""
-        pairs = zip(self.penalty_a.tensors, self.penalty_b.tensors, strict=True)
-        return self.penalty_a.over([join(left, right) for left, right in pairs])
+        return joined(self.penalty_a, self.penalty_b, join)
 
     def with_batch(self) -> "Call":
         """With `batch` set from the tensors. Raises if their shapes do not broadcast."""
@@ -134,14 +145,14 @@ def _scalars(name: str, value: Any, like: Tensor) -> Tensor:
     return cast(as_real_tensor(name, value, home), torch.float64)
 
 
-def sides_of(tau: Any) -> tuple[Any, Any]:
-    """The sources' τ and the targets'."""
-    if isinstance(tau, tuple) and len(tau) != 2:
-        raise ValueError(f"tau as a tuple means (tau_a, tau_b), but it has {len(tau)} entries")
-    return tau if isinstance(tau, tuple) else (tau, tau)
+def _penalty(choice: Choice, like: Tensor) -> Penalty:
+    kind = choice._formulas
+    return kind(*[_scalars(label, getattr(choice, label), like) for label in kind.labels])
 
 
-def make_call(cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings) -> Call:
+def make_call(
+    cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings, penalty: Any = None, mass: Any = None
+) -> Call:
     """Convert the arguments of `solve`, and check all that can be checked without their values."""
     cost, uniform = as_source(cost), (a is None, b is None)
     like, (n, m) = cost.tensors[0], cost.shape
@@ -153,10 +164,11 @@ def make_call(cost: Any, a: Any, b: Any, tau: Any, eta: Any, settings: Settings)
     rows, cols = cost.sizes
     (a, a_eps), (b, b_eps) = as_weights("a", a, n, rows, like), as_weights("b", b, m, cols, like)
     real = () if settings.padding else (present(rows, n, like.device), present(cols, m, like.device))
-    tau_a, tau_b = sides_of(tau)
-    penalty_a = KL(_scalars("tau", tau_a, like))
-    penalty_b = KL(_scalars("tau", tau_b, like)) if isinstance(tau, tuple) else penalty_a
+    left, right = chosen(tau, penalty, mass)
+    penalty_a = _penalty(left, like)
+    penalty_b = penalty_a if right is left else _penalty(right, like)
+    mass = None if mass is None else _scalars("mass", mass, like)
     eps = max(a_eps, b_eps, torch.finfo(like.dtype).eps)
     unregularised = bool(eta == 0) if not like.is_cpu and isinstance(eta, float | int) else None
     tensors = cost, a, b, _scalars("eta", eta, like), penalty_a, penalty_b
-    return Call(*tensors, settings, eps, (), uniform, unregularised, real=real).with_batch()
+    return Call(*tensors, settings, eps, (), uniform, unregularised, real=real, mass=mass).with_batch()

@@ -1,6 +1,6 @@
 """The primal value, the duality gap, and the tolerance that the gap is held to.
 
-A plan that misses an exact marginal by more than float64 rounding is no upper bound. Its value is infinite.
+A plan that misses a hard constraint by more than float64 rounding is no upper bound. Its value is infinite.
 """
 
 import math
@@ -23,7 +23,7 @@ class Certificate(NamedTuple):
     gap: Tensor
     tolerance: Tensor
     converged: Tensor
-    met: Tensor  # Whether the plan has the exact marginals, within their allowance.
+    met: Tensor  # Whether the plan meets the hard constraints, within their allowance.
     marginals: Tensor  # (B, n + m)
 
     def select(self, items: Tensor) -> "Certificate":
@@ -45,13 +45,11 @@ class PairTerms(NamedTuple):
     size: Tensor  # <|C|, X>, or a bound of the same order.
 
 
-def _tolerance(
-    problem: Problem, value: Tensor, costs: Tensor, potentials: Tensor, masses: Tensor, moved: Tensor
-) -> Tensor:
+def _tolerance(problem: Problem, value: Tensor, costs: Tensor, potentials: Tensor, moved: Tensor) -> Tensor:
     """max(atol, rtol · |value − base|, floor); docs/certificate.md explains the floor."""
     eps = torch.finfo(problem.weights.dtype).eps
     atol, rtol, regularised_rtol = problem.tolerances
-    distance = (value - problem.side_penalty.base_value(masses + problem.stranded)).abs()
+    distance = (value - problem.base).abs()
     relative = torch.where(problem.eta > 0, regularised_rtol * distance, rtol * distance)
     reach = problem.side_penalty.scale.nan_to_num(posinf=0).amax(1) * math.sqrt(eps)
     typical = problem.cost_size.where(problem.cost_size > 0, math.inf)
@@ -59,6 +57,19 @@ def _tolerance(
     potentials = potentials.fmin((size + moved * typical) / math.sqrt(eps))
     floor = ROUNDING * eps * (size + potentials + moved * reach.minimum(typical))
     return relative.maximum(floor).where(value < math.inf, 0).clamp(min=atol)
+
+
+def _snapped(problem: Problem, marginals: Tensor) -> tuple[Tensor, Tensor]:
+    """The marginals less the sums' own rounding, and the points that then miss a hard constraint."""
+    penalty, w = problem.penalty, problem.goals
+    corner = marginals.clamp(*penalty.corners(w))
+    near = (marginals - corner).abs() <= problem.rounding * corner + torch.finfo(torch.float64).tiny
+    marginals, (floor, ceiling) = corner.where(near, marginals), penalty.limits(w)
+    missed = ~((floor <= marginals) & (marginals <= ceiling))
+    if problem.mass is not None:
+        mass = problem.mass[:, None]
+        missed |= ~((problem.side_sums(marginals)[:, :1] - mass).abs() <= problem.rounding * mass)
+    return marginals, missed
 
 
 def assemble(
@@ -69,25 +80,23 @@ def assemble(
     A caller that has its own rule for whether the exact marginals are `met`, (B,), answers for the value too.
     """
     dtype = problem.weights.dtype
-    w, uv = problem.goals, uv.double().where(problem.live, 0)
-    missed = torch.zeros_like(w)
-    if problem.has_exact_side and met is None:
-        near = (marginals - w).abs() <= problem.allowance
-        marginals = w.where(problem.penalty.exact & near, marginals)  # The rest is the sum's own rounding.
-        missed.masked_fill_(problem.penalty.exact & ~near, math.inf)
-    values, gaps = problem.penalty.value_and_gap(marginals, w, uv)
-    terms = torch.cat([values + missed, gaps, missed, w, marginals, marginals * uv.abs()])
-    penalty, gap, missed, masses, moved, size = problem.side_sums(terms).view(6, -1, 2)
+    w, missed = problem.goals, torch.zeros_like(marginals)
+    if problem.has_limits and met is None:
+        marginals, outside = _snapped(problem, marginals)
+        missed.masked_fill_(outside, math.inf)
+    values, gaps = problem.penalty.value_and_gap(marginals, w, problem.seen(uv))
+    terms = torch.cat([values + missed, gaps, missed, marginals, marginals * uv.where(problem.live, 0).abs()])
+    penalty, gap, missed, moved, size = problem.side_sums(terms).view(5, -1, 2)
     met, gap = (missed == 0).all(1) if met is None else met, gap.sum(1) + pairs.gap
 
-    penalty = penalty + problem.side_penalty.abandoned(problem.stranded)
+    penalty = penalty + problem.abandoned
     unrounded = pairs.transport_cost + pairs.regulariser + penalty.sum(1)
     value = round_up(unrounded, dtype).nan_to_num_(math.inf, math.inf, -math.inf)  # NaN is from an overflow.
     gap = gap.clamp(min=0) * GAP_MARGIN
     if problem.regularised:
         gap = gap + (VALUE_ROUNDING * (unrounded.abs() + pairs.size)).where(problem.eta > 0, 0)
     gap = round_up(gap + (value - unrounded), dtype).nan_to_num(math.inf, math.inf)
-    tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), masses, moved[:, 0]).to(dtype)
+    tolerance = _tolerance(problem, unrounded, pairs.size, size.sum(1), moved[:, 0]).to(dtype)
     converged = (gap <= tolerance.nan_to_num_(0, math.inf)) & (gap < math.inf) & met
     spent = pairs.transport_cost.to(dtype)
     return Certificate(value, spent, gap, tolerance, converged, met, marginals.to(dtype))
@@ -122,14 +131,14 @@ def _dual_regulariser(problem: Problem, uv: Tensor) -> Tensor:
 def certify(problem: Problem, candidate: Candidate) -> Certificate:
     """Score a candidate in float64. Where η = 0, its potentials must be feasible, as a c-transform's are.
 
-    The plan is scored as the user will get it, unless a side is exact: rounded, it would miss that marginal.
+    The plan is scored as the user will get it, unless rounding it could make it miss a corner of its penalty.
     """
     plan, uv = candidate
     costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
-    if problem.fused:
+    if problem.fused and problem.plain:
         return load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
-    mass = plan.values.to(uv.dtype).double()
-    if problem.has_exact_side:
+    mass = (plan.values.to(uv.dtype) if problem.plain else plan.values).double()
+    if problem.has_exact_side and problem.plain:
         mass = plan.values.where(problem.side_penalty.exact.any(1, keepdim=True), mass)
     used = mass != 0
     spent = (mass * costs).where(used, 0)

@@ -17,7 +17,7 @@ from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDI
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.certificate import Certificate
-from gemuot_torch.problem.penalty_cpu import base_value, scale, value_and_gap
+from gemuot_torch.problem.penalties.kl_cpu import base_value, scale, value_and_gap
 from gemuot_torch.problem.problem import Candidate, Problem
 
 EPS, TINY = torch.finfo(torch.float64).eps, torch.finfo(torch.float64).tiny

@@ -7,7 +7,7 @@ import triton.language as tl
 from gemuot_torch.core import precision
 from gemuot_torch.costs.dense.triton_items import POINTS, ends, pairs_from, spread
 from gemuot_torch.costs.dense.triton_kernels import INF
-from gemuot_torch.problem.penalty_triton import scale, value_and_gap
+from gemuot_torch.problem.penalties.kl_triton import scale, value_and_gap
 
 EPS, TINY = tl.constexpr(torch.finfo(torch.float64).eps), tl.constexpr(torch.finfo(torch.float64).tiny)
 ROUNDING, GAP_MARGIN = tl.constexpr(precision.ROUNDING), tl.constexpr(precision.GAP_MARGIN)

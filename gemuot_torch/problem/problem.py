@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import on_fused_cpu
+from gemuot_torch.core.backend import host, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs, scattered, signs
-from gemuot_torch.core.precision import MARGINAL_ROUNDING, round_down
+from gemuot_torch.core.precision import MARGINAL_ROUNDING, round_down, round_up
 from gemuot_torch.core.ranks import ALONE, Ranks
 from gemuot_torch.costs.base import COLS, ROWS, Cost
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.penalties.curves import CURVE, DEFAULTS
+from gemuot_torch.problem.penalties.shift import searched_shift
 
 # A cost counts as a mask if it is this many times the smallest tenth of a sample of so many.
 MASK_RATIO, MASK_SAMPLE = 1e4, 128
@@ -53,6 +56,8 @@ class Problem:
     tolerances: tuple[float, float, float] = (0.0, 0.0, 0.0)  # See `Settings.tolerances`.
     ranks: Ranks = ALONE  # With several, n counts this process's source points only.
     unrounded: Tensor | None = None  # `goals`, where the weights' dtype cannot hold them.
+    mass: Tensor | None = None  # (B,), float64: the plan's total, if it is given
+    forfeit: Tensor | None = None  # (B, 2): the penalty on stranded points, unless `stranded` tells it
 
     def __len__(self) -> int:
         return self.weights.shape[0]
@@ -70,6 +75,41 @@ class Problem:
         """Whether Numba kernels can work on whole items."""
         return self.ranks.size == 1 and on_fused_cpu(self.weights)
 
+    @property
+    def plain(self) -> bool:
+        """Whether all targets are exponential and the mass is free, which gives solvers closed forms."""
+        return self.side_penalty.exponential and self.mass is None
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether a plan may miss a hard constraint, so that it must be repaired and kept in float64."""
+        return self.has_exact_side or not self.plain
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """The two sides' penalty for compiled kernels, (B, 2): τ if the problem is plain, or else a CURVE."""
+        if self.plain:
+            return host(self.side_penalty.packed())
+        curves = np.empty((len(self), 2), CURVE)
+        for name, own in (DEFAULTS | self.side_penalty.curve()).items():
+            curves[name] = host(own) if isinstance(own, Tensor) else own
+        curves["mass"] = math.nan if self.mass is None else host(self.mass)[:, None]
+        curves["forfeit"] = host(self.abandoned)
+        return curves
+
+    @cached_property
+    def abandoned(self) -> Tensor:
+        """The penalty on each side's stranded points, (B, 2)."""
+        return self.side_penalty.abandoned(self.stranded) if self.forfeit is None else self.forfeit
+
+    @cached_property
+    def base(self) -> Tensor:
+        """The optimum for C = 0 and η = 0, (B,), from which a relative tolerance is measured."""
+        if self.plain:
+            return self.side_penalty.base_value(self.side_sums(self.goals) + self.stranded)
+        uv = self.origin.double()
+        return self.dual(uv if self.mass is not None else self.shifted(uv)) + self.abandoned.sum(1)
+
     @cached_property
     def live(self) -> Tensor:
         return self.weights > 0
@@ -80,10 +120,14 @@ class Problem:
         return self.weights.double() if self.unrounded is None else self.unrounded
 
     @cached_property
+    def rounding(self) -> Tensor:
+        """The share, (B, 1), by which float64 rounding can set a marginal or the total mass off."""
+        return (MARGINAL_ROUNDING + self.total(self.live.double())) * torch.finfo(torch.float64).eps
+
+    @cached_property
     def allowance(self) -> Tensor:
-        """How far float64 rounding can set each point's marginal from its goal."""
-        limits, terms = torch.finfo(torch.float64), self.total(self.live.double())
-        return (MARGINAL_ROUNDING + terms) * limits.eps * self.goals + limits.tiny
+        """How far that can set each point's marginal from its goal."""
+        return self.rounding * self.goals + torch.finfo(torch.float64).tiny
 
     @cached_property
     def sampled_sizes(self) -> Tensor:
@@ -132,8 +176,9 @@ class Problem:
         return signs(self.weights, self.n)
 
     def select(self, items: Tensor) -> "Problem":
-        fields = ["weights", "eta", "cost_size", "stranded", *["unrounded"] * (self.unrounded is not None)]
-        tensors = {name: getattr(self, name).index_select(0, items) for name in fields}
+        fields = "weights", "eta", "cost_size", "stranded", "unrounded", "mass", "forfeit"
+        given = {name: getattr(self, name) for name in fields}
+        tensors = {name: own.index_select(0, items) for name, own in given.items() if own is not None}
         cost, penalty = self.cost.select(items), self.side_penalty.select(items)
         return replace(self, cost=cost, side_penalty=penalty, **tensors)
 
@@ -162,12 +207,37 @@ class Problem:
         """The log of the marginals that the potentials ask for, and −inf at removed points."""
         return self.penalty.log_target(self.log_weights, uv.where(self.live, 0))
 
+    def multipliers(self, uv: Tensor) -> Tensor:
+        """Each side's λ, (B, 2) in float64, at which its part of uv − λ asks for the given mass.
+
+        Solvers keep u ⊕ v comparable with C, so the mass's multiplier is within uv. It is the sum of these.
+        """
+        assert self.mass is not None
+        sizes, mass = [self.n, self.m], self.mass[:, None]
+        sides = zip(self.goals.split(sizes, 1), uv.double().where(self.live, 0).split(sizes, 1), strict=True)
+        found = [self.side_penalty.side(side).multiplier(*own, mass) for side, own in enumerate(sides)]
+        return torch.cat(found, 1)
+
+    def seen(self, uv: Tensor) -> Tensor:
+        """The potentials as the penalties see them, in float64, with 0 at removed points."""
+        uv = uv.double() if self.mass is None else uv.double() - self.spread(self.multipliers(uv))
+        return uv.where(self.live, 0)
+
+    def dual(self, uv: Tensor) -> Tensor:
+        """The live points' part of the dual objective, (B,) in float64."""
+        total = self.total(self.penalty.dual(self.goals, self.seen(uv)).where(self.live, 0))[:, 0]
+        return total if self.mass is None else total + self.mass * self.multipliers(uv).sum(1)
+
     def best_shift(self, uv: Tensor) -> Tensor:
         """The λ, (B, 1), for which (u + λ, v − λ) has the largest dual value.
 
         With both sides exact every λ gives the same value. It then centres u and v, which saves their digits.
         """
-        shift = self.side_penalty.best_shift(self, uv)
+        if self.mass is not None:  # The multipliers take up any shift.
+            return self.centring_shift(uv)
+        shift = (
+            self.side_penalty.best_shift(self, uv) if self.plain else searched_shift(self, uv).to(uv.dtype)
+        )
         return self.centring_shift(uv).where(self.balanced, shift) if self.has_exact_side else shift
 
     def shifted(self, uv: Tensor) -> Tensor:
@@ -208,4 +278,16 @@ class Problem:
 
     def feasible(self, uv: Tensor) -> Tensor:
         """Good potentials for η = 0 from any: a c-transform of each side, then the best shift."""
-        return round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))
+        uv = round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))
+        if self.plain or self.mass is not None:
+            return uv
+        # No cost is below the two sides' lowest potentials together, so raising one to that keeps u ⊕ v ≤ C.
+        return self.admissible(
+            self.tightened(self.admissible(self.tightened(self.admissible(uv), ROWS)), COLS)
+        )
+
+    def admissible(self, uv: Tensor) -> Tensor:
+        """uv raised to where the dual is finite, which with a given mass it always is."""
+        if self.mass is not None:
+            return uv
+        return uv.maximum(round_up(self.penalty.lowest, uv.dtype)).where(self.live, -math.inf)

@@ -17,7 +17,7 @@ from gemuot_torch.core.status import Faults, Status
 from gemuot_torch.costs.base import COLS, DIRTY, EMPTY, FORBIDDEN, NEGATIVE, ROWS, SIZE, Cost
 from gemuot_torch.costs.sharded import ShardedCost
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.problem.problem import Problem
 
 
@@ -119,15 +119,17 @@ def _screen_closely(problem: Problem, call: Call, survey: Tensor) -> Screened:
         problem = replace(problem, cost=problem.cost.cleaned())
     ratios = _mass_ratios(problem, call.weight_eps, faults)
     problem = _without(problem, faults.invalid)
-    if survey[:, NEGATIVE].any():
+    if survey[:, NEGATIVE].any() and problem.plain:
         _check_overflow(problem, call.settings.reg or 0.0, faults)
         problem = _without(problem, faults.invalid)
     stranded = None
     if (survey[:, FORBIDDEN] + survey[:, EMPTY]).any():
         stranded = problem.without_partner() if problem.n and problem.m else problem.live
         mass = problem.side_sums(problem.weights.double() * stranded)
-        problem = replace(problem, weights=problem.weights.masked_fill(stranded, 0), stranded=mass)
-    infeasible = ((problem.stranded > 0) & problem.side_penalty.exact).any(1)
+        forfeit = problem.side_sums(problem.penalty.abandoned(problem.weights.double() * stranded))
+        weights = problem.weights.masked_fill(stranded, 0)
+        problem = replace(problem, weights=weights, stranded=mass, forfeit=forfeit)
+    infeasible = (problem.side_penalty.limits(problem.stranded)[0] > 0).any(1)
     status = infeasible * int(Status.INFEASIBLE) + faults.invalid * int(Status.INVALID)
     problem = replace(problem, weights=problem.weights.masked_fill(infeasible[:, None], 0))
     problem = _rescaled(problem, ratios.masked_fill(faults.invalid[:, None], 1), call.settings)
@@ -149,8 +151,9 @@ def screen(call: Call, cost: Cost | None = None, survey: Tensor | None = None) -
     weights, penalty, eta = (_flatten_on_host if on_host else _flatten)(call)
     survey = cost.survey(weights) if survey is None else survey
     size, stranded = survey.select(1, SIZE).contiguous(), torch.zeros_like(penalty.scale)
-    problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks)
-    if weights.numel() and ranks is ALONE:
+    mass = None if call.mass is None else call.flat(call.mass[..., None])[:, 0]
+    problem = Problem(cost, weights, penalty, eta, size, stranded, ranks=ranks, mass=mass)
+    if weights.numel() and ranks is ALONE and problem.plain:
         bounds = _extremes(weights, penalty.scale, eta, survey, on_host)
         least, most, scale_min, scale_max, eta_min, eta_max, _, odd = bounds
         problem.regularised, problem.unregularised = eta_max > 0, eta_min == 0

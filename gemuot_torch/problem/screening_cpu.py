@@ -20,8 +20,8 @@ from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, SIZE
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.costs.dense.cpu import survey_arrays
 from gemuot_torch.costs.dense.cpu_kernels import DEPTH
-from gemuot_torch.problem.penalty import KL
-from gemuot_torch.problem.penalty_cpu import log_largest_mass, scale
+from gemuot_torch.problem.penalties.kl import KL
+from gemuot_torch.problem.penalties.kl_cpu import log_largest_mass, scale
 from gemuot_torch.problem.problem import Problem
 
 # For each dtype, the log of a mass that `screening` is sure to allow, however it rounds.

@@ -103,6 +103,11 @@ class Solution:
         return self._fields().v
 
     @property
+    def multiplier(self) -> Tensor:
+        """λ, the price of a given `mass`, or 0 without one. It has no gradient."""
+        return self._result.multiplier
+
+    @property
     def gap(self) -> Tensor:
         """`value` minus the dual objective at `u` and `v`."""
         return self._result.gap

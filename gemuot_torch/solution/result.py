@@ -11,7 +11,7 @@ from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.transfer import moved
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.sparse_plan import SparsePlan
 
@@ -39,6 +39,7 @@ class Result(NamedTuple):
     marginal_a: Tensor
     marginal_b: Tensor
     status: Tensor
+    multiplier: Tensor  # λ of a given mass, or 0. The surplus of a pair is u + v + λ − C.
     value: Tensor
     transport_cost: Tensor
     gap: Tensor
@@ -48,7 +49,7 @@ class Result(NamedTuple):
 
     @property
     def start(self) -> Start:
-        return self[:5]
+        return self.u + self.multiplier.unsqueeze(-1), *self[1:5]
 
     def to(self, device: torch.device) -> "Result":
         """By one copy. The method's code stays where it is."""

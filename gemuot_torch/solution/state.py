@@ -75,7 +75,7 @@ def _unpack_result(packed: Mapping[str, Any], method: str) -> Result:
     for name, count in counts.items():
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
     _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
-    return Result(**found, method=method_code(method))
+    return Result(**found, multiplier=torch.zeros_like(value), method=method_code(method))
 
 
 def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:

@@ -12,11 +12,12 @@ from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import host, load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
+from gemuot_torch.core.precision import round_up
 from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.call import Call
-from gemuot_torch.problem.penalty import KL, Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.problem.placement import goes_to_host, on_host, with_eta_known
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import Screened, screen
@@ -94,7 +95,7 @@ def _solve(
     method: str, monitor: Monitor, settings: Settings, problem: Problem, init: Candidate | None
 ) -> Outcome:
     run_method = partial(_run_method, method, monitor)
-    if method == "simplex" and _by_sorting(problem.cost, problem.side_penalty):
+    if method == "simplex" and problem.plain and _by_sorting(problem.cost, problem.side_penalty):
         general = partial(_solve_any_size, run_method, settings)
         return load("solvers.line").solve(general, problem, settings, monitor)
     if not problem.regularised:
@@ -173,6 +174,15 @@ def _potentials(problem: Problem, outcome: Outcome, stranded: Tensor | None, cal
     return uv
 
 
+def _less_multiplier(problem: Problem, outcome: Outcome, uv: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The potentials as the penalties see them, and a given mass's λ. Rounded down, they stay feasible."""
+    if problem.mass is None or problem.n == 0 or problem.m == 0:
+        return uv, None
+    sides = problem.multipliers(outcome.candidate.uv).masked_fill(has_failed(outcome.status)[:, None], 0)
+    seen = (uv - problem.spread(sides)).where(problem.live | (uv != 0), 0)
+    return -round_up(-seen, uv.dtype), -round_up(-sides.sum(1), uv.dtype)
+
+
 def _run_without_sources(call: Call, start: Start) -> Result:
     """A rank with an empty share still takes part in every reduction, so it holds one removed point."""
     rows, *others = call.cost.tensors
@@ -197,7 +207,7 @@ def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
 
 
 def _in_memory(call: Call, data: Tensor, which: Tensor) -> bool:
-    if not (type(call.penalty_a) is type(call.penalty_b) is KL):
+    if not call.plain:
         return False
     return bool(on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel())
 
@@ -299,4 +309,5 @@ def run(call: Call, start: Start = ()) -> Result:
     finally:
         monitor.close()
     advise(problem, outcome, settings, batch)
-    return publish(outcome, _potentials(problem, outcome, stranded, call), method, problem.n, batch)
+    uv, multiplier = _less_multiplier(problem, outcome, _potentials(problem, outcome, stranded, call))
+    return publish(outcome, uv, method, problem.n, batch, multiplier)

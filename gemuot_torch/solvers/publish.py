@@ -16,10 +16,18 @@ def shown_potentials(uv: Tensor) -> Tensor:
     return uv.nan_to_num(math.nan, math.inf, 0.0)
 
 
-def publish(outcome: Outcome, uv: Tensor, method: str, n: int, batch: tuple[int, ...]) -> Result:
+def publish(
+    outcome: Outcome,
+    uv: Tensor,
+    method: str,
+    n: int,
+    batch: tuple[int, ...],
+    multiplier: Tensor | None = None,
+) -> Result:
     plan, proof, sides = outcome.candidate.plan, outcome.certificate, (n, uv.shape[1] - n)
     plan = plan.with_values(cast(plan.values, uv.dtype))
-    fields = [uv, proof.marginals, *plan, outcome.status, proof.value, proof.transport_cost]
+    multiplier = torch.zeros_like(proof.value) if multiplier is None else multiplier
+    fields = [uv, proof.marginals, *plan, outcome.status, multiplier, proof.value, proof.transport_cost]
     fields += [proof.gap, proof.tolerance, outcome.iterations]
     if not batch:  # `squeeze` takes half the time of `view`, which matters on a small problem.
         fields = [field.squeeze(0) for field in fields]

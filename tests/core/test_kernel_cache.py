@@ -192,4 +192,4 @@ def test_the_cache_of_every_kernel_watches_the_files_of_all_its_callees():
     for kernel in kernels:
         assert _reached(kernel, set()) <= set(files.sources(Path(kernel.__code__.co_filename))), kernel
     (advance,) = (kernel for kernel in kernels if kernel.__name__ == "advance")
-    assert {"penalty_cpu.py", "lanes.py", "forest.py"} <= {path.name for path in _reached(advance, set())}
+    assert {"kl_cpu.py", "lanes.py", "forest.py"} <= {path.name for path in _reached(advance, set())}

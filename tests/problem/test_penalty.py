@@ -12,9 +12,9 @@ from torch.testing import assert_close
 
 from gemuot_torch import solve
 from gemuot_torch.core.settings import Settings
-from gemuot_torch.problem import penalty_cpu
 from gemuot_torch.problem.call import make_call
-from gemuot_torch.problem.penalty import KL
+from gemuot_torch.problem.penalties import kl_cpu
+from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.screening import screen
 
 TAU, W, UV, P = torch.tensor(
@@ -96,12 +96,12 @@ def test_the_largest_mass_is_that_of_the_most_negative_pair_alone():
 def test_the_twin_gives_the_same_numbers():
     @njit
     def formulas(packed, softness, p, w, uv):
-        return (*penalty_cpu.value_and_gap(packed, p, w, uv), penalty_cpu.curvature(softness, p))
+        return (*kl_cpu.value_and_gap(packed, p, w, uv), kl_cpu.curvature(softness, p))
 
     penalty = KL(TAU.index_fill(0, torch.tensor([2]), math.inf))
     columns = [tensor.tolist() for tensor in (penalty.packed(), penalty.packed(UV), P, W, UV)]
     found = UV.new_tensor([formulas(*point) for point in zip(*columns, strict=True)])
     assert_close(found.unbind(1), (*penalty.value_and_gap(P, W, UV), penalty.curvature(P)))
     targets = torch.empty_like(W)
-    penalty_cpu.targets(*(tensor.numpy() for tensor in (penalty.packed(UV), W, UV, P, targets)))
+    kl_cpu.targets(*(tensor.numpy() for tensor in (penalty.packed(UV), W, UV, P, targets)))
     assert_close(targets, penalty.target(W, UV, P))

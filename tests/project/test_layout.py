@@ -39,7 +39,7 @@ def test_every_way_of_importing_is_seen():
 
 def test_there_are_eight_folders_in_the_package_the_tests_and_the_page():
     entries = {path.name for path in PACKAGE.iterdir() if path.is_file() or any(path.glob("*.py"))}
-    assert entries == {*FOLDERS, "__init__.py", "py.typed"}
+    assert entries == {*FOLDERS, "__init__.py", "penalties.py", "py.typed"}
     assert all(any((ROOT / "tests" / folder).glob("test_*.py")) for folder in FOLDERS)
     assert re.findall(r"^\| `(\w+)/` \|", PAGE.read_text("utf-8"), re.MULTILINE) == FOLDERS
 

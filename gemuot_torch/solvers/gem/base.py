@@ -5,7 +5,7 @@ from abc import abstractmethod
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.problem.penalty import Penalty
+from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.solvers.gem.prox import Prox, minimise
 from gemuot_torch.solvers.loop import Solver
 

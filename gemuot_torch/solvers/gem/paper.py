@@ -10,7 +10,7 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import require_supported
 from gemuot_torch.costs.base import FORBIDDEN
-from gemuot_torch.problem.penalty import KL
+from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.base import CompositeGem, Gem
 from gemuot_torch.solvers.repair.rounding import round_to_marginals

@@ -17,7 +17,7 @@ from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.costs.dense.cpu import for_sweep_item
 from gemuot_torch.costs.dense.cpu_kernels import sweep_item
 from gemuot_torch.costs.listed import Compact
-from gemuot_torch.problem.penalty_cpu import curvature, targets
+from gemuot_torch.problem.penalties.kl_cpu import curvature, targets
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solvers.gem.ruot_start import Beginning
 

@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.threads import parallel
 from gemuot_torch.costs.dense.cpu_kernels import column_minima, row_minima, sweep
 from gemuot_torch.costs.listed import Matrices
-from gemuot_torch.problem.penalty_cpu import item_shift, log_mass, scale
+from gemuot_torch.problem.penalties.kl_cpu import item_shift, log_mass, scale
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solvers.gem.ruot_start import CLEARANCE, FIRST_LEVEL, LARGEST_EXPONENT, LOOKS, Beginning
 

@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.costs.base import SortedLine
-from gemuot_torch.problem.penalty_cpu import scale, unit_masses
+from gemuot_torch.problem.penalties.kl_cpu import scale, unit_masses
 
 Array = np.ndarray
 Record = Any  # one element of a structured array

@@ -10,7 +10,7 @@ import math
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE
+from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE
 from gemuot_torch.solvers.line.job import EPS, MASS_EXPONENT, SKIPPED, Array, Job, Record
 
 # A number as the sum of two floats, and a bound on its error.

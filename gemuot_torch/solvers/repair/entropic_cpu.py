@@ -13,7 +13,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
 from gemuot_torch.problem.certificate_cpu import EPS, TINY
-from gemuot_torch.problem.penalty_cpu import dual, scale, value_and_gap
+from gemuot_torch.problem.penalties.kl_cpu import dual, scale, value_and_gap
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING
 from gemuot_torch.solution.entropic_plan_cpu import marginals, plan_entry
 

@@ -14,7 +14,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import SUM_ROUNDING
-from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
+from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain
 from gemuot_torch.solvers.simplex.settle import FAR, survey, weigh_nodes
 from gemuot_torch.solvers.simplex.stiffness import is_balanced

@@ -49,7 +49,8 @@ def _publish(job: Job, proof: tuple[Array, ...], n: int, batch: tuple[int, ...])
         uv[uv == -math.inf] = 0
     mass = job.mass.astype(uv.dtype, copy=False)
     lists = uv[:, :n], uv[:, n:], job.rows, job.cols, mass, marginals[:, :n], marginals[:, n:]
-    numbers = np.zeros(len(uv), np.int64), value, transport_cost, gap, tolerance, job.report[1]
+    status, multiplier = np.zeros(len(uv), np.int64), np.zeros(len(uv), uv.dtype)
+    numbers = status, multiplier, value, transport_cost, gap, tolerance, job.report[1]
     if batch:
         fields = [np.ascontiguousarray(own).reshape(*batch, -1) for own in lists]
     else:

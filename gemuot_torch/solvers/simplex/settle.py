@@ -14,7 +14,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly, decay
 from gemuot_torch.core.precision import SUM_ROUNDING
-from gemuot_torch.problem.penalty_cpu import NEGLIGIBLE, balance
+from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE, balance
 from gemuot_torch.solvers.simplex.forest import chain, regraft, root_of
 from gemuot_torch.solvers.simplex.workspace import EPS, Array, Record
 

@@ -8,7 +8,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly, bits_of, float_of
 from gemuot_torch.core.compiled.words import Words, entry, is_single, write
-from gemuot_torch.problem.penalty_cpu import scale, unit_masses
+from gemuot_torch.problem.penalties.kl_cpu import scale, unit_masses
 from gemuot_torch.solvers.simplex import passes
 from gemuot_torch.solvers.simplex.stiffness import FIRST_TOLERANCE, SOFTEST
 from gemuot_torch.solvers.simplex.workspace import STALLED, Array, Record, Workspace

@@ -16,7 +16,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import GAP_MARGIN, MARGINAL_ROUNDING
 from gemuot_torch.problem.certificate_cpu import EPS, store_rounded_up, tolerance_floor
-from gemuot_torch.problem.penalty_cpu import base_value, scale, target, value_and_gap
+from gemuot_torch.problem.penalties.kl_cpu import base_value, scale, target, value_and_gap
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING
 from gemuot_torch.solvers.sinkhorn.passes import SCORE, run
 from gemuot_torch.solvers.sinkhorn.workspace import (

@@ -25,7 +25,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lane_least, lane_sum, lesser, minimum, plus_product
 from gemuot_torch.core.compiled.memory import load, store, width_of, zeros
 from gemuot_torch.core.compiled.words import load_doubles, load_singles
-from gemuot_torch.problem.penalty_cpu import proximal
+from gemuot_torch.problem.penalties.kl_cpu import proximal
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BASES,
     GATHERED,

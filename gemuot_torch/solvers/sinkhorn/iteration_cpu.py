@@ -12,7 +12,7 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.pairs import _STRIDES
-from gemuot_torch.problem.penalty_cpu import item_shift, scale, target
+from gemuot_torch.problem.penalties.kl_cpu import item_shift, scale, target
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.solvers.sinkhorn.gibbs import fit_points, gather_columns, scale_columns
 from gemuot_torch.solvers.sinkhorn.passes import RESCUE, SWEEP, run

@@ -63,14 +63,15 @@ def _constants(batch: tuple[int, ...], dtype: np.dtype) -> tuple[Tensor, ...]:
 def _published_if_plain(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tensor, Tensor] | None:
     count, n, dtype, size = len(job.items), job.costs.shape[1], job.costs.dtype, job.goals.size
     vectors, fg = np.empty((2, size), dtype), np.empty(size)
-    numbers, counts = np.empty((4, count), dtype), np.empty((2, count), np.int64)
+    numbers, counts = np.zeros((5, count), dtype), np.empty((2, count), np.int64)
     if not _lay_out(job.items, job.points, n, vectors, fg, numbers, counts):
         return None
     cut, (places, mass, method) = count * n, _constants(batch, dtype)
     sides = vectors[0, :cut], vectors[0, cut:], vectors[1, :cut], vectors[1, cut:], fg[:cut], fg[cut:]
     u, v, left, right, f, g = map(from_numpy, [own.reshape(*batch, -1) for own in sides] if batch else sides)
-    numbers, counts = numbers.reshape((4, *batch)), counts.reshape((2, *batch))
-    rest = counts[0, ...], numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...], counts[1, ...]
+    numbers, counts = numbers.reshape((5, *batch)), counts.reshape((2, *batch))
+    proof = numbers[0, ...], numbers[1, ...], numbers[2, ...], numbers[3, ...]
+    rest = counts[0, ...], numbers[4, ...], *proof, counts[1, ...]
     return Result._make((u, v, places, places, mass, left, right, *map(from_numpy, rest), method)), f, g
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
-from gemuot_torch.problem.penalty_cpu import curvature, lowest_potential, moved_target
+from gemuot_torch.problem.penalties.kl_cpu import curvature, lowest_potential, moved_target
 from gemuot_torch.solvers.gem.newton.listing import open_costs
 from gemuot_torch.solvers.gem.newton.machine import take_steps
 from gemuot_torch.solvers.gem.newton.state import ENTRY, EPS, GOING, PAIR, PART, POINT, Array, Item

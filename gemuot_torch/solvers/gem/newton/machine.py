@@ -6,7 +6,7 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.problem.penalty_cpu import curvature
+from gemuot_torch.problem.penalties.kl_cpu import curvature
 from gemuot_torch.solvers.gem.newton.listing import Costs, relisted
 from gemuot_torch.solvers.gem.newton.shifts import balance_parts, leap, relax_points
 from gemuot_torch.solvers.gem.newton.state import (

@@ -11,7 +11,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly, leader
-from gemuot_torch.problem.penalty_cpu import (
+from gemuot_torch.problem.penalties.kl_cpu import (
     Demand,
     balancing_shift,
     curvature,

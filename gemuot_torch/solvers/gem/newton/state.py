@@ -12,7 +12,7 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import MACHINE_EPS
-from gemuot_torch.problem.penalty_cpu import moved_target
+from gemuot_torch.problem.penalties.kl_cpu import moved_target
 
 Array = np.ndarray
 Record = Any  # one element of a structured array

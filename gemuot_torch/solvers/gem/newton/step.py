@@ -7,7 +7,7 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.problem.penalty_cpu import curvature, target_change
+from gemuot_torch.problem.penalties.kl_cpu import curvature, target_change
 from gemuot_torch.solvers.gem.newton.shifts import is_rigid
 from gemuot_torch.solvers.gem.newton.state import EPS, LEAST_MASS, Array, Item, move_point
 from gemuot_torch.solvers.linear.laplacian_cpu import solve_item

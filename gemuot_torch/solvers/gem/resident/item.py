@@ -5,7 +5,7 @@ import triton.language as tl
 
 from gemuot_torch.costs.dense.triton_items import POINTS, read, side_sums, spread
 from gemuot_torch.costs.dense.triton_kernels import INF
-from gemuot_torch.problem import penalty_triton as penalty
+from gemuot_torch.problem.penalties import kl_triton as penalty
 from gemuot_torch.solvers.gem.resident import slots
 
 

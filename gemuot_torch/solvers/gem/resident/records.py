@@ -6,7 +6,7 @@ import triton.language as tl
 from gemuot_torch.costs.dense.triton_items import POINTS, marginals, pairs_from, put, read, side_sums, write
 from gemuot_torch.costs.dense.triton_kernels import INF, kernel
 from gemuot_torch.problem import certificate_triton as certificate
-from gemuot_torch.problem import penalty_triton as penalty
+from gemuot_torch.problem.penalties import kl_triton as penalty
 from gemuot_torch.solvers import loop
 from gemuot_torch.solvers.gem.resident import slots
 from gemuot_torch.solvers.gem.resident.item import locate

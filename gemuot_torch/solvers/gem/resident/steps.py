@@ -5,7 +5,7 @@ import triton.language as tl
 
 from gemuot_torch.costs.dense.triton_items import POINTS, ends, pairs_from, put, read, spread, sweep, write
 from gemuot_torch.costs.dense.triton_kernels import INF, kernel
-from gemuot_torch.problem import penalty_triton as penalty
+from gemuot_torch.problem.penalties import kl_triton as penalty
 from gemuot_torch.solvers.gem import ruot
 from gemuot_torch.solvers.gem.resident import slots
 from gemuot_torch.solvers.gem.resident.item import best_shift, exact_sides, locate, moved, step_penalty

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.problem.certificate import certify
-from gemuot_torch.problem.penalty import KL
+from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.resident import slots
 from gemuot_torch.solvers.gem.resident.solver import BEST, NEW, ResidentGemRuot

@@ -1,6 +1,6 @@
-"""The Numba twin of `penalty`. Kernels hand these functions what `Penalty.packed` gave them, unread.
+"""The Numba twin of `kl`. Kernels hand these functions what `Penalty.packed` gave them, unread.
 
-For KL that is τ in float64, and its inverse, the softness, in the steps of a solver.
+That is τ in float64, and its inverse, the softness, in the steps of a solver.
 """
 
 import math
@@ -15,7 +15,7 @@ from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import lesser, minimum
 from gemuot_torch.core.compiled.scalars import LOG2_E, power_of_two
 from gemuot_torch.core.precision import SUM_ROUNDING
-from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
+from gemuot_torch.problem.penalties.kl_series import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
 # A potential of this many τ leaves a point e^-600 of its weight. Capping it there changes no digit of the
 # value, and keeps the simplex's pivots away from flows that have underflowed.

@@ -1,6 +1,6 @@
-"""The Triton twin of `penalty`. Kernels hand these functions what `Penalty.packed` gave them, unread.
+"""The Triton twin of `kl`. Kernels hand these functions what `Penalty.packed` gave them, unread.
 
-For KL that is τ in float64, and its inverse, the softness, in the steps of a solver.
+That is τ in float64, and its inverse, the softness, in the steps of a solver.
 """
 
 import triton
@@ -8,7 +8,7 @@ import triton.language as tl
 
 from gemuot_torch.costs.dense.triton_items import POINTS, side_sums, spread
 from gemuot_torch.costs.dense.triton_kernels import INF
-from gemuot_torch.problem.penalty import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
+from gemuot_torch.problem.penalties.kl_series import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
 SERIES_TERMS, SERIES_RADIUS = tl.constexpr(len(KL_SERIES)), tl.constexpr(KL_SERIES_RADIUS)
 WIDEST = tl.constexpr(WIDEST_RATIO)

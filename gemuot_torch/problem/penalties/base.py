@@ -1,0 +1,174 @@
+"""The price of a marginal that differs from its weights: what solvers may ask of it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.status import Faults
+
+if TYPE_CHECKING:
+    from gemuot_torch.problem.problem import Problem
+
+
+class Penalty(ABC):
+    """A convex function of one point's marginal p and weight w, with float64 parameters in `tensors`.
+
+    The formulas work entry by entry, and the parameters broadcast against their arguments. So one class
+    serves one side of a call, the two sides of a batch (B, 2), and all of its points (B, n + m). `uv` is a
+    finite potential, and its *target* is the marginal that it asks for. At a *kink* it asks for a range.
+    """
+
+    name: str  # Under which `PENALTIES` finds the class again inside an operator.
+    labels: tuple[str, ...]  # The parameters' names.
+    exponential = False  # Whether the target is w e^(−uv/scale), which has closed forms: see `Problem.plain`.
+    takes_mass = False  # Whether it has a `multiplier`.
+    receives = False  # Whether a point of weight 0 can get mass, unless the marginal is exact.
+    _softness: Tensor | None = None
+
+    def __init__(self, *tensors: Tensor) -> None:
+        self.tensors = tensors
+
+    def over(self, tensors: Sequence[Tensor]) -> Self:
+        """The same kind of penalty with other parameters. The value 1 is valid for any of them."""
+        return type(self)(*tensors)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return self.over([change(tensor) for tensor in self.tensors])
+
+    def select(self, items: Tensor) -> Self:
+        return self.map(lambda tensor: tensor.index_select(0, items))
+
+    def side(self, side: int) -> "Penalty":
+        """Of two sides, (B, 2): one of them, (B, 1)."""
+        return self.map(lambda tensor: tensor[:, side : side + 1])
+
+    def softness(self, like: Tensor) -> Tensor:
+        """1/`scale`, in the dtype of `like`. It is kept, since every step of a solver needs it."""
+        if self._softness is None or self._softness.dtype != like.dtype:
+            self._softness = self.scale.reciprocal().to(like.dtype)
+        return self._softness
+
+    @property
+    def exact(self) -> Tensor:
+        """Where the marginal must equal the weight."""
+        return self.scale == math.inf
+
+    @property
+    def lowest(self) -> Tensor:
+        """The least potential at which the dual term is finite."""
+        return torch.full_like(self.tensors[0], -math.inf)
+
+    def limits(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest marginal that are allowed at all."""
+        return w.where(self.exact, 0), w.where(self.exact, math.inf)
+
+    def corners(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The marginals below and above which the value rises at once, so that rounding has a price."""
+        return self.limits(w)
+
+    @property
+    @abstractmethod
+    def scale(self) -> Tensor:
+        """How far a potential must move to change its target much, or +inf if it has no such measure."""
+
+    @abstractmethod
+    def curve(self) -> dict[str, Tensor]:
+        """The penalty for compiled kernels: those fields of `curves.CURVE` that differ from the default."""
+
+    @abstractmethod
+    def check(self, faults: Faults) -> None:
+        """Report bad parameters, which are (B,) here."""
+
+    @abstractmethod
+    def only_at(self, mask: Tensor) -> Self:
+        """This penalty where the mask holds, and an exact marginal elsewhere."""
+
+    @abstractmethod
+    def value_and_gap(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        """The value within the `limits`; and value + p · uv − dual term, without cancellation."""
+
+    @abstractmethod
+    def abandoned(self, w: Tensor) -> Tensor:
+        """The value at p = 0, which is +inf outside the `limits`."""
+
+    @abstractmethod
+    def dual(self, w: Tensor, uv: Tensor) -> Tensor:
+        """The dual term: the least value + p · uv over all p."""
+
+    @abstractmethod
+    def weight_slope(self, w: Tensor, uv: Tensor) -> Tensor:
+        """The dual term's derivative in w. Here uv may be +inf, at a point with no partner."""
+
+    @abstractmethod
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        """The optimal value's derivative in each parameter. Here too uv may be +inf."""
+
+    @abstractmethod
+    def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest p at which the dual term is reached: both +inf below `lowest`."""
+
+    def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
+        """Of one side: the λ, (..., 1), at which uv − λ asks for `mass`, (..., 1), in all."""
+        raise NotImplementedError
+
+    def packed(self, like: Tensor | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def target(self, w: Tensor, uv: Tensor, origin: Tensor | None = None) -> Tensor:
+        """The p at which the dual term is reached, for the potential uv − origin."""
+        raise NotImplementedError
+
+    def log_target(self, log_w: Tensor, uv: Tensor) -> Tensor:
+        """Its logarithm, which survives where the target would overflow or vanish."""
+        raise NotImplementedError
+
+    def pull_log_target(self, uv: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
+        """From a gradient in `log_target`, those in the parameters."""
+        raise NotImplementedError
+
+    def curvature(self, target: Tensor) -> Tensor:
+        """How fast the target falls as the potential rises."""
+        raise NotImplementedError
+
+    def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
+        """About what each unit adds to the gap when the marginal is `miss` above its target."""
+        raise NotImplementedError
+
+    def proximal(self, uv: Tensor, reg: Tensor | float, span: slice = slice(None)) -> Tensor:
+        """Sinkhorn's update of the points in `span`, given what it would be for an exact marginal."""
+        raise NotImplementedError
+
+    def base_value(self, masses: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def best_shift(self, problem: "Problem", uv: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_largest_mass(self, problem: "Problem", reg: float) -> Tensor:
+        raise NotImplementedError
+
+
+class Priced(Penalty):
+    """A penalty with one parameter, its price τ. An infinite τ makes the marginal exact."""
+
+    labels = ("tau",)
+
+    @property
+    def tau(self) -> Tensor:
+        return self.tensors[0]
+
+    scale = tau
+
+    def check(self, faults: Faults) -> None:
+        faults.require_all("tau", self.tau, self.tau > 0, "> 0")
+
+    def only_at(self, mask: Tensor) -> Self:
+        return self.over([self.tau.where(mask, math.inf)])
+
+    def _finite(self) -> Tensor:
+        """τ, with 1 where the marginal is exact, so that the unused branch adds no NaN to a gradient."""
+        return self.tau.where(~self.exact, 1)

@@ -1,0 +1,86 @@
+"""Bounds on a marginal."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.precision import SUM_ROUNDING
+from gemuot_torch.core.status import Faults
+from gemuot_torch.problem.penalties.base import Penalty
+
+
+class Between(Penalty):
+    """0 for low · w ≤ p ≤ high · w. A potential above 0 asks for the least, and one below for the most."""
+
+    name, labels, takes_mass = "Between", ("low", "high"), True
+
+    @property
+    def low(self) -> Tensor:
+        return self.tensors[0]
+
+    @property
+    def high(self) -> Tensor:
+        return self.tensors[1]
+
+    @property
+    def scale(self) -> Tensor:
+        return torch.full_like(self.low, math.inf)
+
+    @property
+    def exact(self) -> Tensor:
+        return (self.low == 1) & (self.high == 1)
+
+    @property
+    def lowest(self) -> Tensor:
+        return torch.zeros_like(self.high).masked_fill_(self.high < math.inf, -math.inf)
+
+    def limits(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.low * w, (self.high * w).where(w > 0, 0)
+
+    def curve(self) -> dict[str, Tensor]:
+        return {"low": self.low, "high": self.high}
+
+    def check(self, faults: Faults) -> None:
+        low, high = self.tensors
+        faults.require_all("low", low, (low >= 0) & (low < math.inf), "finite and >= 0")
+        faults.require(
+            high >= low, "high must be >= low", lambda k: f"high is {high[k]:g} and low {low[k]:g}"
+        )
+
+    def only_at(self, mask: Tensor) -> Self:
+        return self.map(lambda bound: bound.where(mask, 1))
+
+    def value_and_gap(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        floor, ceiling = self.limits(w)
+        gap = uv * (p - floor.where(uv >= 0, ceiling))
+        return torch.zeros_like(gap), gap
+
+    def abandoned(self, w: Tensor) -> Tensor:
+        return torch.zeros_like(floor := self.low * w).masked_fill_(floor > 0, math.inf)
+
+    def dual(self, w: Tensor, uv: Tensor) -> Tensor:
+        floor, ceiling = self.limits(w)
+        return uv * floor.where(uv >= 0, ceiling)
+
+    def weight_slope(self, w: Tensor, uv: Tensor) -> Tensor:
+        high = self.high.where(self.high < math.inf, 0)
+        return uv.double().where(uv.isfinite(), 0) * self.low.where(uv >= 0, high)
+
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        pull = w * uv.where(uv.isfinite(), 0)
+        return pull.clamp(min=0), pull.clamp(max=0)
+
+    def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        floor, ceiling = self.limits(w)
+        return floor.where(uv >= 0, ceiling), floor.where(uv > 0, ceiling)
+
+    def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
+        """A weighted quantile: points fill up from the lowest potential, and λ is that of the last one."""
+        floor, ceiling = self.limits(w)
+        levels, order = uv.where(w > 0, math.inf).sort(-1)
+        filled = floor.sum(-1, keepdim=True) + (ceiling - floor).gather(-1, order).cumsum(-1)
+        full = (filled < mass * (1 - SUM_ROUNDING)).sum(-1, keepdim=True)
+        last = ((w > 0).sum(-1, keepdim=True) - 1).clamp(min=0)
+        return levels.gather(-1, full.minimum(last)).nan_to_num(0, 0, 0)

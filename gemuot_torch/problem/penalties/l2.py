@@ -1,0 +1,44 @@
+"""The squared penalty."""
+
+import math
+
+from torch import Tensor
+
+from gemuot_torch.problem.penalties.base import Priced
+
+
+class L2(Priced):
+    """τ (p − w)²/2, whose target is max(w − uv/τ, 0)."""
+
+    name, receives = "L2", True
+
+    def curve(self) -> dict[str, Tensor]:
+        return {"tau": self.tau, "give": self.tau.reciprocal()}
+
+    def _held(self, w: Tensor, uv: Tensor) -> Tensor:
+        """The potential, up to the one at which the target reaches 0."""
+        top = self._finite() * w
+        return uv.double().where(self.exact | (uv < top), top)
+
+    def value_and_gap(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        tau, excess, held = self._finite(), p - w, self._held(w, uv)
+        gap = tau / 2 * (excess + held / tau).square() + p * (uv - held)
+        return (tau / 2 * excess.square()).where(~self.exact, 0), gap.where(~self.exact, uv * excess)
+
+    def abandoned(self, w: Tensor) -> Tensor:
+        return (self.tau / 2 * w * w).where(w > 0, 0)
+
+    def dual(self, w: Tensor, uv: Tensor) -> Tensor:
+        held = self._held(w, uv)
+        return held * (w - held / (2 * self.tau))
+
+    def weight_slope(self, w: Tensor, uv: Tensor) -> Tensor:
+        held = self._held(w, uv)
+        return held.where(held.abs() < math.inf, 0)
+
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        return (((p - w).square() / 2).where(~self.exact, 0),)
+
+    def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        target = (w - uv / self.tau).clamp(min=0)
+        return target, target

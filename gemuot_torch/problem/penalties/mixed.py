@@ -1,0 +1,74 @@
+"""Two kinds of penalty as one, for a call whose sides differ."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.status import Faults
+from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.penalties.curves import DEFAULTS
+
+
+def _each(name: str) -> Any:
+    """The method or property that asks both kinds, and keeps each one's answer at its own points."""
+
+    def asked(self: "Mixed", *arguments: Any) -> Any:
+        left, right = (getattr(own, name) for own in self.parts)
+        return self.chosen(*((left(*arguments), right(*arguments)) if callable(left) else (left, right)))
+
+    return property(asked) if isinstance(getattr(Penalty, name), property) else asked
+
+
+class Mixed(Penalty):
+    """The tensors are 1 at the first kind's points and else 0, then each kind's parameters at all points."""
+
+    def __init__(self, kinds: tuple[Penalty, Penalty], *tensors: Tensor) -> None:
+        super().__init__(*tensors)
+        middle = 1 + len(kinds[0].labels)
+        self.parts = kinds[0].over(tensors[1:middle]), kinds[1].over(tensors[middle:])
+
+    def over(self, tensors: Sequence[Tensor]) -> Self:
+        return type(self)(self.parts, *tensors)
+
+    def chosen(self, left: Any, right: Any) -> Any:
+        if isinstance(left, tuple):
+            return tuple(map(self.chosen, left, right))
+        return torch.where(self.tensors[0] > 0, left, right)
+
+    def side(self, side: int) -> Penalty:
+        return self.parts[side].side(side)
+
+    def check(self, faults: Faults) -> None:
+        for part in self.parts:
+            part.check(faults)
+
+    def only_at(self, mask: Tensor) -> Self:
+        return self.over(
+            [self.tensors[0], *(own for part in self.parts for own in part.only_at(mask).tensors)]
+        )
+
+    def curve(self) -> dict[str, Tensor]:
+        left, right = (DEFAULTS | part.curve() for part in self.parts)
+        return {name: self.chosen(left[name], right[name]) for name in DEFAULTS}
+
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        left, right = (part.parameter_slopes(p, w, uv) for part in self.parts)
+        masked = *(self.chosen(own, 0) for own in left), *(self.chosen(0, own) for own in right)
+        return torch.zeros_like(masked[0]), *masked
+
+    scale, exact, lowest = map(_each, ("scale", "exact", "lowest"))
+    limits, corners, targets = _each("limits"), _each("corners"), _each("targets")
+    value_and_gap, abandoned = _each("value_and_gap"), _each("abandoned")
+    dual, weight_slope = _each("dual"), _each("weight_slope")
+
+
+def joined(left: Penalty, right: Penalty, join: Callable[[Tensor, Tensor], Tensor]) -> Penalty:
+    """One penalty for both sides, whose parameters are the two sides' put together by `join`."""
+    if type(left) is type(right):
+        return left.over([join(*pair) for pair in zip(left.tensors, right.tensors, strict=True)])
+    first = left.tensors[0].new_ones(())
+    return Mixed(
+        (left, right), join(first, first - 1), *(join(own, own) for own in left.tensors + right.tensors)
+    )

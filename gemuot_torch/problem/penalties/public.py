@@ -1,0 +1,91 @@
+"""The penalties as users write them. Each only holds its parameters, which `make_call` converts."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from gemuot_torch.problem.penalties import between, kl, l2, tv
+from gemuot_torch.problem.penalties.base import Penalty
+
+Scalars = float | Tensor
+
+
+class Choice:
+    """Its fields are the `labels` of its `_formulas`."""
+
+    _formulas: ClassVar[type[Penalty]]
+
+
+@dataclass(frozen=True)
+class KL(Choice):
+    """τ (p log(p/w) − p + w) for a marginal p and a weight w: mass fades smoothly as its cost rises.
+
+    `tau` is a positive number or a tensor over the batch, in the cost's units. `inf` makes the side exact.
+    """
+
+    tau: Scalars
+    _formulas = kl.KL
+
+
+@dataclass(frozen=True)
+class TV(Choice):
+    """τ |p − w|: each unit of mass that is dropped or created costs `tau`, which is given as for `KL`."""
+
+    tau: Scalars
+    _formulas = tv.TV
+
+
+@dataclass(frozen=True)
+class L2(Choice):
+    """τ (p − w)²/2: a point's mass falls in proportion to its cost, to 0. `tau` is in cost over mass."""
+
+    tau: Scalars
+    _formulas = l2.L2
+
+
+@dataclass(frozen=True)
+class Between(Choice):
+    """No price, but each marginal must lie between `low` and `high` times its weight. `high` may be `inf`."""
+
+    low: Scalars
+    high: Scalars
+    _formulas = between.Between
+
+
+Penalties = Choice | tuple[Choice, Choice]
+CHOICES: dict[str, Any] = {choice._formulas.name: choice for choice in (KL, TV, L2, Between)}
+PENALTIES: dict[str, type[Penalty]] = {name: choice._formulas for name, choice in CHOICES.items()}
+
+
+def _sides(name: str, given: Any) -> tuple[Any, Any]:
+    if isinstance(given, tuple) and len(given) != 2:
+        raise ValueError(f"{name} as a tuple means ({name}_a, {name}_b), but it has {len(given)} entries")
+    return given if isinstance(given, tuple) else (given, given)
+
+
+def sides_of(tau: Any) -> tuple[Any, Any]:
+    """The sources' τ and the targets'."""
+    return _sides("tau", tau)
+
+
+def chosen(tau: Any, penalty: Any, mass: Any) -> tuple[Choice, Choice]:
+    """The sources' penalty and the targets', from the three arguments that can set them."""
+    if tau is not None and penalty is not None:
+        raise ValueError("give tau or penalty, not both: tau=t is short for penalty=KL(t)")
+    if isinstance(tau, tuple):
+        penalty = tuple(map(KL, sides_of(tau)))
+    elif tau is not None:
+        penalty = KL(tau)
+    elif penalty is None and mass is None:
+        raise TypeError("missing a required argument: give tau, penalty or mass")
+    left, right = _sides("penalty", Between(0.0, 1.0) if penalty is None else penalty)
+    for own in (left, right):
+        if not isinstance(own, Choice):
+            kinds = f"one of {', '.join(CHOICES)} from gemuot_torch.penalties, or a tuple of two"
+            raise TypeError(f"penalty must be {kinds}, got {own!r}")
+    if mass is not None and not (type(left) is type(right) and left._formulas.takes_mass):
+        kinds = " or ".join(name for name, kind in PENALTIES.items() if kind.takes_mass)
+        found = f"{type(left).__name__} and {type(right).__name__}"
+        raise ValueError(f"mass needs the same kind of penalty on both sides, {kinds}, but they are {found}")
+    return left, right

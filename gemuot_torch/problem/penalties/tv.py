@@ -1,0 +1,46 @@
+"""The total variation penalty."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.problem.penalties.base import Priced
+
+
+class TV(Priced):
+    """τ |p − w|. A potential inside (−τ, τ) asks for w, at τ for up to w, and at −τ for w or more."""
+
+    name, receives = "TV", True
+
+    @property
+    def lowest(self) -> Tensor:
+        return -self.tau
+
+    def corners(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return w, w
+
+    def curve(self) -> dict[str, Tensor]:
+        return {"tau": self.tau, "wall": self.tau}
+
+    def value_and_gap(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        price, excess, held = self.tau.where(~self.exact, 0), p - w, uv.minimum(self.tau)
+        gap = excess.abs() * (price + excess.sign() * held) + p * (uv - held)
+        return price * excess.abs(), gap.where(uv >= -self.tau, math.inf)
+
+    def abandoned(self, w: Tensor) -> Tensor:
+        return (self.tau * w).where(w > 0, 0)
+
+    def dual(self, w: Tensor, uv: Tensor) -> Tensor:
+        return (w * uv.minimum(self.tau)).where(uv >= -self.tau, -math.inf)
+
+    def weight_slope(self, w: Tensor, uv: Tensor) -> Tensor:
+        slope = uv.double().where(uv < self.tau, self.tau).where(uv > -self.tau, -self.tau)
+        return slope.where(slope.isfinite(), 0)
+
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        return ((p - w).abs().where(~self.exact, 0),)
+
+    def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
+        least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
+        return least, torch.where(uv <= self.tau, w, 0).where(uv > -self.tau, math.inf)
