@@ -157,7 +157,7 @@ def gem_uot(
 ) -> Solution:
     """GEM-UOT: linearly convergent proximal steps, each solved by Newton's method. Accurate for η > 0.
 
-    The arguments are those of `gem_ruot`.
+    The arguments are those of `gem_ruot`, but the penalty must be KL and the mass free.
     """
     settings = Settings("gem-uot", schedule, rtol, atol, **known_limits(limits))
     return differentiable_solve(make_call(cost, a, b, tau, eta, settings, penalty, mass), init)

@@ -44,11 +44,19 @@ def choose_method(problem: Problem, settings: Settings) -> str:
     """The fastest solver for the device, η and tolerance: see docs/solvers.md."""
     if settings.method == "simplex" and problem.regularised:
         raise ValueError("eta must be 0 with method='simplex': use method='auto' for eta > 0")
+    only_kl = settings.schedule == "paper" or (settings.method == "gem-uot" and not settings.inner)
+    if only_kl and not problem.plain:
+        name = "schedule='paper'" if settings.schedule == "paper" else "GEM-UOT"
+        raise ValueError(
+            f"{name} needs penalty=KL on both sides and no mass: "
+            "use solve with method='auto', or gem_ruot with schedule='adaptive'"
+        )
     if settings.method != "auto":
         return settings.method
     if not problem.regularised:
         return "gem-ruot" if settings.has_tolerance and not problem.weights.is_cpu else "simplex"
-    return "gem-uot" if settings.rtol is not None and settings.rtol < TIGHT_RTOL else "gem-ruot"
+    tight = settings.rtol is not None and settings.rtol < TIGHT_RTOL
+    return "gem-uot" if tight and problem.plain else "gem-ruot"
 
 
 def _by_sorting(cost: Cost, *penalties: Penalty) -> bool:

@@ -62,6 +62,10 @@ class Penalty(ABC):
         """The least potential at which the dual term is finite."""
         return torch.full_like(self.tensors[0], -math.inf)
 
+    def highest(self, w: Tensor) -> Tensor:
+        """The potential above which the target is 0, so that the dual term stops rising; or +inf."""
+        return torch.full_like(self.tensors[0], math.inf)
+
     def limits(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest marginal that are allowed at all."""
         return w.where(self.exact, 0), w.where(self.exact, math.inf)
@@ -111,6 +115,19 @@ class Penalty(ABC):
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest p at which the dual term is reached: both +inf below `lowest`."""
 
+    def proximal_target(self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor) -> Tensor:
+        """The p that is a target of uv + step · (p − marginal), the dual term's proximal step.
+
+        An `exponential` penalty has no closed form for it, and gives 0: solvers follow its gradient instead.
+        """
+        return torch.zeros_like(marginal)
+
+    def proximal_multiplier(
+        self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor, mass: Tensor
+    ) -> Tensor:
+        """Of one side: the λ, (..., 1), at which the `proximal_target`s of uv − λ add up to `mass`."""
+        raise NotImplementedError
+
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         """Of one side: the λ, (..., 1), at which uv − λ asks for `mass`, (..., 1), in all."""
         raise NotImplementedError
@@ -136,7 +153,7 @@ class Penalty(ABC):
 
     def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
         """About what each unit adds to the gap when the marginal is `miss` above its target."""
-        raise NotImplementedError
+        return self.scale.to(miss.dtype)
 
     def proximal(self, uv: Tensor, reg: Tensor | float, span: slice = slice(None)) -> Tensor:
         """Sinkhorn's update of the points in `span`, given what it would be for an exact marginal."""

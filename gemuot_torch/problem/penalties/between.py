@@ -36,6 +36,9 @@ class Between(Penalty):
     def lowest(self) -> Tensor:
         return torch.zeros_like(self.high).masked_fill_(self.high < math.inf, -math.inf)
 
+    def highest(self, w: Tensor) -> Tensor:
+        return torch.zeros_like(self.low).masked_fill_(self.low > 0, math.inf)
+
     def limits(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return self.low * w, (self.high * w).where(w > 0, 0)
 
@@ -75,6 +78,22 @@ class Between(Penalty):
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         floor, ceiling = self.limits(w)
         return floor.where(uv >= 0, ceiling), floor.where(uv > 0, ceiling)
+
+    def proximal_target(self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor) -> Tensor:
+        return (marginal - uv / step).clamp(*self.limits(w))
+
+    def proximal_multiplier(
+        self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor, mass: Tensor
+    ) -> Tensor:
+        """Each target rises evenly with λ from its floor to its ceiling, so their sum is piecewise linear."""
+        floor, ceiling = self.limits(w)
+        empty, rate = uv.where(w > 0, 0) - step * marginal, (w > 0) / step
+        levels, order = torch.cat([empty + step * floor, empty + step * ceiling.minimum(mass)], -1).sort(-1)
+        slopes, widths = torch.cat([rate, -rate], -1).gather(-1, order).cumsum(-1)[..., :-1], levels.diff()
+        missing = mass - floor.sum(-1, keepdim=True) - (slopes * widths).cumsum(-1)  # At each piece's end.
+        piece = (missing > 0).sum(-1, keepdim=True).clamp_(max=widths.shape[-1] - 1)
+        back = (-missing / slopes).nan_to_num_(0).clamp_(min=0).minimum(widths)
+        return (levels[..., 1:] - back).gather(-1, piece)
 
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         """A weighted quantile: points fill up from the lowest potential, and λ is that of the last one."""

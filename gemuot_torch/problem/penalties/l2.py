@@ -15,6 +15,9 @@ class L2(Priced):
     def curve(self) -> dict[str, Tensor]:
         return {"tau": self.tau, "give": self.tau.reciprocal()}
 
+    def highest(self, w: Tensor) -> Tensor:
+        return (self.tau * w).where(~self.exact, math.inf)
+
     def _held(self, w: Tensor, uv: Tensor) -> Tensor:
         """The potential, up to the one at which the target reaches 0."""
         top = self._finite() * w
@@ -42,3 +45,9 @@ class L2(Priced):
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         target = (w - uv / self.tau).clamp(min=0)
         return target, target
+
+    def proximal_target(self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor) -> Tensor:
+        return (w + (step * (marginal - w) - uv) / (self.tau + step)).clamp_(min=0)
+
+    def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
+        return (self.tau.to(miss.dtype) * miss.abs() / 2).nan_to_num_(0, math.inf)

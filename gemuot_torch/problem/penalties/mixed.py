@@ -62,6 +62,7 @@ class Mixed(Penalty):
     limits, corners, targets = _each("limits"), _each("corners"), _each("targets")
     value_and_gap, abandoned = _each("value_and_gap"), _each("abandoned")
     dual, weight_slope = _each("dual"), _each("weight_slope")
+    highest, proximal_target, miss_price = map(_each, ("highest", "proximal_target", "miss_price"))
 
 
 def joined(left: Penalty, right: Penalty, join: Callable[[Tensor, Tensor], Tensor]) -> Penalty:

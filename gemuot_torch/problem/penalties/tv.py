@@ -17,6 +17,9 @@ class TV(Priced):
     def lowest(self) -> Tensor:
         return -self.tau
 
+    def highest(self, w: Tensor) -> Tensor:
+        return self.tau
+
     def corners(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return w, w
 
@@ -44,3 +47,7 @@ class TV(Priced):
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
         return least, torch.where(uv <= self.tau, w, 0).where(uv > -self.tau, math.inf)
+
+    def proximal_target(self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor) -> Tensor:
+        at_lowest, at_highest = marginal - (uv + self.tau) / step, marginal - (uv - self.tau) / step
+        return w.clamp(at_lowest, at_highest).clamp_(min=0)

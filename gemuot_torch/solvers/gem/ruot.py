@@ -16,11 +16,12 @@ from gemuot_torch.costs.base import Sweepable
 from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem import resident
+from gemuot_torch.solvers.gem.ruot_demand import miss_cost, proximal_target, smooth_part, smooth_target
 from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
-from gemuot_torch.solvers.recovery import marginal_error, recover
+from gemuot_torch.solvers.recovery import recover
 
 # The paper's step is t/2 over the curvature. On a quadratic the iteration is stable up to 2t/3.
 STRIDE = 0.6
@@ -49,7 +50,10 @@ class Totals(NamedTuple):
 
 
 class GemRuot(Solver):
-    """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a bound on each curvature."""
+    """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a bound on each curvature.
+
+    Both leave out the penalties that a proximal step takes. Between cycles, `miss` is y with those put in.
+    """
 
     interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
 
@@ -63,7 +67,8 @@ class GemRuot(Solver):
         self.waited = torch.zeros_like(two_eta)
         # Removed points get a huge negative number in place of −inf, which a step would turn into NaN.
         self.x_bar = x.clamp(min=-torch.finfo(x.dtype).max / 4)
-        self.x, self.penalty = self.x_bar.clone(), problem.penalty.only_at(problem.live)
+        self.x, self.kinked = self.x_bar.clone(), not problem.side_penalty.exponential
+        self.penalty, self.weights = smooth_part(problem)
         self.t, self.stride = torch.ones_like(two_eta), torch.full_like(two_eta, STRIDE)
         self.y, self.y_prev, self.d = (torch.zeros_like(x) for _ in range(3))
         self.cost: Sweepable = problem.cost
@@ -89,10 +94,17 @@ class GemRuot(Solver):
         self.origin = -self.offset * problem.direction
         if not self._fused(0):
             self._measure()
-        self.x_start, self.y_start = self.x_bar.clone(), self.y.clone()
+        self._find_miss()
+        self.x_start, self.y_start = self.x_bar.clone(), self.miss
+
+    def _find_miss(self) -> None:
+        """The marginals less their targets. At a kink, the target is that of a plain proximal step."""
+        self.miss = self.y.clone()
+        if self.kinked:
+            self.miss -= proximal_target(self.problem, self.x_bar, self.origin, self.y, 1 / self.d)
 
     def _target(self) -> Tensor:
-        return self.penalty.target(self.problem.weights, self.x_bar, self.origin)
+        return smooth_target(self.problem, self.penalty, self.weights, self.x_bar, self.origin)
 
     def _measure(self) -> None:
         """One sweep gives the gradient y and a bound on the curvature along each coordinate."""
@@ -110,19 +122,22 @@ class GemRuot(Solver):
         """In place, so that a captured CUDA graph can replay it."""
         t, self.given = self.t, None
         extrapolated = torch.addcmul(self.y, self.y - self.y_prev, (t - 1) / t)
+        if self.kinked:
+            asked = proximal_target(self.problem, self.x, self.origin, extrapolated, t * self.stride / self.d)
+            extrapolated.sub_(asked)
         self.x.addcdiv_(extrapolated.mul_(t * self.stride), self.d, value=-1)
         lead = self.x - self.x_bar
         self.x_bar.addcdiv_(lead, t.add_(1), value=2)
         self.y_prev.copy_(self.y)
         self._measure()
-        self._restart(self.problem.total(lead.mul_(self.y)) > 0)
+        self._restart(self.problem.total(lead.mul_(self.y - asked if self.kinked else self.y)) > 0)
 
     def _fused(self, steps: int) -> bool:
         """`step` that many times in one kernel, or `_measure` for 0. False where there is no such kernel."""
-        cost = self.cost.compact() if self.problem.fused else None
+        cost = self.cost.compact() if self.problem.fused and self.problem.plain else None
         if cost is not None:
             moving = self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
-            fixed = self.stride, self.two_eta, self.origin, self.penalty.packed(self.x), self.problem.weights
+            fixed = self.stride, self.two_eta, self.origin, self.penalty.packed(self.x), self.weights
             load("solvers.gem.ruot_cpu").take_steps(cost, self.problem.n, steps, MEMORY, *moving, *fixed)
         return cost is not None
 
@@ -134,14 +149,15 @@ class GemRuot(Solver):
 
     def _rise(self) -> Tensor:
         """How far the cycle went uphill, by the trapezoid rule."""
-        return self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
+        self._find_miss()
+        return self.problem.total((self.miss + self.y_start) * (self.x_bar - self.x_start))
 
     def _undo_where_rising(self) -> None:
         """Go back and halve the stride where the cycle went uphill."""
         undo = ~(self._rise() <= 0)
         self.stride = (self.stride * torch.full_like(self.t, 1.25).masked_fill_(undo, 0.5)).clamp_(max=STRIDE)
         if undo.any():
-            self.x_bar, self.y = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.y)
+            self.x_bar, self.miss = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.miss)
             self.x, self.y_prev = self.x_start.where(undo, self.x), self.y_start.where(undo, self.y_prev)
             self.t.masked_fill_(undo, 1)
             self.d.masked_fill_(undo, 0)
@@ -194,7 +210,7 @@ class GemRuot(Solver):
 
     def adapt(self, certificate: Certificate) -> None:
         problem = self.problem
-        ready = marginal_error(problem, self.y, self._target()) < READY * self.bias
+        ready = miss_cost(problem, self.miss, self._target()) < READY * self.bias
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
         self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))
@@ -209,7 +225,7 @@ class GemRuot(Solver):
 def first_cycle(problem: Problem, first: Beginning, monitor: Monitor) -> tuple[Tensor, int]:
     """The float64 potentials after one cycle from a cold start, and its number of steps."""
     steps = GemRuot.interval
-    if problem.fused and (cost := problem.cost.compact()) is not None:
+    if problem.fused and problem.plain and (cost := problem.cost.compact()) is not None:
         return load("solvers.gem.ruot_cpu").first_cycle(problem, cost, first, steps, STRIDE, MEMORY), steps
     return GemRuot(problem, None, first).one_cycle(monitor)
 

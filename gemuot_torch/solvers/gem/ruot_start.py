@@ -91,14 +91,23 @@ def _cheap_slack(problem: Problem, uv: Tensor, size: Tensor) -> Tensor:
     return found
 
 
+def _reach(problem: Problem) -> Tensor:
+    """The surplus, (B, 1), beyond which the penalties would have most points change their mass a lot."""
+    if problem.plain:
+        return problem.side_penalty.scale.amin(1, keepdim=True)
+    penalty, w = problem.penalty, problem.goals
+    highest = penalty.highest(w)
+    each = highest.where((highest > 0) & (highest < math.inf), penalty.scale)
+    return (problem.side_sums((w * each).where(problem.live, 0)) / problem.side_sums(w)).amax(1, keepdim=True)
+
+
 def _cold_level(problem: Problem, uv: Tensor) -> Tensor:
     """What a point's entries of Z should add up to, from the cheaper pairs' mean slack at feasible uv."""
     size = problem.cost_size[:, None].to(uv.dtype)
     slack = _cheap_slack(problem, uv, size)
     # Where the cheaper pairs all tie, only the others can give a scale; where all costs are 0, only τ can.
     slack = slack.where(slack > 0, size)
-    softer = problem.side_penalty.scale.amin(1, keepdim=True).to(uv.dtype)
-    level = (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(softer)
+    level = (FIRST_LEVEL * slack).where(size > 0, math.inf).minimum(_reach(problem).to(uv.dtype))
     return level.nan_to_num(posinf=1.0)
 
 
@@ -112,13 +121,40 @@ def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
 
 def dual_value(problem: Problem, uv: Tensor) -> Tensor:
     """The bound for η = 0 that feasible potentials give, (B, 1)."""
+    if problem.mass is not None:
+        return problem.dual(uv)[:, None]
     return problem.total(problem.penalty.dual(problem.weights, uv.where(problem.live, 0)))
 
 
+def _useful(problem: Problem, uv: Tensor) -> Tensor:
+    """uv within the range over which the dual terms are finite and still rise."""
+    if problem.plain:
+        return uv
+    highest = problem.penalty.highest(problem.goals)
+    if problem.mass is not None:
+        highest = highest + problem.spread(problem.multipliers(uv))
+    return problem.admissible(uv.minimum(highest.to(uv.dtype)))
+
+
+def _moving(problem: Problem, uv: Tensor) -> tuple[Tensor, Tensor]:
+    """About how many points a side move any mass at uv, and how much they move in all. Both are (B, 1)."""
+    if problem.plain:
+        return problem.larger_side, problem.total(problem.log_target(uv).exp()) / 2
+    seen = problem.seen(problem.admissible(uv))
+    least = problem.penalty.targets(problem.goals, seen)[0].where(problem.live, 0)
+    points = problem.side_sums(least.sign()).amax(1, keepdim=True)
+    mass = problem.total(least.where(points > 0, problem.goals)) / 2
+    mass = mass if problem.mass is None else problem.mass[:, None]
+    return points.to(uv.dtype).where(points > 0, problem.larger_side), mass.to(uv.dtype)
+
+
 def start(problem: Problem, init: Candidate | None) -> Beginning:
-    if init is None and problem.fused and isinstance(cost := problem.cost.compact(), Matrices):
+    fused = init is None and problem.fused and problem.plain
+    if fused and isinstance(cost := problem.cost.compact(), Matrices):
         return load("solvers.gem.ruot_start_cpu").start(problem, cost)
-    uv = problem.tightened(problem.tightened(problem.origin, ROWS), COLS)
+    uv = problem.origin
+    for side in (ROWS, COLS):
+        uv = _useful(problem, problem.tightened(uv, side))
     level = _cold_level(problem, uv)
     share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
@@ -129,13 +165,14 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
             mended = problem.feasible(earlier)
             earlier = earlier.where(warm, mended)
             warm |= dual_value(problem, mended) >= dual_value(problem, problem.feasible(uv))
+        earlier = _useful(problem, earlier)
         uv = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, uv)
     offset = problem.best_shift(uv)
     shift = offset * problem.direction
-    if problem.regularised:
+    if problem.regularised and problem.mass is None:
         lowest = -LARGEST_EXPONENT / problem.penalty.softness(uv) - shift + problem.origin
         uv = uv.maximum(lowest).where(problem.eta[:, None] > 0, uv)
-    mass = problem.total(problem.log_target(uv + shift).exp()) / 2
+    points, mass = _moving(problem, uv + shift)
     limits = torch.finfo(uv.dtype)
-    highest = (level * problem.larger_side / mass).clamp(limits.tiny, limits.max)
+    highest = (level * points / mass).clamp(limits.tiny, limits.max)
     return Beginning(uv, offset, share * highest, highest, warm, share * level)

@@ -161,7 +161,7 @@ def _by_the_faster(
 def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     if settings.schedule == "paper":
         return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    if problem.ranks.size > 1:
+    if problem.ranks.size > 1 or not problem.plain:
         return descend(problem, init, settings.max_iter, monitor)
     if not (settings.method == "auto" and problem.fused):
         return _ruot_first(settings, monitor, RUOT_STEPS, problem, init)
@@ -174,6 +174,8 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
     if settings.schedule == "paper":
         return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
+    if not problem.plain:  # An inner solve. GEM-UOT's own steps are derived for KL.
+        return solve_ruot(problem, settings, init, monitor)
     if _is_held(problem) and (problem.fused or settings.inner):
         return _by_the_faster(problem, settings, init, monitor, accurate=True)
     limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter

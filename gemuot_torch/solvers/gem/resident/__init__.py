@@ -23,6 +23,8 @@ def solver_for(problem: Problem) -> Any:
     like = problem.weights
     if not dense.on_fused_cuda(like) or problem.ranks.size > 1 or like.shape[1] > MOST_POINTS:
         return None
+    if not problem.plain:  # The kernels have KL's formulas only.
+        return None
     wanted = PAIR_BYTES * len(problem) * problem.n * problem.m
     if problem.cost.matrices() is None or wanted > room(like.device, wanted):
         return None
