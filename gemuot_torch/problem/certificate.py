@@ -135,7 +135,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certificate:
     """
     plan, uv = candidate
     costs, dual_regulariser = problem.cost.at(plan.rows, plan.cols), _dual_regulariser(problem, uv)
-    if problem.fused and problem.plain:
+    if problem.fused:
         return load("problem.certificate_cpu").certify(problem, candidate, costs, dual_regulariser)
     mass = (plan.values.to(uv.dtype) if problem.plain else plan.values).double()
     if problem.has_exact_side and problem.plain:

@@ -10,19 +10,21 @@ from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.jit import REORDER, by_type, kernel, subroutine
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.compiled.threads import HEAVY, parallel
 from gemuot_torch.core.precision import GAP_MARGIN, MACHINE_EPS, MARGINAL_ROUNDING, ROUNDING, VALUE_ROUNDING
 from gemuot_torch.core.tensors import cast
 from gemuot_torch.costs.listed import Matrices
 from gemuot_torch.problem.certificate import Certificate
-from gemuot_torch.problem.penalties.kl_cpu import base_value, scale, value_and_gap
+from gemuot_torch.problem.penalties import curve_cpu, kl_cpu
 from gemuot_torch.problem.problem import Candidate, Problem
 
 EPS, TINY = torch.finfo(torch.float64).eps, torch.finfo(torch.float64).tiny
 # A point's logarithms and its share of the plan, in simple operations.
 POINT_WORK = 24 * HEAVY
+# One side's value and gap; its mass, moved mass and <marginal, |uv|>; and whether it is met.
+SideTerms = tuple[float, float, float, float, float, bool]
 
 
 @subroutine()
@@ -48,26 +50,65 @@ def _pair_terms(
 
 
 @subroutine()
-def _side_terms(
-    marginals: Array, weights: Array, uv: Array, penalty: Any, stranded: float, allowance: float
-) -> tuple[float, float, float, float, float, bool]:
-    """One side's value and gap; its mass, moved mass and <marginal, |uv|>; and whether it is met."""
+def _plain_terms(
+    penalty: Any, marginals: Array, weights: Array, uv: Array, stranded: float, allowance: float, _: Array
+) -> SideTerms:
     value = gap = mass = moved = size = 0.0
     met = True
     for point in range(len(uv)):
         p, w = marginals[point], weights[point]
-        if scale(penalty) == math.inf:
+        if kl_cpu.scale(penalty) == math.inf:
             near = abs(p - w) <= allowance * w + TINY
             marginals[point] = p = w if near else p
             met &= near
         if w > 0 or p != 0:
             potential = np.float64(uv[point]) if w > 0 else 0.0
-            own_value, own_gap = value_and_gap(penalty, p, w, potential)
+            own_value, own_gap = kl_cpu.value_and_gap(penalty, p, w, potential)
             value, gap = value + own_value, gap + own_gap
             mass, moved, size = mass + w, moved + p, size + p * abs(potential)
     if stranded > 0:
-        value += value_and_gap(penalty, 0.0, stranded, 0.0)[0]
+        value += kl_cpu.value_and_gap(penalty, 0.0, stranded, 0.0)[0]
     return value if met else math.inf, gap, mass + stranded, moved, size, met
+
+
+@subroutine()
+def _curve_terms(
+    curve: Any, marginals: Array, weights: Array, uv: Array, _: float, allowance: float, wide: Array
+) -> SideTerms:
+    """`wide` is room for the potentials in float64."""
+    value = gap = moved = size = 0.0
+    met = True
+    for point in range(len(uv)):
+        wide[point] = uv[point]
+    price = curve_cpu.multiplier(curve, weights, wide)
+    for point in range(len(uv)):
+        p, w = marginals[point], weights[point]
+        if not w > 0:
+            met &= p == 0
+            continue
+        lower, upper = curve_cpu.corners(curve, w)
+        corner = lower if p < lower else upper if p > upper else p
+        near = abs(p - corner) <= allowance * corner + TINY
+        marginals[point] = p = corner if near else p
+        met &= near or curve.wall < math.inf
+        own_value, own_gap = curve_cpu.value_and_gap(curve, p, w, wide[point] - price)
+        value, gap, moved, size = value + own_value, gap + own_gap, moved + p, size + p * abs(wide[point])
+    met &= not abs(moved - curve.mass) > allowance * curve.mass
+    return value + curve.forfeit if met else math.inf, gap, 0.0, moved, size, met
+
+
+@subroutine(forceinline=True)
+def _plain_base(left: Any, right: Any, alpha: float, beta: float, w: Array, scratch: Array, n: int) -> float:
+    return kl_cpu.base_value(left, right, alpha, beta)
+
+
+@subroutine(forceinline=True)
+def _curve_base(left: Any, right: Any, alpha: float, beta: float, w: Array, scratch: Array, n: int) -> float:
+    return curve_cpu.base_value(left, right, w, scratch, n)
+
+
+_side_terms, _base = by_type(_plain_terms, _curve_terms), by_type(_plain_base, _curve_base)
+_scale = by_type(kl_cpu.scale, curve_cpu.scale)
 
 
 @subroutine()
@@ -93,16 +134,16 @@ def tolerance_floor(
 def _certify(
     uv: Array, rows: Array, cols: Array, masses: Array, costs: Array, weights: Array,
     penalties: Array, eta: Array, cost_size: Array, stranded: Array, dual_regulariser: Array,
-    n: int, limits: tuple[float, float, float, float],
+    n: int, curved: bool, limits: tuple[float, float, float, float],
     value: Array, transport_cost: Array, gap: Array, tolerance: Array, converged: Array, met: Array,
     marginals: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Certify the items `start:stop`. The arguments from `value` on are the outputs."""
     atol, rtol, regularised_rtol, eps = limits
-    sums = np.empty(uv.shape[1])
+    sums, scratch = np.empty(uv.shape[1]), np.empty(uv.shape[1])
     for k in range(start, stop):
         left, right = penalties[k, 0], penalties[k, 1]
-        exact = scale(left) == math.inf or scale(right) == math.inf
+        exact = curved or _scale(left) == math.inf or _scale(right) == math.inf
         spent, squares, surplus, size = _pair_terms(
             rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], exact, sums
         )
@@ -110,10 +151,10 @@ def _certify(
         for point in range(len(sums) if exact else 0):
             allowance += EPS if weights[k, point] > 0 else 0.0
         value_a, gap_a, alpha, moved, size_a, met_a = _side_terms(
-            sums[:n], weights[k, :n], uv[k, :n], left, stranded[k, 0], allowance
+            left, sums[:n], weights[k, :n], uv[k, :n], stranded[k, 0], allowance, scratch
         )
         value_b, gap_b, beta, _, size_b, met_b = _side_terms(
-            sums[n:], weights[k, n:], uv[k, n:], right, stranded[k, 1], allowance
+            right, sums[n:], weights[k, n:], uv[k, n:], stranded[k, 1], allowance, scratch
         )
 
         unrounded = spent + squares + (value_a + value_b)
@@ -124,8 +165,8 @@ def _certify(
         slack += VALUE_ROUNDING * size if eta[k] > 0 else 0.0
         store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
-        distance = abs(unrounded - base_value(left, right, alpha, beta))
-        floor = tolerance_floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
+        distance = abs(unrounded - _base(left, right, alpha, beta, weights[k], scratch, n))
+        floor = tolerance_floor(size, potentials, moved, _scale(left), _scale(right), cost_size[k], eps)
         relative = (regularised_rtol if eta[k] > 0 else rtol) * distance
         tolerance[k] = max(atol, relative, floor) if unrounded < math.inf else atol
         met[k] = met_a and met_b
@@ -171,15 +212,15 @@ def certify_arrays(
     count, real, flag = len(uv), uv.dtype, np.bool_
     numbers = np.empty(count, real), np.empty(count, real), np.empty(count, real), np.empty(count, real)
     out = *numbers, np.empty(count, flag), np.empty(count, flag), np.empty(uv.shape, real)
-    limits = *tolerances, MACHINE_EPS[real.char]
-    parallel(_certify, count, POINT_WORK * uv.size, *entries, *problem, n, limits, *out)
+    curved, limits = problem[1].dtype.names is not None, (*tolerances, MACHINE_EPS[real.char])
+    parallel(_certify, count, POINT_WORK * uv.size, *entries, *problem, n, curved, limits, *out)
     return out
 
 
 def certify(problem: Problem, candidate: Candidate, costs: Tensor, dual_regulariser: Tensor) -> Certificate:
     """`costs` are those of the plan's pairs, and `dual_regulariser` is ‖Z‖²/4η."""
     (rows, cols, masses), uv = candidate
-    items = problem.side_penalty.packed(), problem.eta, problem.cost_size, problem.stranded, dual_regulariser
+    items = problem.eta, problem.cost_size, problem.stranded, dual_regulariser
     entries = [host(own) for own in (uv, rows, cols, cast(masses, torch.float64), costs)]
-    arrays = [host(own) for own in (problem.goals, *items)]
+    arrays = [host(problem.goals), problem.packed, *map(host, items)]
     return Certificate(*map(from_numpy, certify_arrays(entries, arrays, problem.n, problem.tolerances)))

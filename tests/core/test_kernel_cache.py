@@ -179,7 +179,8 @@ def _reached(function, seen):
     """The files of a kernel's compiled callees, and theirs in turn."""
     names, scopes = function.__code__.co_names, [function.__globals__]
     scopes += [vars(found) for name in names if inspect.ismodule(found := function.__globals__.get(name))]
-    for found in (scope.get(name) for scope in scopes for name in names):
+    named = [scope.get(name) for scope in scopes for name in names]
+    for found in (own for each in named for own in getattr(each, "choices", [each])):
         callee = getattr(found, "py_func", getattr(found, "_defn", found))
         if inspect.isfunction(callee) and callee.__module__.startswith("gemuot_torch") and callee not in seen:
             seen.add(callee)

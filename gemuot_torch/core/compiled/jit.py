@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from gemuot_torch.core.backend import load
 from gemuot_torch.core.compiled import notice
@@ -49,8 +49,10 @@ class Recipe(NamedTuple):
     def subroutine(self, function: Function, options: dict[str, Any]) -> Any:
         # Neither way makes an entry point for Python, which could not pass a vector of `lanes`.
         decorator = register_jitable if self.style == PLAIN else numba.njit
-        options = options | {"no_cpython_wrapper": True, "_nrt": False}
-        return decorator(**self._options(options, "SubroutineCompiler"))(function)
+        options = self._options(options | {"no_cpython_wrapper": True, "_nrt": False}, "SubroutineCompiler")
+        compiled = decorator(**options)(function)
+        compiled.definition = function, options
+        return compiled
 
 
 def _works(recipe: Recipe) -> bool:
@@ -103,3 +105,29 @@ def subroutine(**options: Any) -> Callable[[Function], Any]:
     It compiles sooner without a Python entry point, and runs faster without reference counts.
     """
     return lambda function: RECIPE.subroutine(function, options)
+
+
+def _is_bare(kind: Any) -> bool:
+    kind = kind.dtype if isinstance(kind, numba.types.Array) else kind
+    return isinstance(kind, numba.types.Float | numba.types.NoneType)
+
+
+def by_type(bare: Any, structured: Any) -> Any:
+    """One of two subroutines, chosen when the caller is compiled. The other then costs no time at all.
+
+    `bare` serves where the first argument is a float, an array of floats or None, and `structured` where it
+    is anything else, such as a record.
+    """
+
+    def chosen(*arguments: Any) -> Any:
+        raise TypeError("only a kernel can call this")
+
+    def register(function: Function, options: dict[str, Any], wanted: bool) -> None:
+        @overload(chosen, jit_options=options, strict=False)
+        def choose(*kinds: Any) -> Function | None:
+            return function if _is_bare(kinds[0]) == wanted else None
+
+    register(*bare.definition, wanted=True)  # type: ignore[misc]
+    register(*structured.definition, wanted=False)  # type: ignore[misc]
+    chosen.choices = bare, structured  # type: ignore[attr-defined]
+    return chosen
