@@ -1,4 +1,4 @@
-"""The saved form of a `Solution`. Every later release must go on reading formats 1 and 2."""
+"""The saved form of a `Solution`. Every later release must go on reading formats 1 to 3."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,8 +19,9 @@ from gemuot_torch.solution.listed_plan import ListedPlan
 from gemuot_torch.solution.memory import require_room
 from gemuot_torch.solution.result import Result, method_code
 
-# The second only adds a sparse cost. A state without one keeps the first, which earlier releases read.
-FORMAT, SPARSE_FORMAT = 1, 2
+# The second adds a sparse cost, and the third the multiplier of a given mass. A state is written in the
+# earliest format that holds it, so that earlier releases read it.
+FORMAT, SPARSE_FORMAT, MULTIPLIER_FORMAT = 1, 2, 3
 # Each tensor's name, and the tensor whose shape it has.
 SHAPED_LIKE = {
     **dict.fromkeys(("value", "transport_cost", "gap", "tolerance", "status", "iterations"), "value"),
@@ -44,7 +45,11 @@ def _pack_entropic(plan: EntropicPlan) -> dict[str, Any]:
 
 def pack(result: Result, method: str, entropic: EntropicPlan | None) -> dict[str, Any]:
     packed = {"format": FORMAT, "method": method, **{name: getattr(result, name) for name in SHAPED_LIKE}}
-    return packed if entropic is None else {**packed, **_pack_entropic(entropic)}
+    if entropic is not None:
+        packed |= _pack_entropic(entropic)
+    if not result.multiplier.is_meta and result.multiplier.any():
+        packed |= {"format": MULTIPLIER_FORMAT, "multiplier": result.multiplier}
+    return packed
 
 
 def _require(holds: object, fault: str) -> None:
@@ -58,6 +63,16 @@ def _tensor(packed: Mapping[str, Any], name: str, dtype: torch.dtype | None = No
     _require(dtype in (None, tensor.dtype), f"{name!r} is {tensor.dtype}, not {dtype}")
     _require(tensor.device == packed["value"].device, f"{name!r} and 'value' are on different devices")
     return tensor
+
+
+def _unpack_multiplier(packed: Mapping[str, Any], value: Tensor) -> Tensor:
+    """The earlier formats have none, which means 0."""
+    if packed["format"] < MULTIPLIER_FORMAT:
+        _require("multiplier" not in packed, f"format {packed['format']} has no 'multiplier'")
+        return torch.zeros_like(value)
+    multiplier = _tensor(packed, "multiplier", value.dtype)
+    _require(multiplier.shape == value.shape, f"'multiplier' has the wrong shape, {tuple(multiplier.shape)}")
+    return multiplier
 
 
 def _unpack_result(packed: Mapping[str, Any], method: str) -> Result:
@@ -75,7 +90,7 @@ def _unpack_result(packed: Mapping[str, Any], method: str) -> Result:
     for name, count in counts.items():
         _require(((found[name] >= 0) & (found[name] < count)).all(), f"{name!r} is out of range")
     _require((found["mass"].isfinite() & (found["mass"] >= 0)).all(), "'mass' is negative or not finite")
-    return Result(**found, multiplier=torch.zeros_like(value), method=method_code(method))
+    return Result(**found, multiplier=_unpack_multiplier(packed, value), method=method_code(method))
 
 
 def _require_shape(name: str, tensor: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
@@ -99,7 +114,7 @@ def _unpack_entropic(packed: Mapping[str, Any], result: Result) -> EntropicPlan:
     _require(f.shape == result.u.shape and g.shape == result.v.shape, "its exponents have the wrong shape")
     _require(isinstance(packed.get("reg"), float) and packed["reg"] > 0, "it has no positive 'reg'")
     batch, n, m = result.value.shape, f.shape[-1], g.shape[-1]
-    if packed["format"] == SPARSE_FORMAT:
+    if packed["format"] == SPARSE_FORMAT or (packed["format"] == MULTIPLIER_FORMAT and SAVED[0] in packed):
         return ListedPlan(f, g, _unpack_sparse(packed, result.value, n, m), packed["reg"])
     if "metric" not in packed:
         cost = _tensor(packed, "cost", result.value.dtype)
@@ -118,9 +133,9 @@ def unpack(packed: Mapping[str, Any]) -> tuple[Result, str, EntropicPlan | None]
             f"state_dict must be the dict from Solution.state_dict(), got {type(packed).__name__}"
         )
     _require(isinstance(packed.get("format"), int), "it has no 'format'")
-    if packed["format"] not in (FORMAT, SPARSE_FORMAT):
+    if packed["format"] not in (FORMAT, SPARSE_FORMAT, MULTIPLIER_FORMAT):
         raise ValueError(
-            f"state_dict has format {packed['format']}, and this release reads up to {SPARSE_FORMAT}: "
+            f"state_dict has format {packed['format']}, and this release reads up to {MULTIPLIER_FORMAT}: "
             "upgrade gemuot_torch"
         )
     method = packed.get("method")

@@ -2,6 +2,7 @@
 
 import io
 import math
+import pickle
 
 import pytest
 import torch
@@ -58,6 +59,26 @@ ENTROPIC_1 = {
 MATRIX_1 = {"cost": tensor([[5.0]])}
 POINTS_1 = {"x": tensor([[0.0, 0.0]]), "y": tensor([[1.0, 2.0]]), "metric": "sqeuclidean"}
 
+# The same cost with mass=1.5: all of the pair at cost 1, and half of that at cost 2, which sets the price.
+PARTIAL_3 = {
+    "format": 3,
+    "method": "simplex",
+    "value": tensor(2.0),
+    "transport_cost": tensor(2.0),
+    "multiplier": tensor(2.0),
+    "gap": tensor(0.0),
+    "tolerance": tensor(2e-3),
+    "status": tensor(0),
+    "iterations": tensor(3),
+    "mass": tensor([1.0, 0.5]),
+    "rows": tensor([0, 1]),
+    "cols": tensor([1, 0]),
+    "u": tensor([-1.0, 0.0]),
+    "marginal_a": tensor([1.0, 0.5]),
+    "v": tensor([0.0, 0.0, 0.0]),
+    "marginal_b": tensor([0.5, 1.0, 0.0]),
+}
+
 
 def layout(state):
     return {name: (v.dtype, v.ndim) if isinstance(v, torch.Tensor) else v for name, v in state.items()}
@@ -79,6 +100,13 @@ def test_a_literal_sinkhorn_state_of_format_1_opens_and_starts_a_solve(cost):
     assert_close(stored.plan, tensor([[math.exp(-2)]]))
     assert_close(*([getattr(solution, name) for name in OUTPUTS] for solution in (stored, fresh)))
     assert layout(fresh.state_dict()) == layout(ENTROPIC_1 | cost)
+
+
+def test_a_literal_state_of_format_3_keeps_its_multiplier_and_earlier_ones_have_0():
+    stored = Solution.from_state_dict(PARTIAL_3)
+    assert stored.multiplier == 2 and Solution.from_state_dict(SPARSE_1).multiplier == 0
+    assert layout(stored.state_dict()) == layout(PARTIAL_3)
+    assert pickle.loads(pickle.dumps(stored)).multiplier == 2
 
 
 def through_a_file(solution):
@@ -120,7 +148,11 @@ def test_a_state_does_not_follow_later_changes_to_the_points(device):
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        (SPARSE_1 | {"format": 3}, "format 3.*upgrade"),
+        (SPARSE_1 | {"format": 4}, "format 4.*upgrade"),
+        (SPARSE_1 | {"format": 3}, "no tensor 'multiplier'"),
+        (PARTIAL_3 | {"format": 1}, "format 1 has no 'multiplier'"),
+        (PARTIAL_3 | {"multiplier": torch.ones(2)}, "'multiplier' has the wrong shape"),
+        (PARTIAL_3 | {"multiplier": tensor(2)}, "'multiplier' is torch.int64"),
         ({"weight": torch.ones(1)}, "no 'format'"),
         (SPARSE_1 | {"method": "other"}, "its method"),
         (SPARSE_1 | {"u": None}, "no tensor 'u'"),
