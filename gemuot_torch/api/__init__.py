@@ -71,7 +71,11 @@ def solve(
             weights may be a list whose items differ in size.
         a, b: weights (..., n) and (..., m) of any total mass; uniform with mass 1 by default.
         tau: a positive number, a tensor over the batch, or a tuple (tau_a, tau_b) of either. `inf` makes
-            that marginal exact.
+            that marginal exact. It is short for `penalty=KL(tau)`.
+        penalty: what takes the place of the KL terms: `KL`, `TV`, `L2` or `Between` from
+            `gemuot_torch.penalties`, or a tuple with one for each side.
+        mass: the plan's total, as a number or a tensor over the batch. Alone it means partial transport,
+            with `penalty=Between(0, 1)`. It also goes with `Between` on both sides, or KL on both.
         eta: the weight of the squared norm, as a number or a tensor over the batch.
         padding: whether a weight of 0 removes its point. If not, the point is real and can gain weight: its
             potential is its c-transform, and its weight gets the one-sided derivative.

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gemuot_torch.api import Limits, known_limits
 from gemuot_torch.autodiff.solve import differentiable_solve
@@ -14,8 +14,9 @@ from gemuot_torch.core.matmul import matmul
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.settings import Settings, require_range
 from gemuot_torch.core.tracing import entry, full_precision, refuse_jit_trace
+from gemuot_torch.nn.penalised import Penalised, brief
 from gemuot_torch.problem.call import make_call
-from gemuot_torch.problem.penalties.public import sides_of
+from gemuot_torch.problem.penalties.public import Between, Penalties, Scalars, chosen, penalty_sides, sides_of
 from gemuot_torch.solution import Solution
 
 
@@ -27,7 +28,29 @@ def _number(name: str, value: Any, **bounds: bool) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-class DomainAdaptationLoss(nn.Module):
+def _checked_tau(tau: Any) -> Any:
+    sides = tuple(_number("tau", side, positive=True, infinite=True) for side in sides_of(tau))
+    return sides if isinstance(tau, tuple) else sides[0]
+
+
+def _require_unbatched(penalty: Penalties | None, mass: Any) -> None:
+    """There is one problem, and the plans of a batch would all be summed into its loss."""
+    sides = () if penalty is None else penalty_sides(penalty)
+    for name, value in (*(field for own in sides for field in vars(own).items()), ("mass", mass)):
+        if isinstance(value, Tensor) and value.ndim > 0:
+            raise ValueError(f"{name} must be a number, got a tensor of shape {tuple(value.shape)}")
+
+
+def _require_matches(penalty: Penalties | None, mass: Any) -> None:
+    """No cost is negative here, so a plan that is free to be empty is empty, and the loss always 0."""
+    if penalty is None or mass is not None:
+        return
+    floors = [own.low for own in penalty_sides(penalty) if isinstance(own, Between)]
+    if [floor for floor in floors if not isinstance(floor, Tensor)] == [0, 0]:
+        raise ValueError("penalty lets the plan match nothing at no price: give a mass too, or a low above 0")
+
+
+class DomainAdaptationLoss(Penalised):
     """Pull each target sample toward the features and label of the source samples that it is matched to.
 
     With source features f and labels y, and target features g and class probabilities p,
@@ -41,6 +64,8 @@ class DomainAdaptationLoss(nn.Module):
     Args:
         tau: the price of dropping mass, in the units of C, or a tuple (source, target). `math.inf` gives
             balanced transport.
+        penalty, mass: as in `solve`, with numbers or 0-D tensors. Each batch has mass 1, so `mass=0.7` alone
+            matches the best 70 % of the samples.
         feature_weight, label_weight: the weights in C.
         eta: the weight of ‖X‖² in the transport problem, which spreads each sample over several matches.
         method: a method of `solve`; "sinkhorn", with `reg` and `reference`; or "gem-ot", with `atol` and
@@ -57,8 +82,10 @@ class DomainAdaptationLoss(nn.Module):
 
     def __init__(
         self,
-        tau: float | tuple[float, float],
+        tau: float | tuple[float, float] | None = None,
         *,
+        penalty: Penalties | None = None,
+        mass: Scalars | None = None,
         feature_weight: float = 0.1,
         label_weight: float = 0.1,
         eta: float = 0.0,
@@ -69,16 +96,20 @@ class DomainAdaptationLoss(nn.Module):
         atol: float | None = None,
         **limits: Unpack[Limits],
     ) -> None:
-        super().__init__()
+        chosen(tau, penalty, mass)
+        super().__init__(penalty, mass)
+        _require_unbatched(self.penalty, self.mass)
+        if method != "sinkhorn":  # Its entropy moves some mass.
+            _require_matches(self.penalty, self.mass)
         self.feature_weight = _number("feature_weight", feature_weight)
         self.label_weight = _number("label_weight", label_weight)
         self.eta = _number("eta", eta)
-        sides = tuple(_number("tau", side, positive=True, infinite=True) for side in sides_of(tau))
-        self.tau = sides if isinstance(tau, tuple) else sides[0]
+        self.tau = None if tau is None else _checked_tau(tau)
         if method in ("sinkhorn", "gem-ot") and eta > 0:
             raise ValueError(f"eta must be 0 with method={method!r}, got {eta}")
-        if method == "gem-ot" and (min(sides) < math.inf or not atol):
-            raise ValueError(f"method='gem-ot' needs tau=math.inf and atol > 0, got tau={tau}, atol={atol}")
+        if method == "gem-ot" and (mass is not None or sides_of(tau) != (math.inf, math.inf) or not atol):
+            given = f"{self._terms_repr()}, atol={atol}"
+            raise ValueError(f"method='gem-ot' needs tau=math.inf, no mass and atol > 0, got {given}")
         self._settings = Settings(
             method, rtol=rtol, atol=atol, reg=reg, reference=reference, **known_limits(limits)
         )
@@ -109,7 +140,9 @@ class DomainAdaptationLoss(nn.Module):
             labels = _checked_labels(source_features, labels, target_features, target_logits)
         with full_precision(source_features):
             cost = self._cost(source_features, labels, target_features, target_logits)
-            call = make_call(cost.detach(), None, None, self.tau, self.eta, self._settings)
+            call = make_call(
+                cost.detach(), None, None, self.tau, self.eta, self._settings, self.penalty, self.mass
+            )
             solution = differentiable_solve(call)
             plan = solution.detach().plan
             # A logit of −inf forbids a pair, whose 0 · inf must count as 0.
@@ -126,9 +159,13 @@ class DomainAdaptationLoss(nn.Module):
             return cost
         return cost - self.label_weight * logits.to(dtype).log_softmax(1).T.index_select(0, labels)
 
+    def _terms_repr(self) -> str:
+        terms = {"tau": self.tau, "penalty": self.penalty, "mass": self.mass}
+        return ", ".join(f"{name}={brief(value)}" for name, value in terms.items() if value is not None)
+
     def extra_repr(self) -> str:
         return (
-            f"tau={self.tau}, feature_weight={self.feature_weight}, label_weight={self.label_weight}, "
+            f"{self._terms_repr()}, feature_weight={self.feature_weight}, label_weight={self.label_weight}, "
             f"eta={self.eta}, method={self._settings.method!r}"
         )
 

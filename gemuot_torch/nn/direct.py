@@ -77,8 +77,9 @@ def _value(
 
 
 def value_directly(
-    x: Any, y: Any, a: Any, b: Any, tau: Any, eta: Any, metric: Any, options: Callable[[], Settings]
+    x: Any, y: Any, a: Any, b: Any, terms: Any, eta: Any, metric: Any, options: Callable[[], Settings]
 ) -> Tensor | None:
     """The value of each item, or None if the call must go the general way."""
-    taus = plain_taus(tau, eta)
+    tau, penalty, mass = terms
+    taus = plain_taus(tau, eta) if penalty is None and mass is None else None
     return None if taus is None else _value(x, y, a, b, taus, metric, options)

@@ -4,28 +4,31 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from gemuot_torch.api.distributed import ChooseInit, solve_across
 from gemuot_torch.autodiff.solve import differentiable_solve, start_fault
 from gemuot_torch.core.ragged import Sets
-from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice, require_range
-from gemuot_torch.core.tensors import as_real_tensor
+from gemuot_torch.core.settings import OPTIONS, PUBLIC_METHODS, Settings, require_choice
 from gemuot_torch.core.tracing import entry, may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.direct import value_directly
+from gemuot_torch.nn.penalised import Penalised, brief
 from gemuot_torch.problem.call import Call, Tau, make_call
-from gemuot_torch.problem.penalties.public import Scalars, sides_of
+from gemuot_torch.problem.penalties.public import Penalties, Scalars, chosen, sides_of
 from gemuot_torch.solution import Solution
 
 REDUCTIONS = ("mean", "sum", "none")
 LOSS_METRICS = (*METRICS, "precomputed")
 LOSS_METHODS = (*PUBLIC_METHODS, "sinkhorn")
+# The arguments `tau`, `penalty` and `mass`.
+Terms = tuple[Tau | None, Penalties | None, Scalars | None]
 
 
-def _settings(metric: Metric, reduction: str, debias: bool, tau: Tau, options: dict[str, Any]) -> Settings:
+def _settings(
+    metric: Metric, reduction: str, debias: bool, terms: Terms, options: dict[str, Any]
+) -> Settings:
     """Check the arguments that need no tensor. `options` are fields of `Settings`."""
     method, reference = options["method"], options["reference"]
     if not callable(metric):
@@ -35,11 +38,11 @@ def _settings(metric: Metric, reduction: str, debias: bool, tau: Tau, options: d
     if reference != "product" and method != "sinkhorn":
         raise ValueError(f"reference goes with method='sinkhorn', got method={method!r}")
     if debias:
-        _check_debias(metric, tau, method, reference)
+        _check_debias(metric, terms, method, reference)
     return Settings(**options)
 
 
-def _check_debias(metric: Metric, tau: Tau, method: str, reference: str) -> None:
+def _check_debias(metric: Metric, terms: Terms, method: str, reference: str) -> None:
     if method != "sinkhorn":
         raise ValueError(
             f"debias=True needs method='sinkhorn', got {method!r}: the exact loss has no bias, and with "
@@ -47,8 +50,9 @@ def _check_debias(metric: Metric, tau: Tau, method: str, reference: str) -> None
         )
     if reference != "product":
         raise ValueError(f"debias=True needs reference='product', got {reference!r}")
-    if isinstance(tau, tuple):
-        raise ValueError("debias=True needs one tau for both sides, got a tuple")
+    for name, given in zip(("tau", "penalty"), terms, strict=False):
+        if isinstance(given, tuple):
+            raise ValueError(f"debias=True needs one {name} for both sides, got a tuple")
     if metric == "precomputed":
         raise ValueError(
             "debias=True needs the points, for the costs within each set: metric is 'precomputed'"
@@ -60,15 +64,18 @@ def _check_eta(eta: Scalars, method: str) -> None:
         raise ValueError("eta must be 0 with method='sinkhorn', where reg takes its place")
 
 
-def _call(x: Any, y: Any, a: Any, b: Any, tau: Tau, eta: Scalars, metric: Metric, settings: Settings) -> Call:
+def _call(
+    x: Any, y: Any, a: Any, b: Any, terms: Terms, eta: Scalars, metric: Metric, settings: Settings
+) -> Call:
+    tau, penalty, mass = terms
     _check_eta(eta, settings.method)
     if metric == "precomputed":
         if y is not None:
             raise ValueError("y must be None with metric='precomputed': call loss(cost, a=a, b=b)")
-        return make_call(x, a, b, tau, eta, settings)
+        return make_call(x, a, b, tau, eta, settings, penalty, mass)
     if y is None:
         raise ValueError("y is missing: pass two point sets, or a cost with metric='precomputed'")
-    return make_call(PointCloud(x, y, metric), a, b, tau, eta, settings)
+    return make_call(PointCloud(x, y, metric), a, b, tau, eta, settings, penalty, mass)
 
 
 def _divergence(value: Tensor, call: Call) -> Tensor:
@@ -77,7 +84,9 @@ def _divergence(value: Tensor, call: Call) -> Tensor:
     for side, (points, weights) in enumerate(zip(call.cost.tensors, (call.a, call.b), strict=True)):
         cost, real = call.cost.over([points, points]), 2 * call.real[side : side + 1]
         own = call._replace(cost=cost, a=weights, b=weights, settings=inner, real=real)
-        value = value - differentiable_solve(own.with_batch()).value / 2
+        within = differentiable_solve(own.with_batch()).value
+        # A mass that one set cannot supply makes both values +inf, and the loss must stay so.
+        value = value - (within if call.mass is None else within.where(value.isfinite(), 0)) / 2
     counted = call.real or (call.a != 0, call.b != 0)  # Padding gets no gradient.
     a, b = call.a.where(counted[0], 0), call.b.where(counted[1], 0)
     value = value + (call.settings.reg or 0) / 2 * (a.sum(-1) - b.sum(-1)).square()
@@ -112,7 +121,9 @@ def uot_loss(
     a: Sets | None = None,
     b: Sets | None = None,
     *,
-    tau: Tau,
+    tau: Tau | None = None,
+    penalty: Penalties | None = None,
+    mass: Scalars | None = None,
     eta: Scalars = 0.0,
     padding: bool = True,
     metric: Metric = "sqeuclidean",
@@ -139,15 +150,16 @@ def uot_loss(
     """
     options = {"method": method, "reg": reg, "reference": reference, "rtol": rtol, "atol": atol}
     options = {**options, "max_iter": max_iter, "time_limit": time_limit, "check": check, "padding": padding}
+    terms = tau, penalty, mass
 
     def settings() -> Settings:
-        return _settings(metric, reduction, debias, tau, options)
+        return _settings(metric, reduction, debias, terms, options)
 
     def prepare() -> Call:
-        return _call(x, y, a, b, tau, eta, metric, settings())
+        return _call(x, y, a, b, terms, eta, metric, settings())
 
     if init is None and group is None and not return_solution:
-        value = value_directly(x, y, a, b, tau, eta, metric, settings)
+        value = value_directly(x, y, a, b, terms, eta, metric, settings)
         if value is not None:
             return _reduced(value, reduction)
     value, solution = _loss(x, prepare, lambda _: init, group, debias, return_solution)
@@ -155,13 +167,14 @@ def uot_loss(
     return (loss, solution) if return_solution else loss
 
 
-class UOTLoss(nn.Module):
+class UOTLoss(Penalised):
     """The unbalanced optimal transport value between two weighted point sets, as a differentiable loss.
 
         min over X ≥ 0   <C, X> + τ_a KL(X1 ‖ a) + τ_b KL(Xᵀ1 ‖ b) + η ‖X‖²
 
     Args:
-        tau, eta: as in `solve`. An `nn.Parameter` is learned, and any other tensor becomes a buffer.
+        tau, penalty, mass, eta: as in `solve`, where `penalty` takes the place of the KL terms. An
+            `nn.Parameter` is learned, and any other tensor becomes a buffer, inside a penalty too.
         metric: that of a `PointCloud`, or "precomputed". An `nn.Module` becomes a submodule.
         reduction: "mean", "sum" or "none", over the batch. The mean of an empty batch is 0.
         method: a method of `solve`, or "sinkhorn" with the `reg` and `reference` of `sinkhorn`.
@@ -181,12 +194,12 @@ class UOTLoss(nn.Module):
         -1.2131
     """
 
-    _version = 1  # Of the state_dict, in which PyTorch records it. docs/training.md has the format.
-
     def __init__(
         self,
-        tau: Tau,
+        tau: Tau | None = None,
         *,
+        penalty: Penalties | None = None,
+        mass: Scalars | None = None,
         eta: Scalars = 0.0,
         padding: bool = True,
         metric: Metric = "sqeuclidean",
@@ -204,37 +217,29 @@ class UOTLoss(nn.Module):
         return_solution: bool = False,
         group: Any = None,
     ) -> None:
-        super().__init__()
+        chosen(tau, penalty, mass)
+        super().__init__(penalty, mass)
         self.per_side = isinstance(tau, tuple)
         numbers = dict(zip(("tau_a", "tau_b"), sides_of(tau), strict=True)) if self.per_side else {"tau": tau}
-        for name, number in {**numbers, "eta": eta}.items():
-            self._hold(name, number)
+        for name, number in numbers.items():
+            self._hold_checked(name, number, optional=tau is None, positive=True, infinite=True)
+        self._hold_checked("eta", eta)
         self.metric, self.reduction, self.method, self.debias = metric, reduction, method, debias
         self.reg, self.reference, self.rtol, self.atol = reg, reference, rtol, atol
         self.max_iter, self.time_limit, self.check, self.padding = max_iter, time_limit, check, padding
         self.warm_start, self.return_solution, self.group = warm_start, return_solution, group
         self._previous: Solution | None = None
-        settings = self._settings()
+        settings = self._settings(self._terms())
         for name in _OPTIONS:  # As Python's own numbers, since the compiler takes NumPy's for tensors.
             setattr(self, name, getattr(settings, name))
         _check_eta(eta, method)
 
-    def _hold(self, name: str, value: Any) -> None:
-        value = value.item() if isinstance(value, np.generic) else value
-        if isinstance(value, float | int):
-            require_range(name, value, positive=name != "eta", infinite=name != "eta")
-            setattr(self, name, value)
-        elif isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
-            self.register_buffer(name, as_real_tensor(name, value))
+    def _terms(self) -> Any:
+        return (self.tau_a, self.tau_b) if self.per_side else self.tau, self.penalty, self.mass
 
-    def _tau(self) -> Any:
-        return (self.tau_a, self.tau_b) if self.per_side else self.tau
-
-    def _settings(self) -> Settings:
+    def _settings(self, terms: Terms) -> Settings:
         options = {name: getattr(self, name, _DEFAULTS[name]) for name in _OPTIONS}  # Old pickles lack some.
-        return _settings(self.metric, self.reduction, self.debias, self._tau(), options)
+        return _settings(self.metric, self.reduction, self.debias, terms, options)
 
     @entry
     def forward(
@@ -254,13 +259,18 @@ class UOTLoss(nn.Module):
         """
         remember = self.warm_start and may_remember()
         both = self.return_solution if return_solution is None else return_solution
+        terms = self._terms()
+
+        def settings() -> Settings:
+            return self._settings(terms)
+
         if init is None and self.group is None and not (both or remember):
-            value = value_directly(x, y, a, b, self._tau(), self.eta, self.metric, self._settings)
+            value = value_directly(x, y, a, b, terms, self.eta, self.metric, settings)
             if value is not None:
                 return _reduced(value, self.reduction)
 
         def prepare() -> Call:
-            return _call(x, y, a, b, self._tau(), self.eta, self.metric, self._settings())  # type: ignore[arg-type]
+            return _call(x, y, a, b, terms, self.eta, self.metric, settings())  # type: ignore[arg-type]
 
         def choose_init(call: Call) -> Solution | None:
             previous = self._previous
@@ -274,23 +284,14 @@ class UOTLoss(nn.Module):
             self._previous = solution.detach()
         return (loss, solution) if both else loss
 
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
-        version = metadata.get("version", 1)  # Formats such as safetensors drop it.
-        if version > self._version:
-            raise RuntimeError(
-                f"the state_dict of UOTLoss has version {version}, and this release reads {self._version}: "
-                "upgrade gemuot_torch"
-            )
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
-
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_previous": None}
 
     def extra_repr(self) -> str:
-        names = ["tau_a", "tau_b"] if self.per_side else ["tau"]
-        names += [name for name, own in _DEFAULTS.items() if _differs(getattr(self, name, own), own)]
-        shown = [name for name in names if name not in self._modules]
-        return ", ".join(f"{name}={_brief(getattr(self, name))}" for name in shown)
+        taus = ["tau_a", "tau_b"] if self.per_side else [] if self.tau is None else ["tau"]
+        changed = [name for name, own in _DEFAULTS.items() if _differs(getattr(self, name, own), own)]
+        shown = [name for name in (*taus, *changed) if name not in self._modules]
+        return ", ".join(f"{name}={brief(getattr(self, name))}" for name in shown)
 
 
 _DEFAULTS = UOTLoss.__init__.__kwdefaults__ or {}
@@ -299,9 +300,3 @@ _OPTIONS = tuple(name for name in OPTIONS if name in _DEFAULTS)
 
 def _differs(value: Any, default: Any) -> bool:
     return isinstance(value, Tensor) or value != default
-
-
-def _brief(value: Any) -> str:
-    if not isinstance(value, Tensor):
-        return repr(value)
-    return f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"

@@ -124,8 +124,8 @@ def test_a_literal_version_1_state_still_loads(version):
 
 def test_a_state_from_a_later_release_is_refused_and_changes_nothing():
     module = UOTLoss(torch.tensor(3.0))
-    with pytest.raises(RuntimeError, match=r"version 2.*upgrade"):
-        module.load_state_dict(stored_state(2, tau=1.0), strict=False)
+    with pytest.raises(RuntimeError, match=r"version 3.*upgrade"):
+        module.load_state_dict(stored_state(3, tau=1.0), strict=False)
     assert module.tau == 3
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from gemuot_torch.core.settings import require_range
 from gemuot_torch.problem.penalties import between, kl, l2, tv
 from gemuot_torch.problem.penalties.base import Penalty
 
@@ -15,6 +16,12 @@ class Choice:
     """Its fields are the `labels` of its `_formulas`."""
 
     _formulas: ClassVar[type[Penalty]]
+
+    def _check_numbers(self) -> None:
+        """Refuse a bad number ahead of any call, which checks tensors too."""
+        for label, value in vars(self).items():
+            if not isinstance(value, Tensor):
+                require_range(label, value, positive=True, infinite=True)
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,12 @@ class Between(Choice):
     high: Scalars
     _formulas = between.Between
 
+    def _check_numbers(self) -> None:
+        low = 0 if isinstance(self.low, Tensor) else self.low
+        require_range("low", low)
+        if not (isinstance(self.high, Tensor) or self.high >= low):
+            raise ValueError(f"high must be >= low, but high is {self.high} and low {self.low}")
+
 
 Penalties = Choice | tuple[Choice, Choice]
 CHOICES: dict[str, Any] = {choice._formulas.name: choice for choice in (KL, TV, L2, Between)}
@@ -69,21 +82,51 @@ def sides_of(tau: Any) -> tuple[Any, Any]:
     return _sides("tau", tau)
 
 
+def _advice(given: Any) -> str:
+    """What was probably meant by something that is no penalty."""
+    if isinstance(given, list):
+        return ": only a tuple means one for each side"
+    name = given.__name__ if isinstance(given, type) else given
+    for known, kind in PENALTIES.items():
+        if isinstance(name, str) and name.lower() == known.lower():
+            return f": write {known}({', '.join(kind.labels)}), with its parameters"
+    return ": tau=t is short for penalty=KL(t)" if isinstance(given, float | int | Tensor) else ""
+
+
+def penalty_sides(penalty: Any) -> tuple[Choice, Choice]:
+    """The sources' penalty and the targets'."""
+    sides = _sides("penalty", penalty)
+    for own in sides:
+        if not isinstance(own, Choice):
+            kinds = f"one of {', '.join(CHOICES)} from gemuot_torch.penalties, or a tuple of two"
+            raise TypeError(f"penalty must be {kinds}, got {own!r}{_advice(own)}")
+        for label in own._formulas.labels:
+            if isinstance(getattr(own, label), tuple):  # It would pass for a batch of two.
+                raise TypeError(
+                    f"{label} of {own._formulas.name} cannot be a tuple: give a tuple of two penalties for "
+                    "the two sides, or a tensor for a batch"
+                )
+    return sides
+
+
+def _short_for(tau: Any) -> tuple[Choice, Choice]:
+    first, second = sides_of(tau)
+    if isinstance(first, Choice) or isinstance(second, Choice):
+        raise TypeError(f"tau must be a number or a tensor: pass {tau!r} as penalty=")
+    left = KL(first)
+    return left, KL(second) if isinstance(tau, tuple) else left
+
+
 def chosen(tau: Any, penalty: Any, mass: Any) -> tuple[Choice, Choice]:
     """The sources' penalty and the targets', from the three arguments that can set them."""
     if tau is not None and penalty is not None:
         raise ValueError("give tau or penalty, not both: tau=t is short for penalty=KL(t)")
-    if isinstance(tau, tuple):
-        penalty = tuple(map(KL, sides_of(tau)))
-    elif tau is not None:
-        penalty = KL(tau)
+    if tau is not None:
+        left, right = _short_for(tau)
     elif penalty is None and mass is None:
         raise TypeError("missing a required argument: give tau, penalty or mass")
-    left, right = _sides("penalty", Between(0.0, 1.0) if penalty is None else penalty)
-    for own in (left, right):
-        if not isinstance(own, Choice):
-            kinds = f"one of {', '.join(CHOICES)} from gemuot_torch.penalties, or a tuple of two"
-            raise TypeError(f"penalty must be {kinds}, got {own!r}")
+    else:
+        left, right = penalty_sides(Between(0.0, 1.0) if penalty is None else penalty)
     if mass is not None and not (type(left) is type(right) and left._formulas.takes_mass):
         kinds = " or ".join(name for name, kind in PENALTIES.items() if kind.takes_mass)
         found = f"{type(left).__name__} and {type(right).__name__}"
