@@ -15,6 +15,7 @@ from gemuot_torch.costs.clouds.streamed import STREAM_ABOVE
 from gemuot_torch.costs.dense.cost import WORKING_SET_ENTRIES, DenseCost
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.costs.sources.points import PointSource
+from gemuot_torch.problem.penalties.public import TV
 from gemuot_torch.solution import Solution
 
 # The dtype that each is solved in.
@@ -58,6 +59,7 @@ def _small_solves(dtype: torch.dtype) -> None:
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
     _differentiate(gem_ruot(cloud, tau=1.0, eta=1.0, rtol=ROUGH), points)
+    gem_ruot(cloud, penalty=TV(0.1), rtol=ROUGH)
     gem_uot(points[0, :2].detach(), tau=1.0, atol=1.0, schedule="paper")  # For GEM-UOT's own steps.
     # With a default device set, as here, reading Sinkhorn's plan would leave this kernel out.
     exponents = torch.zeros(SMALL, dtype=torch.float64)
@@ -68,6 +70,7 @@ def _sparse_solves(dtype: torch.dtype) -> None:
     cost = _points(SMALL, SMALL, dtype)[0].tril().to_sparse()
     for solver in (solve, partial(gem_ruot, rtol=ROUGH)):
         solver(cost, tau=math.inf)
+    gem_ruot(cost, penalty=TV(0.1), rtol=ROUGH)
     solve(_points(WARMED, WARMED, dtype)[0].to_sparse(), tau=1.0)
 
 

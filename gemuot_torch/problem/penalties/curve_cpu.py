@@ -63,6 +63,19 @@ def asks(curve: Curve, w: float, uv: float) -> tuple[float, float]:
 
 
 @subroutine(forceinline=True)
+def proximal_target(curve: Curve, w: float, uv: float, marginal: float, rate: float) -> float:
+    """`Penalty.proximal_target`, for the step 1/rate."""
+    if curve.softness > 0:
+        return 0.0
+    if curve.give > 0:
+        return greater(w + (marginal - w - uv * rate) / (1 + curve.tau * rate), 0.0)
+    if curve.wall < math.inf:
+        at_lowest, at_highest = marginal - (uv + curve.wall) * rate, marginal - (uv - curve.wall) * rate
+        return greater(lesser(greater(w, at_lowest), at_highest), 0.0)
+    return lesser(greater(marginal - uv * rate, curve.low * w), curve.high * w if w > 0 else 0.0)
+
+
+@subroutine(forceinline=True)
 def corners(curve: Curve, w: float) -> tuple[float, float]:
     return (0.0, math.inf) if is_smooth(curve) else (curve.low * w, curve.high * w)
 

@@ -52,7 +52,8 @@ class Totals(NamedTuple):
 class GemRuot(Solver):
     """x and x_bar are the paper's two sequences, y the gradient at x_bar, and d a bound on each curvature.
 
-    Both leave out the penalties that a proximal step takes. Between cycles, `miss` is y with those put in.
+    y is the marginals less their targets. Where a penalty has kinks, the targets are what the last proximal
+    step `asked` for, and d leaves the penalty out.
     """
 
     interval = 20  # A certificate costs as much as 20 to 40 steps, and longer cycles adapt η too slowly.
@@ -70,7 +71,7 @@ class GemRuot(Solver):
         self.x, self.kinked = self.x_bar.clone(), not problem.side_penalty.exponential
         self.penalty, self.weights = smooth_part(problem)
         self.t, self.stride = torch.ones_like(two_eta), torch.full_like(two_eta, STRIDE)
-        self.y, self.y_prev, self.d = (torch.zeros_like(x) for _ in range(3))
+        self.y, self.y_prev, self.d, self.asked = (torch.zeros_like(x) for _ in range(4))
         self.cost: Sweepable = problem.cost
         self.centre = Pairs.empty(x)
         self.given = init  # The first proposal, until a step is taken.
@@ -94,17 +95,27 @@ class GemRuot(Solver):
         self.origin = -self.offset * problem.direction
         if not self._fused(0):
             self._measure()
-        self._find_miss()
-        self.x_start, self.y_start = self.x_bar.clone(), self.miss
-
-    def _find_miss(self) -> None:
-        """The marginals less their targets. At a kink, the target is that of a plain proximal step."""
-        self.miss = self.y.clone()
-        if self.kinked:
-            self.miss -= proximal_target(self.problem, self.x_bar, self.origin, self.y, 1 / self.d)
+        self._settle()
+        self.x_start, self.y_start = self.x_bar.clone(), self.y.clone()
 
     def _target(self) -> Tensor:
-        return smooth_target(self.problem, self.penalty, self.weights, self.x_bar, self.origin)
+        target = smooth_target(self.problem, self.penalty, self.weights, self.x_bar, self.origin)
+        return target.add_(self.asked) if self.kinked else target
+
+    def _retarget(self, x: Tensor, slope: Tensor, step: Tensor) -> Tensor:
+        """Choose the targets that make x − step · slope a proximal step, and return the slope under those."""
+        asked = proximal_target(self.problem, x, self.origin, slope.double() + self.asked, step)
+        change = asked - self.asked
+        slope = slope - change
+        self.asked.copy_(asked)
+        self.y.sub_(change)
+        self.y_prev.sub_(change)
+        return slope
+
+    def _settle(self) -> None:
+        """Choose the targets at x_bar itself, so that y tells how far it is from optimal."""
+        if self.kinked:
+            self._retarget(self.x_bar, self.y, self.d.reciprocal())
 
     def _measure(self) -> None:
         """One sweep gives the gradient y and a bound on the curvature along each coordinate."""
@@ -123,22 +134,21 @@ class GemRuot(Solver):
         t, self.given = self.t, None
         extrapolated = torch.addcmul(self.y, self.y - self.y_prev, (t - 1) / t)
         if self.kinked:
-            asked = proximal_target(self.problem, self.x, self.origin, extrapolated, t * self.stride / self.d)
-            extrapolated.sub_(asked)
+            extrapolated = self._retarget(self.x, extrapolated, t * self.stride / self.d)
         self.x.addcdiv_(extrapolated.mul_(t * self.stride), self.d, value=-1)
         lead = self.x - self.x_bar
         self.x_bar.addcdiv_(lead, t.add_(1), value=2)
         self.y_prev.copy_(self.y)
         self._measure()
-        self._restart(self.problem.total(lead.mul_(self.y - asked if self.kinked else self.y)) > 0)
+        self._restart(self.problem.total(lead.mul_(self.y)) > 0)
 
     def _fused(self, steps: int) -> bool:
         """`step` that many times in one kernel, or `_measure` for 0. False where there is no such kernel."""
-        cost = self.cost.compact() if self.problem.fused and self.problem.plain else None
+        cost = self.cost.compact() if self.problem.fused else None
         if cost is not None:
-            moving = self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
+            moving = self.asked, self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
             fixed = self.stride, self.two_eta, self.origin, self.penalty.packed(self.x), self.weights
-            load("solvers.gem.ruot_cpu").take_steps(cost, self.problem.n, steps, MEMORY, *moving, *fixed)
+            load("solvers.gem.ruot_cpu").take_steps(self.problem, cost, steps, MEMORY, *moving, *fixed)
         return cost is not None
 
     def advance(self, steps: int, monitor: Monitor) -> int:
@@ -149,18 +159,19 @@ class GemRuot(Solver):
 
     def _rise(self) -> Tensor:
         """How far the cycle went uphill, by the trapezoid rule."""
-        self._find_miss()
-        return self.problem.total((self.miss + self.y_start) * (self.x_bar - self.x_start))
+        self._settle()
+        return self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
 
     def _undo_where_rising(self) -> None:
         """Go back and halve the stride where the cycle went uphill."""
         undo = ~(self._rise() <= 0)
         self.stride = (self.stride * torch.full_like(self.t, 1.25).masked_fill_(undo, 0.5)).clamp_(max=STRIDE)
         if undo.any():
-            self.x_bar, self.miss = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.miss)
+            self.x_bar, self.y = self.x_start.where(undo, self.x_bar), self.y_start.where(undo, self.y)
             self.x, self.y_prev = self.x_start.where(undo, self.x), self.y_start.where(undo, self.y_prev)
             self.t.masked_fill_(undo, 1)
             self.d.masked_fill_(undo, 0)
+            self.asked.masked_fill_(undo, 0)
 
     def one_cycle(self, monitor: Monitor) -> tuple[Tensor, int]:
         """The potentials after a cycle's steps, in float64, and the number of those."""
@@ -210,7 +221,7 @@ class GemRuot(Solver):
 
     def adapt(self, certificate: Certificate) -> None:
         problem = self.problem
-        ready = miss_cost(problem, self.miss, self._target()) < READY * self.bias
+        ready = miss_cost(problem, self.y, self._target()) < READY * self.bias
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
         self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))

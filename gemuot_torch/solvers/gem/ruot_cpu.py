@@ -19,6 +19,7 @@ from gemuot_torch.costs.dense.cpu_kernels import sweep_item
 from gemuot_torch.costs.listed import Compact
 from gemuot_torch.problem.penalties.kl_cpu import curvature, targets
 from gemuot_torch.problem.problem import Problem
+from gemuot_torch.solvers.gem.ruot_demand_cpu import Demand, all_targets, retarget
 from gemuot_torch.solvers.gem.ruot_start import Beginning
 
 
@@ -61,19 +62,27 @@ def _measure(
 
 @kernel()
 def _take_steps(
-    cost: Any, n: int, steps: int, memory: float, totals: Array,
+    cost: Any, demand: Demand | None, n: int, steps: int, memory: float, totals: Array,
     x: Array, x_bar: Array, y: Array, y_prev: Array, d: Array, t: Array,
     stride: Array, two_eta: Array, origin: Array, penalty: Array, weights: Array,
     start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Take the steps in place; with none, only measure. `totals` is zeroed scratch, (2, B, n + m)."""
+    """Take the steps in place; with none, only measure. `totals` is zeroed scratch, (2, B, n + m).
+
+    A plain problem has no `demand`, and the lines that read one are then not compiled.
+    """
     lead, target = np.empty(x.shape[1], x.dtype), np.empty(x.shape[1], x.dtype)
     for k in range(start, stop):
         for _ in range(max(steps, 1)):
+            if demand is not None:  # noqa: SIM102
+                if steps and demand.kinked:
+                    retarget(demand, k, n, x[k], origin[k], y[k], y_prev[k], d[k], t[k, 0], stride[k, 0])
             if steps:
                 _move(x[k], x_bar[k], y[k], y_prev[k], d[k], t[k, 0], stride[k, 0], lead)
                 t[k, 0] += 1
             targets(penalty[k], weights[k], x_bar[k], origin[k], target)
+            if demand is not None:
+                all_targets(demand, k, n, penalty[k], weights[k], x_bar[k], target)
             sweep_item(cost, x_bar, n, totals, k)
             _measure(totals[0, k], totals[1, k], target, penalty[k], two_eta[k, 0], memory, y[k], d[k])
             if steps and _dot(lead, y[k]) > 0:
@@ -82,17 +91,25 @@ def _take_steps(
                     x[k, point] = x_bar[k, point]
 
 
-def _run(cost: Compact, n: int, steps: int, memory: float, arrays: Sequence[Array]) -> None:
+def _run(
+    cost: Compact, demand: Demand | None, n: int, steps: int, memory: float, arrays: Sequence[Array]
+) -> None:
     items, points = arrays[0].shape
     compact, sweep_work = for_sweep_item(cost, n, points - n)
     totals = np.zeros((2, items, points), arrays[0].dtype)
     work = max(steps, 1) * (sweep_work + HEAVY * items * points)
-    parallel(_take_steps, items, work, compact, n, steps, memory, totals, *arrays)
+    parallel(_take_steps, items, work, compact, demand, n, steps, memory, totals, *arrays)
 
 
-def take_steps(cost: Compact, n: int, steps: int, memory: float, *state: Tensor) -> None:
-    """In place on `state`, which is the kernel's arguments from x to the weights."""
-    _run(cost, n, steps, memory, [tensor.numpy() for tensor in state])
+def take_steps(
+    problem: Problem, cost: Compact, steps: int, memory: float, asked: Tensor, *state: Tensor
+) -> None:
+    """In place on `asked` and on `state`, which is the kernel's arguments from x to the weights."""
+    arrays, demand = [tensor.numpy() for tensor in state], None
+    if not problem.plain:
+        kinked = not problem.side_penalty.exponential
+        demand = Demand.of(problem.packed, kinked, host(problem.goals), arrays[-1], asked.numpy())
+    _run(cost, demand, problem.n, steps, memory, arrays)
 
 
 @np.errstate(all="ignore")  # A cycle that overflows is undone.
@@ -106,8 +123,8 @@ def first_cycle(problem: Problem, cost: Compact, first: Beginning, steps: int, *
     origin = np.repeat(host(first.offset) * np.array([-1, 1], real), sides, 1)
     penalty = np.repeat(host(problem.side_penalty.packed(first.uv)), sides, 1) * (weights > 0)
     arrays = x, x_bar, y, y_prev, d, t, t * real.type(stride), two_eta, origin, penalty, weights
-    _run(cost, n, 0, memory, arrays)
+    _run(cost, None, n, 0, memory, arrays)
     x_start, y_start = x.copy(), y.copy()
-    _run(cost, n, steps, memory, arrays)
+    _run(cost, None, n, steps, memory, arrays)
     fell = ((y + y_start) * (x_bar - x_start)).sum(1, keepdims=True) <= 0
     return from_numpy(np.where(fell & (weights > 0), x_bar, uv).astype(np.float64) - origin)

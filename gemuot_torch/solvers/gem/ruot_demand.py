@@ -30,8 +30,11 @@ def smooth_target(problem: Problem, penalty: Penalty, weights: Tensor, uv: Tenso
 
 
 def proximal_target(problem: Problem, uv: Tensor, origin: Tensor, marginal: Tensor, step: Tensor) -> Tensor:
-    """What the other sides ask for where a step from uv − origin ends: see `Penalty.proximal_target`."""
-    terms = [problem.goals, (uv.double() - origin).where(problem.live, 0), marginal.double(), step.double()]
+    """What the other sides ask for where a step from uv − origin ends: see `Penalty.proximal_target`.
+
+    `marginal` is in float64, and the result in the dtype of uv.
+    """
+    terms = [problem.goals, (uv.double() - origin).where(problem.live, 0), marginal, step.double()]
     if problem.mass is not None:
         sides = zip(*(own.split([problem.n, problem.m], 1) for own in terms), strict=True)
         found = [
