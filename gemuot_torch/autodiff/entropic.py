@@ -185,4 +185,4 @@ def linearise(call: Call, result: Result) -> Fields:
     change, uv = increment(penalty.target(weights, uv), result.u), increment(uv, result.u)
     u, v = result.u + uv[..., :n], result.v + uv[..., n:]
     marginals = result.marginal_a + change[..., :n], result.marginal_b + change[..., n:]
-    return Fields(plan_at(call, u, v), *marginals, u, v, None)
+    return Fields(plan_at(call, u, v), *marginals, u, v, result.multiplier, None)

@@ -22,6 +22,7 @@ from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.engine import run
 
 PLAN = ("rows", "cols", "mass")
+SLOPE = "slope in "  # Before an input's label, which may also be the name of a result's field.
 
 
 @plain
@@ -40,7 +41,7 @@ def _slopes(call: Call, there: Call, result: Result) -> dict[str, Tensor]:
     wanted, ones = [False] * len(there.cost.labels) + needs, torch.ones_like(result.value)
     slopes = value_gradients(there.widened(call.batch), result.fields(None), result.status, ones, wanted)
     named = zip(call.labels()[count:], slopes[-len(needs) :], strict=True)
-    return {label: slope for label, slope in named if slope is not None}
+    return {SLOPE + label: slope for label, slope in named if slope is not None}
 
 
 def _scaled(slope: Tensor, scale: Tensor, shape: torch.Size) -> Tensor:
@@ -57,7 +58,8 @@ def _pull(call: Call, result: Result, back: dict[str, Tensor], scale: Tensor, ne
     count, plan = len(call.cost.labels), Pairs(*(back[name] for name in PLAN))
     on_cost = call.cost.pull_pairs(plan, plan.values.bool(), scale) if any(needs[:count]) else [None] * count
     rest = list(zip(call.labels(), call.tensors(), needs, strict=True))[count:]
-    return *on_cost, *(_scaled(back[label], scale, own.shape) if need else None for label, own, need in rest)
+    on_rest = (_scaled(back[SLOPE + label], scale, own.shape) if need else None for label, own, need in rest)
+    return *on_cost, *on_rest
 
 
 class _Value(torch.autograd.Function):
@@ -83,7 +85,7 @@ def hosted_solution(call: Call, there: Call, found: Result, whole: bool) -> Solu
     tracked = differentiating(*call.tensors())
     names = Result._fields[:-1] if whole else ("value", *PLAN * tracked)
     back = {name: getattr(found, name) for name in names} | (_slopes(call, there, found) if tracked else {})
-    staying = [label for label, own in zip(call.labels(), call.tensors(), strict=True) if own.is_cpu]
+    staying = [SLOPE + name for name, own in zip(call.labels(), call.tensors(), strict=True) if own.is_cpu]
     going = [name for name in back if name not in staying]
     back.update(zip(going, moved([back[name] for name in going], call.a.device), strict=True))
     result = found._replace(**{name: back[name] for name in names}) if whole else found

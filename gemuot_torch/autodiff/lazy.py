@@ -73,7 +73,7 @@ def unpacked(fields: list[Tensor], support: list[Tensor], *arguments: Any) -> tu
     return call._replace(support=Support(*support)), result
 
 
-@composite(f"sparse_fields({SOLVED})", 9)
+@composite(f"sparse_fields({SOLVED})", 10)
 def _sparse_fields(*solved: Any) -> tuple[Any, ...]:
     call, result = unpacked(*solved)
     # An exported program learns only here that it needs no gradient, and so no search for the support.
@@ -81,16 +81,16 @@ def _sparse_fields(*solved: Any) -> tuple[Any, ...]:
     return *fields.plan[:4], *fields[1:]
 
 
-@composite(f"entropic_fields({SOLVED})", 4)
+@composite(f"entropic_fields({SOLVED})", 5)
 def _entropic_fields(*solved: Any) -> tuple[Any, ...]:
-    return linearised(*unpacked(*solved))[1:5]
+    return linearised(*unpacked(*solved))[1:6]
 
 
 def _in_graph(call: Call, result: Result) -> Fields:
     """`linearised`, as one operator."""
     if call.settings.entropic:
-        marginal_a, marginal_b, u, v = _entropic_fields(*packed(call, result))
-        return Fields(entropic.plan_at(call, u, v), marginal_a, marginal_b, u, v, None)
+        marginal_a, marginal_b, u, v, multiplier = _entropic_fields(*packed(call, result))
+        return Fields(entropic.plan_at(call, u, v), marginal_a, marginal_b, u, v, multiplier, None)
     rows, cols, mass, used, *others = _sparse_fields(*packed(call, result))
     return Fields(SparsePlan(rows, cols, mass, used, *call.cost.shape), *others)
 
@@ -136,6 +136,9 @@ class LazyOutputs:
             whole = traced() and self.call.support is None and self.call.settings.group is None
             self.built = (_in_graph if whole else linearised)(self.call, self.result)
         return self.built
+
+    def multiplier(self) -> Tensor:
+        return self.result.multiplier if self.call.mass is None else self.fields().multiplier
 
     def transport_cost(self) -> Tensor:
         fields = self.fields()

@@ -40,6 +40,7 @@ class Outputs(NamedTuple):
     marginal_b: Any
     u: Any
     v: Any
+    multiplier: Any
     transport_cost: Any
 
 

@@ -51,7 +51,7 @@ def _weight_slope(call: Call, points: _Points, other: Tensor) -> Tensor:
     if call.settings.reg is not None and call.settings.reference == "product":
         share = marginal / weights.where(weights > 0, 1)
         slope = slope + call.settings.reg * (other.sum(-1, keepdim=True) - share)
-    return slope.where(weights > 0, 0)
+    return slope
 
 
 def _side_gradients(
@@ -63,18 +63,19 @@ def _side_gradients(
     own = penalty.map(lambda parameter: parameter.unsqueeze(-1)).only_at(valid)
     points = _Points(given.where(valid, 0), marginal.where(valid, 0), potential, own)
     weightless = call.weightless()[side] & valid if call.real else None
-    points = points if weightless is None else points.per_unit(weightless)
+    scaled = weightless is not None and penalty.exponential  # Its formulas divide by the weight.
+    points = points.per_unit(weightless) if weightless is not None and scaled else points
     gradients: list[Tensor | None] = [None] * (1 + len(penalty.tensors))
     if wanted.b if side else wanted.a:
-        slope = _weight_slope(call, points, other.where(valid, 0))
+        raw = _weight_slope(call, points, other.where(valid, 0))
+        slope = raw.where(points.weights > 0, 0)
         if weightless is not None:
-            slope = finite_slope(call, slope, potential, own.exact).where(weightless, slope)
+            slope = finite_slope(call, raw, potential, own).where(weightless, slope)
         gradients[0] = (scale.unsqueeze(-1) * slope).sum_to_size(given.shape).to(given.dtype)
     if any((wanted.penalty_b if side else wanted.penalty_a).tensors):
         slopes = own.parameter_slopes(points.marginal.double(), points.weights.double(), points.potential)
-        if (
-            weightless is not None
-        ):  # These terms are 0, but a second derivative sees them grow with the weight.
+        # These terms are 0, but a second derivative sees them grow with the weight.
+        if weightless is not None and scaled:
             slopes = tuple(slope * given.where(weightless, 1) for slope in slopes)
         pairs = zip(slopes, penalty.tensors, strict=True)
         gradients[1:] = [(scale * slope.sum(-1)).sum_to_size(like.shape) for slope, like in pairs]
@@ -94,4 +95,8 @@ def value_gradients(call: Call, fields: Fields, status: Tensor, scale: Tensor, n
     on_eta = None
     if wanted.eta and not isinstance(fields.plan, EntropicPlan):
         on_eta = (scale * fields.plan.mass.double().square().sum(-1)).sum_to_size(call.eta.shape)
-    return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b, *[None] * len(call.real)
+    on_mass: list[Tensor] = []
+    if call.mass is not None:
+        price = fields.multiplier.double().where(valid.squeeze(-1), 0)
+        on_mass = [(scale * price).sum_to_size(call.mass.shape)]
+    return *on_cost, on_a, on_b, on_eta, *on_penalty_a, *on_penalty_b, *on_mass, *[None] * len(call.real)

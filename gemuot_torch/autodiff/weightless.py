@@ -42,7 +42,7 @@ def bounded(penalty: Penalty, potential: Tensor) -> Tensor:
     return potential.double().where(potential > -math.inf, 0).clamp(min=lowest)
 
 
-def finite_slope(call: Call, slope: Tensor, potential: Tensor, exact: Tensor) -> Tensor:
+def finite_slope(call: Call, slope: Tensor, potential: Tensor, penalty: Penalty) -> Tensor:
     """The value's slope in weights of 0, cut off, and with a stand-in of its sign where it is infinite.
 
     The stand-in has the size of an ordinary slope, so that an optimiser's step stays ordinary. On an exact
@@ -53,14 +53,19 @@ def finite_slope(call: Call, slope: Tensor, potential: Tensor, exact: Tensor) ->
         unit = unit.clamp(max=call.settings.reg)
     unit = unit.nan_to_num(posinf=1)
     if slope.shape[-1]:
-        unit = unit + slope.detach().where(exact & potential.isfinite(), 0).abs().amax(-1, keepdim=True)
-    slope = torch.where(_is_infinite(potential, exact), unit * potential.detach().sign(), slope)
+        bound = (penalty.scale == math.inf) & potential.isfinite()
+        unit = unit + slope.detach().where(bound, 0).abs().amax(-1, keepdim=True)
+    slope = torch.where(_is_infinite(potential, penalty), unit * potential.detach().sign(), slope)
     return slope.clamp(-steepest(call), steepest(call))
 
 
-def _is_infinite(potential: Tensor, exact: Tensor) -> Tensor:
-    """A point with no partner can only abandon its weight, which an exact side forbids."""
-    return (potential == -math.inf) | ((potential == math.inf) & exact)
+def _is_infinite(potential: Tensor, penalty: Penalty) -> Tensor:
+    """Whether the first weight would draw no end of mass; or has no partner, and may not be abandoned."""
+    drawing = potential == -math.inf
+    if not (penalty.exponential or penalty.receives):
+        drawing = drawing | (potential < penalty.lowest)
+    floor, _ = penalty.limits(torch.ones_like(penalty.scale))
+    return drawing | ((potential == math.inf) & (floor > 0))
 
 
 @operator("refuse(Tensor mask, str reason)", 1, lambda mask, _: mask.new_empty(mask.shape))
@@ -105,7 +110,7 @@ def guarded(linearise: Callable[[Call, Result], Fields], call: Call, result: Res
         return gradient.masked_fill(_refuse(weightless & finite & (gradient != 0), ENTROPIC), 0)
 
     def guard(weights: Tensor, penalty: Penalty, potential: Tensor, weightless: Tensor) -> Tensor:
-        unknown = _is_infinite(potential, penalty.exact.unsqueeze(-1))
+        unknown = _is_infinite(potential, penalty.map(lambda own: own.unsqueeze(-1)))
         unknown = unknown | potential.isfinite() if entropic else unknown
         return _Guarded.apply(weights.expand(potential.shape), weightless, unknown, on_weights)
 

@@ -24,6 +24,8 @@ class Outputs(Protocol):
 
     def fields(self) -> Fields: ...
 
+    def multiplier(self) -> Tensor: ...
+
     def transport_cost(self) -> Tensor: ...
 
 
@@ -103,9 +105,11 @@ class Solution:
         return self._fields().v
 
     @property
+    @entry
     def multiplier(self) -> Tensor:
-        """λ, the price of a given `mass`, or 0 without one. It has no gradient."""
-        return self._result.multiplier
+        """λ, the price of a given `mass`, or 0 without one."""
+        outputs = self._tracked()
+        return self._result.multiplier if outputs is None else outputs.multiplier()
 
     @property
     def gap(self) -> Tensor:

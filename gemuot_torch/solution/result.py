@@ -78,7 +78,8 @@ class Result(NamedTuple):
         """The outputs without gradients."""
         n, m = self.u.shape[-1], self.v.shape[-1]
         plan = entropic or SparsePlan(self.rows, self.cols, self.mass, self.mass.bool(), n, m)
-        return Fields(plan, self.marginal_a, self.marginal_b, self.u, self.v, self.transport_cost)
+        marginals = self.marginal_a, self.marginal_b
+        return Fields(plan, *marginals, self.u, self.v, self.multiplier, self.transport_cost)
 
 
 class Fields(NamedTuple):
@@ -89,4 +90,5 @@ class Fields(NamedTuple):
     marginal_b: Tensor
     u: Tensor
     v: Tensor
+    multiplier: Tensor
     transport_cost: Tensor | None  # None while it would take a pass over a dense plan.

@@ -72,8 +72,8 @@ class Between(Penalty):
         return uv.double().where(uv.isfinite(), 0) * self.low.where(uv >= 0, high)
 
     def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
-        pull = w * uv.where(uv.isfinite(), 0)
-        return pull.clamp(min=0), pull.clamp(max=0)
+        uv = uv.where(uv.isfinite(), 0)
+        return w * uv.clamp(min=0), w * uv.clamp(max=0)
 
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         floor, ceiling = self.limits(w)

@@ -42,7 +42,9 @@ class TV(Priced):
         return slope.where(slope.isfinite(), 0)
 
     def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
-        return ((p - w).abs().where(~self.exact, 0),)
+        excess = p - w
+        short = (excess < 0) | ((excess == 0) & (uv > 0))  # At p = w = 0 only the potential tells the side.
+        return (torch.where(short, -excess, excess).where(~self.exact, 0),)
 
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
