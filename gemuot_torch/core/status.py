@@ -50,7 +50,7 @@ ADVICE = {
     Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol or atol",
     Status.TIME_LIMIT: "raise time_limit, or loosen rtol or atol",
     Status.STALLED: "the gap stopped falling: try another method, a looser rtol or atol, or float64",
-    Status.INFEASIBLE: "a point on an exact side lacks allowed partners with weight: use a finite tau",
+    Status.INFEASIBLE: "no plan meets its marginals, bounds or mass: loosen those, or use a finite tau",
     Status.INVALID: "call with check=True to learn which argument is bad",
 }
 
@@ -71,6 +71,7 @@ class Faults:
 
     def __init__(self, like: Tensor, batch: tuple[int, ...], check: bool, ranks: Ranks) -> None:
         self.batch, self.check, self.ranks = batch, check, ranks
+        self.subject = ""  # Opens each message, where a name alone would not tell which argument is meant.
         self.invalid = torch.zeros_like(like, dtype=torch.bool)
 
     def require(self, good: Tensor, rule: str, detail: Callable[[int], str] | None = None) -> None:
@@ -81,7 +82,9 @@ class Faults:
         if self.check and bad.any():
             item = int(bad.nonzero()[0])
             found = ELSEWHERE if not own[item] else detail(item) if detail else ""
-            raise ValueError(f"{rule}{', but ' if found else ''}{found}{locate(item, self.batch)}")
+            raise ValueError(
+                f"{self.subject}{rule}{', but ' if found else ''}{found}{locate(item, self.batch)}"
+            )
 
     def require_all(self, name: str, values: Tensor, good: Tensor, rule: str) -> None:
         """`values` and `good` are (B, ...), and the message quotes the first bad entry."""

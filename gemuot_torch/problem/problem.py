@@ -286,6 +286,12 @@ class Problem:
             self.tightened(self.admissible(self.tightened(self.admissible(uv), ROWS)), COLS)
         )
 
+    def capped(self, uv: Tensor) -> Tensor:
+        """uv lowered to where a point first asks for nothing. That keeps the dual, and frees its partners."""
+        idle = self.penalty.potential_for(self.goals, torch.zeros_like(self.goals))
+        idle = idle if self.mass is None else idle + self.spread(self.multipliers(uv))
+        return uv.minimum(round_up(idle.where(self.live & (idle > -math.inf), math.inf), uv.dtype))
+
     def admissible(self, uv: Tensor) -> Tensor:
         """uv raised to where the dual is finite, which with a given mass it always is."""
         if self.mass is not None:

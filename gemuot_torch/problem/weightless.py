@@ -2,6 +2,7 @@
 
 Solvers never see these points, since they change nothing. Each gets the potential that it would tend to if
 its weight alone fell to 0. So its partners are the points that have weight, and no other weightless ones.
+Those that can receive mass are not meant here: `screening` makes them live.
 """
 
 import math
@@ -9,8 +10,10 @@ import math
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.precision import round_up
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, ROWS
+from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Problem
 
 
@@ -28,30 +31,45 @@ def _raised(problem: Problem, uv: Tensor) -> Tensor:
     return high / 2 + at_least(high) / 2
 
 
-def _soft_transforms(problem: Problem, uv: Tensor, reg: float, reference: str) -> Tensor:
+def _soft_transforms(
+    problem: Problem, uv: Tensor, weights: Tensor, offsets: Tensor, settings: Settings
+) -> Tensor:
     """Sinkhorn's update of each point. With R = 1 that has the term reg · log(weight), which is −inf."""
-    tilted, regs = torch.add(uv, problem.log_weights, alpha=reg), uv.new_full((len(uv),), reg)
+    reg = settings.reg
+    assert reg is not None
+    tilted, regs = torch.add(uv, weights.log(), alpha=reg), uv.new_full((len(uv),), reg)
     best = torch.cat([problem.cost.softmin(tilted, regs, side) for side in (ROWS, COLS)], 1)
-    if reference == "ones":
+    if settings.reference == "ones":
         return best.masked_fill(best < math.inf, -math.inf)
-    return problem.penalty.proximal(best, reg)
+    return problem.penalty.proximal((best - offsets).to(uv.dtype), reg)
 
 
 def weightless_potentials(
-    problem: Problem, uv: Tensor, stranded: Tensor | None, settings: Settings
+    problem: Problem, uv: Tensor, offsets: Tensor | None, stranded: Tensor | None, call: Call
 ) -> Tensor:
-    """Every point's potential were it weightless, (B, n + m), given the solver's.
+    """Every point's potential were it weightless, (B, n + m), given the solver's, less a mass's `offsets`.
 
-    It is +inf with no allowed partner. It is −inf beside a `stranded` one, whose own potential is +inf.
+    It is +inf with no allowed partner. It is −inf beside a `stranded` one that would take mass at any price.
     """
     if problem.n == 0 or problem.m == 0:
         return torch.full_like(uv, math.inf)
-    uv = uv.where(problem.live & uv.isfinite(), -math.inf)
-    if settings.reg is None:
-        found = problem.c_transforms(_raised(problem, uv))
-    else:
-        found = _soft_transforms(problem, uv, settings.reg, settings.reference)
+    offsets = torch.zeros_like(uv) if offsets is None else offsets
+    uv, weights = uv.where(problem.live & uv.isfinite(), -math.inf), problem.weights
+    if not call.settings.entropic:
+        uv = _raised(problem, uv)
     if stranded is not None:
-        beside = problem.c_transforms(torch.zeros_like(uv).masked_fill_(~stranded, -math.inf)) < math.inf
+        uv, weights = uv.masked_fill(stranded, math.inf), call.flat(call.a, call.b).where(stranded, weights)
+    if not problem.plain:
+        # A partner that moves nothing has many optimal potentials. A new point would meet the least.
+        idle = problem.penalty.potential_for(weights.double(), torch.zeros_like(problem.goals))
+        uv = uv.fmin((idle + offsets).to(uv.dtype).where(weights > 0, math.inf))
+    eager = uv == math.inf
+    uv = uv.masked_fill(eager, -math.inf)
+    if call.settings.entropic:
+        found = _soft_transforms(problem, uv, weights, offsets, call.settings)
+    else:
+        found = -round_up(offsets - problem.c_transforms(uv), uv.dtype)
+    if stranded is not None:
+        beside = problem.c_transforms(torch.zeros_like(uv).masked_fill_(~eager, -math.inf)) < math.inf
         found = found.masked_fill(beside, -math.inf)
     return found

@@ -24,13 +24,13 @@ from gemuot_torch.problem.screening import Screened, screen
 from gemuot_torch.problem.weightless import weightless_potentials
 from gemuot_torch.solution.result import Result, Start
 from gemuot_torch.solvers.advice import advise
+from gemuot_torch.solvers.feasibility import refuse_infeasible, unless_infeasible
 from gemuot_torch.solvers.large.coarse import Method
 from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_sparse_enough
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
 from gemuot_torch.solvers.publish import publish, shown_potentials
-from gemuot_torch.solvers.repair.routing import reconciled
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
@@ -126,22 +126,6 @@ def _solve_some(solve: Solve, settings: Settings, problem: Problem, init: Candid
     return concatenate([(busy, solved), (rest, idle(problem.select(rest), reg))])
 
 
-def _unless_infeasible(
-    problem: Problem, known: Tensor, first: Outcome | None, weight_eps: float
-) -> tuple[Problem, Tensor, Outcome | None]:
-    """The problem to solve and its known statuses. A `first` outcome is kept if it needs no second try."""
-    suspects = problem.balanced[:, 0] & problem.live.any(1)
-    if first is not None:
-        # With a plan in hand, the miss may be the rounding of the weights. Without, the solver had a proof.
-        given_up = first.status == Status.INFEASIBLE
-        proved = given_up & ~first.candidate.plan.values.any(1)
-        known = known.masked_fill(proved, int(Status.INFEASIBLE))
-        suspects &= (~first.certificate.met | given_up) & ~proved
-    problem, infeasible = reconciled(problem, suspects, weight_eps)
-    again = first is None or bool((suspects & ~infeasible).any())
-    return problem, known.masked_fill(infeasible, int(Status.INFEASIBLE)), None if again else first
-
-
 def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
     """Give invalid items NaN and infeasible ones an infinite value, each with an empty plan."""
     status = outcome.status.where(known == 0, known)
@@ -160,35 +144,26 @@ def _mark_failures(outcome: Outcome, known: Tensor) -> Outcome:
     return outcome._replace(candidate=candidate, certificate=proof, status=status)
 
 
-def _refuse_infeasible(status: Tensor, problem: Problem, batch: tuple[int, ...]) -> None:
-    items = ((status == Status.INFEASIBLE) & problem.balanced[:, 0]).nonzero()
-    if len(items):
-        raise ValueError(
-            f"cost forbids so many pairs that no plan has both marginals{locate(int(items[0]), batch)}: "
-            "the problem is infeasible; use a finite tau"
-        )
-
-
-def _potentials(problem: Problem, outcome: Outcome, stranded: Tensor | None, call: Call) -> Tensor:
-    """The solver's potentials, and those of the points that it did not see."""
-    solved = outcome.candidate.uv
-    uv = shown_potentials(solved)
+def _potentials(
+    problem: Problem, outcome: Outcome, stranded: Tensor | None, call: Call
+) -> tuple[Tensor, Tensor | None]:
+    """All points' potentials as the penalties see them, solved for or not; and a given mass's λ."""
+    uv = solved = outcome.candidate.uv
+    multiplier = offsets = None
+    if problem.mass is not None and problem.n and problem.m:
+        sides = problem.multipliers(solved).masked_fill(has_failed(outcome.status)[:, None], 0)
+        offsets = problem.spread(sides)
+        # Rounded down, they stay feasible.
+        uv, multiplier = (-round_up(-own, uv.dtype) for own in (solved - offsets, sides.sum(1)))
+    uv = shown_potentials(uv)
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
     if call.real:
-        weightless = call.flat(*call.weightless()) & ~has_failed(outcome.status)[:, None]
+        unseen = ~problem.live if stranded is None else ~(problem.live | stranded)
+        weightless = call.flat(*call.weightless()) & unseen & ~has_failed(outcome.status)[:, None]
         if problem.ranks.any(bool(weightless.any()), uv):
-            uv = weightless_potentials(problem, solved, stranded, call.settings).where(weightless, uv)
-    return uv
-
-
-def _less_multiplier(problem: Problem, outcome: Outcome, uv: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The potentials as the penalties see them, and a given mass's λ. Rounded down, they stay feasible."""
-    if problem.mass is None or problem.n == 0 or problem.m == 0:
-        return uv, None
-    sides = problem.multipliers(outcome.candidate.uv).masked_fill(has_failed(outcome.status)[:, None], 0)
-    seen = (uv - problem.spread(sides)).where(problem.live | (uv != 0), 0)
-    return -round_up(-seen, uv.dtype), -round_up(-sides.sum(1), uv.dtype)
+            uv = weightless_potentials(problem, solved, offsets, stranded, call).where(weightless, uv)
+    return uv, multiplier
 
 
 def _run_without_sources(call: Call, start: Start) -> Result:
@@ -300,15 +275,14 @@ def run(call: Call, start: Start = ()) -> Result:
             outcome = solve(settings, problem, init)
         else:
             attempt = partial(_solve_some, solve, settings, init=init)
-            if stranded is not None and problem.has_exact_side:
-                # Only the simplex finds out for itself whether forbidden pairs leave two exact sides a plan.
+            first, whole = None, problem
+            if stranded is not None and problem.has_limits:
+                # Only the simplex finds out for itself whether forbidden pairs leave a plan within the limits.
                 first = attempt(problem) if method == "simplex" else None
-                problem, known, first = _unless_infeasible(problem, known, first, call.weight_eps)
-                outcome = _mark_failures(first or attempt(problem), known)
-            else:
-                outcome = _mark_failures(attempt(problem), known)
+                problem, known, first = unless_infeasible(problem, known, first, call.weight_eps)
+            outcome = _mark_failures(first or attempt(problem), known)
             if settings.check:
-                _refuse_infeasible(outcome.status, problem, batch)
+                refuse_infeasible(outcome.status, whole, batch)
         if monitor.visible and len(problem):
             monitor.report(int(outcome.iterations.max()), float(outcome.certificate.gap.max()), 0)
     except Unsupported as error:
@@ -317,5 +291,5 @@ def run(call: Call, start: Start = ()) -> Result:
     finally:
         monitor.close()
     advise(problem, outcome, settings, batch)
-    uv, multiplier = _less_multiplier(problem, outcome, _potentials(problem, outcome, stranded, call))
+    uv, multiplier = _potentials(problem, outcome, stranded, call)
     return publish(outcome, uv, method, problem.n, batch, multiplier)

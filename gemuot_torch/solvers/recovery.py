@@ -7,6 +7,7 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.problem.certificate import Certificate, certify
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.solvers.repair.aims import fit_to_penalties
 from gemuot_torch.solvers.repair.rounding import round_to_marginals
 from gemuot_torch.solvers.repair.routing import with_both_marginals
 
@@ -67,6 +68,18 @@ def fit_marginal(problem: Problem, plan: Pairs, uv: Tensor) -> Pairs:
     return adopt_empty(problem, plan, uv, fitted, empty) if some_empty else plan
 
 
+def _fit_to_exponentials(problem: Problem, plan: Pairs, uv: Tensor, searches: int | None) -> Pairs:
+    plan = fit_marginal(problem, plan, uv)
+    stiff = is_stiff(problem)
+    if problem.ranks.size == 1 and stiff.any():
+        shifted = problem.shifted(uv)
+        rounded = round_to_marginals(problem, plan, _target(problem, shifted))
+        plan = fit_marginal(problem, rounded, shifted).where(stiff, plan)
+        if problem.has_exact_side:
+            plan = with_both_marginals(problem, plan, uv, searches)
+    return plan
+
+
 def recover(
     problem: Problem,
     plan: Pairs,
@@ -76,17 +89,14 @@ def recover(
 ) -> Candidate:
     """A candidate for the user's problem from a raw plan Z/2η and its potentials, in the problem's dtype.
 
-    The plan meets an exact side. It meets two unless that takes over `searches` searches: see `reroute`. The
-    potentials are made feasible where η = 0, and where `tighten`, (B, 1), holds.
+    The plan meets the limits and the mass, unless that takes over `searches` searches of the cost. None is
+    the effort of a last answer. The potentials are admissible, and are made feasible where η = 0, and where
+    `tighten`, (B, 1), holds.
     """
-    plan = fit_marginal(problem, plan, uv)
-    stiff = is_stiff(problem)
-    if problem.ranks.size == 1 and stiff.any():
-        shifted = problem.shifted(uv)
-        rounded = round_to_marginals(problem, plan, _target(problem, shifted))
-        plan = fit_marginal(problem, rounded, shifted).where(stiff, plan)
-        if problem.has_exact_side:
-            plan = with_both_marginals(problem, plan, uv, searches)
+    if problem.plain:
+        plan = _fit_to_exponentials(problem, plan, uv, searches)
+    else:
+        plan, uv = fit_to_penalties(problem, plan, uv, searches), problem.admissible(problem.capped(uv))
     if not problem.regularised:
         return Candidate(plan, problem.feasible(uv))
     plain = problem.eta[:, None] == 0

@@ -128,6 +128,10 @@ class Penalty(ABC):
         """Of one side: the λ, (..., 1), at which the `proximal_target`s of uv − λ add up to `mass`."""
         raise NotImplementedError
 
+    @abstractmethod
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        """The least potential that asks for no more than p: +inf if none does, and −inf if all do."""
+
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         """Of one side: the λ, (..., 1), at which uv − λ asks for `mass`, (..., 1), in all."""
         raise NotImplementedError
@@ -165,9 +169,6 @@ class Penalty(ABC):
     def best_shift(self, problem: "Problem", uv: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def log_largest_mass(self, problem: "Problem", reg: float) -> Tensor:
-        raise NotImplementedError
-
 
 class Priced(Penalty):
     """A penalty with one parameter, its price τ. An infinite τ makes the marginal exact."""
@@ -185,6 +186,10 @@ class Priced(Penalty):
 
     def only_at(self, mask: Tensor) -> Self:
         return self.over([self.tau.where(mask, math.inf)])
+
+    def _unless_exact(self, potential: Tensor, w: Tensor, p: Tensor) -> Tensor:
+        """`potential_for`, given what it is where τ is finite."""
+        return potential.where(~self.exact, torch.where(p < w, math.inf, -math.inf))
 
     def _finite(self) -> Tensor:
         """τ, with 1 where the marginal is exact, so that the unused branch adds no NaN to a gradient."""

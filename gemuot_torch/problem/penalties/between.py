@@ -95,6 +95,10 @@ class Between(Penalty):
         back = (-missing / slopes).nan_to_num_(0).clamp_(min=0).minimum(widths)
         return (levels[..., 1:] - back).gather(-1, piece)
 
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        floor, ceiling = self.limits(w)
+        return torch.where(p < floor, math.inf, torch.zeros_like(floor).where(p < ceiling, -math.inf))
+
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         """A weighted quantile: points fill up from the lowest potential, and λ is that of the last one."""
         floor, ceiling = self.limits(w)

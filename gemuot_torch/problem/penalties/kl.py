@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
-from gemuot_torch.costs.base import COLS
 from gemuot_torch.problem.penalties.base import Priced
 from gemuot_torch.problem.penalties.kl_series import KL_SERIES, KL_SERIES_RADIUS, WIDEST_RATIO
 
@@ -71,6 +70,9 @@ class KL(Priced):
         target = self.target(w, uv).where(w > 0, 0)
         return target, target
 
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        return self._unless_exact(self.tau * (w.log() - p.log()), w, p)
+
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         logs = (w.log() - uv / self.tau).logsumexp(-1, keepdim=True)
         return (self.tau * (mass.log() - logs)).nan_to_num(0, 0, 0).where(~self.exact, 0)
@@ -118,9 +120,3 @@ class KL(Priced):
         top = problem.ranks.max(torch.stack([logs[:, : problem.n].amax(1), logs[:, problem.n :].amax(1)], 1))
         log_mass = top + problem.side_sums((logs - problem.spread(top)).exp_()).log_()
         return self._shift_scale.to(uv.dtype) * (log_mass[:, :1] - log_mass[:, 1:])
-
-    def log_largest_mass(self, problem: "Problem", reg: float) -> Tensor:
-        """A pair on its own carries the mass exp((τ_a log a + τ_b log b − C)/(τ_a + τ_b + reg))."""
-        pull = (problem.spread(self.tau) * problem.log_weights).to(problem.weights.dtype)
-        surplus = (pull - problem.tightened(pull, COLS)).where(problem.live, -math.inf)
-        return problem.ranks.max(surplus[:, problem.n :].amax(1)) / (self.tau.sum(1) + reg)

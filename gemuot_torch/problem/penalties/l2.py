@@ -42,6 +42,9 @@ class L2(Priced):
     def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
         return (((p - w).square() / 2).where(~self.exact, 0),)
 
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        return self._unless_exact(self.tau * (w - p), w, p)
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         target = (w - uv / self.tau).clamp(min=0)
         return target, target

@@ -61,6 +61,7 @@ class Mixed(Penalty):
     scale, exact, lowest = map(_each, ("scale", "exact", "lowest"))
     limits, corners, targets = _each("limits"), _each("corners"), _each("targets")
     value_and_gap, abandoned = _each("value_and_gap"), _each("abandoned")
+    potential_for = _each("potential_for")
     dual, weight_slope = _each("dual"), _each("weight_slope")
     highest, proximal_target, miss_price = map(_each, ("highest", "proximal_target", "miss_price"))
 

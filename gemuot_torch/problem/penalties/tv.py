@@ -46,6 +46,9 @@ class TV(Priced):
         short = (excess < 0) | ((excess == 0) & (uv > 0))  # At p = w = 0 only the potential tells the side.
         return (torch.where(short, -excess, excess).where(~self.exact, 0),)
 
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        return self.tau.where(p < w, -self.tau)
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
         return least, torch.where(uv <= self.tau, w, 0).where(uv > -self.tau, math.inf)

@@ -117,7 +117,7 @@ class Restriction:
             candidate = candidate._replace(uv=whole.tightened(candidate.uv, COLS))
         if self.merges or not whole.cost.repeatable:
             proof = certify(whole, candidate)
-            if whole.has_exact_side:  # Sharing a group's mass out can set its lightest points off.
+            if whole.has_limits:  # Sharing a group's mass out can set its lightest points off.
                 candidate, proof = repaired(whole, candidate, proof, found.certificate.met)
         else:
             marginals = torch.zeros_like(whole.weights).scatter_add_(1, self.leaders, proof.marginals)

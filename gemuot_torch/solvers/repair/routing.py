@@ -32,6 +32,10 @@ class Routed(NamedTuple):
     blocked: Tensor  # (B,): whether every plan does
 
 
+def most_searches(problem: Problem) -> int:
+    return min(max(SEARCHED_PAIRS // max(problem.cost.pair_count(), 1), SEARCH_RANGE[0]), SEARCH_RANGE[1])
+
+
 def _flow(problem: Problem, plan: Pairs, allowed: Tensor, *sizes: Tensor) -> tuple[Pairs, Tensor]:
     """The plan after the flow, and the points between which it needs a pair: none, if it is not stuck."""
     mass = plan.values.to("cpu", copy=True)
@@ -41,7 +45,7 @@ def _flow(problem: Problem, plan: Pairs, allowed: Tensor, *sizes: Tensor) -> tup
     return plan.with_values(mass.to(allowed.device)), cut.to(allowed.device) & problem.live
 
 
-def _across(problem: Problem, uv: Tensor, cut: Tensor, number: int) -> Pairs:
+def across(problem: Problem, uv: Tensor, cut: Tensor, number: int) -> Pairs:
     """Allowed pairs between the marked points, with their costs. Masked ones come only if no other does."""
     n, m = problem.n, problem.m
     found = problem.cost.nearest(uv.nan_to_num(0, 0, 0).where(cut, -math.inf), min(PARTNERS, n, m))
@@ -64,10 +68,7 @@ def reroute(
     problem: Problem, plan: Pairs, uv: Tensor, wanted: Tensor, allowance: Tensor, searches: int | None = None
 ) -> Routed:
     """Bring each marginal of a float64 plan within its allowance of the wanted one. Reads the device."""
-    if searches is None:
-        searches = min(
-            max(SEARCHED_PAIRS // max(problem.cost.pair_count(), 1), SEARCH_RANGE[0]), SEARCH_RANGE[1]
-        )
+    searches = most_searches(problem) if searches is None else searches
     allowed = plan.values > 0
     closed = blocked = torch.zeros_like(problem.eta, dtype=torch.bool)
     for number in range(searches + 1):
@@ -75,7 +76,7 @@ def reroute(
         stuck = ~problem.meets(plan, wanted, allowance)
         if number == searches or not (stuck & ~closed).any():
             break
-        found = _across(problem, uv, cut, number)
+        found = across(problem, uv, cut, number)
         new = found.values < math.inf
         closing = stuck & ~closed & ~new.any(1)
         closed, blocked = closed | closing, blocked | (closing & _outweighs(problem, cut, wanted))

@@ -6,7 +6,7 @@ taking from it. A wave moves all excess to the nearest nodes that lack some. Wit
 image, and moves the lack to the nearest excess. In turn, the two about halve the nodes that are off.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
@@ -41,8 +41,8 @@ class Graph(NamedTuple):
 
 
 @subroutine()
-def _index(graph: Graph, allowed: Array) -> None:
-    """List each node's allowed entries."""
+def index_entries(graph: Any, allowed: Array) -> None:
+    """List each node's allowed entries, in a `Graph` or in a `bounds_cpu.Network`."""
     starts, nodes = graph.starts, len(graph.excess)
     for node in range(nodes + 1):
         starts[node] = 0
@@ -157,5 +157,5 @@ def route(
         graph = Graph(
             heads[k], tails[k], mass[k], wanted[k], allowance[k], starts, entries, excess, via, queue, n
         )
-        _index(graph, allowed[k])
+        index_entries(graph, allowed[k])
         _route_item(graph, waves, cut[k])

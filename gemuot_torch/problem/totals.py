@@ -1,0 +1,94 @@
+"""The total mass that bounds allow a plan, and what to do about bounds or a mass that no plan can meet.
+
+This looks at no pairs. What forbidden pairs rule out beyond it, `solvers/repair/` finds.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gemuot_torch.core.backend import load
+from gemuot_torch.core.precision import MARGINAL_ROUNDING
+from gemuot_torch.core.status import Faults
+from gemuot_torch.problem.call import Call
+from gemuot_torch.problem.problem import Problem
+
+SIDES = "sources", "targets"
+# Weights are taken to have come through float32 at best: through a sum, a division or a softmax.
+WEIGHT_ROUNDING = MARGINAL_ROUNDING * torch.finfo(torch.float32).eps
+
+
+def side_masses(problem: Problem) -> Tensor:
+    """The two sides' total weights, (B, 2)."""
+    if problem.fused:
+        return load("problem.screening_cpu").side_masses(problem.goals, problem.n)
+    return problem.side_sums(problem.goals)
+
+
+def side_ranges(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The least and the greatest mass that each side's live points may move in all, each (B, 2)."""
+    masses = side_masses(problem)
+    least, most = problem.side_penalty.limits(masses)
+    return least, most.where(masses > 0, 0)
+
+
+def is_attainable(problem: Problem) -> Tensor:
+    """Whether the two sides' ranges overlap and hold the mass, (B,), with no help from rounding."""
+    least, most = side_ranges(problem)
+    least, most = least.amax(1), most.amin(1)
+    return least <= most if problem.mass is None else (least <= problem.mass) & (problem.mass <= most)
+
+
+def words_for_range(least: Tensor, most: Tensor) -> str:
+    return f"[{float(least):.9g}, {float(most):.9g}]"
+
+
+def _require_partners(problem: Problem, stranded: Tensor, faults: Faults) -> None:
+    needy = problem.side_penalty.limits(problem.stranded)[0] > 0
+    for side, points in enumerate(stranded.split([problem.n, problem.m], 1)):
+
+        def detail(item: int, points: Tensor = points, name: str = SIDES[side][:-1]) -> str:
+            found = points[item].nonzero()[:1, 0].tolist() or ["on another rank"]
+            return f"{name} {found[0]} has no allowed partner with weight: its feasible range is [0, 0]"
+
+        rule = (
+            f"the problem is infeasible: the penalty's bounds have each of the {SIDES[side]} move some mass"
+        )
+        faults.require(~needy[:, side], rule, detail)
+
+
+def attainable(problem: Problem, call: Call, stranded: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Which items are infeasible, (B,); and the weights' factors, (B, 2), and mass that suit the others.
+
+    Those make up for a miss by the rounding of the weights. With check=True, a larger miss raises.
+    """
+    faults, eps = Faults(problem.eta, call.batch, call.settings.check, problem.ranks), call.weight_eps
+    if stranded is not None:
+        _require_partners(problem, stranded, faults)
+    # Two exact sides may differ as much as they may with tau=inf.
+    share = torch.full_like(problem.eta, min(math.sqrt(eps), max(WEIGHT_ROUNDING, 2 * eps)))
+    share.masked_fill_(problem.balanced[:, 0], math.sqrt(eps))
+    least, most = side_ranges(problem)
+    faults.require(
+        ~(least.amax(1) * (1 - share) > most.amin(1)),
+        "the problem is infeasible: under the penalty's bounds, a and b must allow the same total mass",
+        lambda item: "the feasible range is {} for a and {} for b".format(
+            *map(words_for_range, least[item], most[item])
+        ),
+    )
+    (low_a, low_b), (high_a, high_b) = least.unbind(1), most.unbind(1)
+    ratio = (low_a / high_b).where(low_a > high_b, (high_a / low_b).where(low_b > high_a, 1))
+    ratios = torch.stack([torch.ones_like(ratio), ratio.masked_fill(faults.invalid, 1)], 1)
+    if (mass := problem.mass) is None:
+        return faults.invalid, ratios, None
+    most = (most * ratios).amin(1)
+    least = (least * ratios).amax(1).minimum(most)
+    faults.require(
+        (least * (1 - share) <= mass) & (mass * (1 - share) <= most),
+        "the problem is infeasible: mass must be a total that the weights and the penalty's bounds allow",
+        lambda item: (
+            f"it is {mass[item]:.9g} and the feasible range is {words_for_range(least[item], most[item])}"
+        ),
+    )
+    return faults.invalid, ratios, mass.clamp(least, most).masked_fill_(faults.invalid, 0)
