@@ -213,6 +213,8 @@ class Problem:
         Solvers keep u ⊕ v comparable with C, so the mass's multiplier is within uv. It is the sum of these.
         """
         assert self.mass is not None
+        if self.n == 0 or self.m == 0:
+            return torch.zeros_like(self.stranded)
         sizes, mass = [self.n, self.m], self.mass[:, None]
         sides = zip(self.goals.split(sizes, 1), uv.double().where(self.live, 0).split(sizes, 1), strict=True)
         found = [self.side_penalty.side(side).multiplier(*own, mass) for side, own in enumerate(sides)]

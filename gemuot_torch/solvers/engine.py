@@ -150,7 +150,7 @@ def _potentials(
     """All points' potentials as the penalties see them, solved for or not; and a given mass's λ."""
     uv = solved = outcome.candidate.uv
     multiplier = offsets = None
-    if problem.mass is not None and problem.n and problem.m:
+    if problem.mass is not None:
         sides = problem.multipliers(solved).masked_fill(has_failed(outcome.status)[:, None], 0)
         offsets = problem.spread(sides)
         # Rounded down, they stay feasible.
@@ -277,7 +277,7 @@ def run(call: Call, start: Start = ()) -> Result:
             attempt = partial(_solve_some, solve, settings, init=init)
             first, whole = None, problem
             if stranded is not None and problem.has_limits:
-                # Only the simplex finds out for itself whether forbidden pairs leave a plan within the limits.
+                # Only the simplex finds out for itself whether forbidden pairs leave any plan.
                 first = attempt(problem) if method == "simplex" else None
                 problem, known, first = unless_infeasible(problem, known, first, call.weight_eps)
             outcome = _mark_failures(first or attempt(problem), known)

@@ -63,7 +63,7 @@ def _sum_up(net: Network) -> float:
 
 @subroutine()
 def _measure(net: Network, sign: int, bulk: float, spare: bool) -> tuple[float, float]:
-    """Set each excess, and return their sum and the largest. To change the total by `bulk`, rows offer room."""
+    """Set each excess; return their sum and the largest. To change the total by `bulk`, rows offer room."""
     total = largest = 0.0
     for node in range(len(net.marginal)):
         own = net.marginal[node]
