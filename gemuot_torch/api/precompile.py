@@ -58,6 +58,7 @@ def _small_solves(dtype: torch.dtype) -> None:
     for solver in (solve, *rough):
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
+    _differentiate(sinkhorn(cloud, mass=0.5, reg=0.5), points)
     _differentiate(gem_ruot(cloud, tau=1.0, eta=1.0, rtol=ROUGH), points)
     gem_ruot(cloud, penalty=TV(0.1), rtol=ROUGH)
     gem_ruot(cloud, mass=0.5, rtol=ROUGH)

@@ -27,7 +27,8 @@ def pull_value(call: Call, result: Result, scale: Tensor, needs: Needs) -> Gradi
     if torch.is_grad_enabled():  # A second derivative may follow, and it needs those of the plan.
         fields = linearised(call, result)
     else:
-        fields = result.fields(plan_at(call, result.u, result.v) if call.settings.entropic else None)
+        plan = plan_at(call, result.u, result.v, result.multiplier) if call.settings.entropic else None
+        fields = result.fields(plan)
     return value_gradients(call, fields, result.status, scale, needs)
 
 

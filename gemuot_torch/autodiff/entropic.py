@@ -6,16 +6,21 @@ the potentials then gives the multipliers
 
     z_rows = k_a (reg · g_rows − Q z_cols)          z_cols = k_b (reg · g_cols − Pᵀ z_rows)
 
+At a kink of the penalty k is 0. A given mass adds its multiplier as an unknown, and log ΣX = log(mass) as an
+equation, which takes a second solve.
+
 A small plan is stored and these are solved directly. A large one is streamed, once for each step of GMRES.
 `listed` solves them for a sparse cost.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gemuot_torch.autodiff.listed import ListedConditionals
 from gemuot_torch.core.pairs import signs
@@ -101,17 +106,13 @@ def _solve_streamed(conditionals: _Conditionals, right: Sides, damping: Sides, g
 
 
 def _multipliers(
-    conditionals: _Conditionals | ListedConditionals,
-    weights: Tensor,
-    exact: Tensor,
-    damping: Tensor,
-    gradient: Tensor,
+    conditionals: _Conditionals | ListedConditionals, weights: Tensor, damping: Tensor, gradient: Tensor
 ) -> Sides:
     plan = conditionals.plan
     n, m = plan.f.shape[-1], plan.g.shape[-1]
-    # With both sides exact, (u + λ, v − λ) solves the problem too; the gradient keeps <a, u> − <b, v> fixed.
+    # With nothing damped, (u + λ, v − λ) solves the problem too; the gradient keeps <a, u> − <b, v> fixed.
     mass = weights.detach().sum(-1, keepdim=True)
-    gauge = (weights.detach() / mass).where(exact.all(-1, keepdim=True) & (mass > 0), 0)
+    gauge = (weights.detach() / mass).where((damping == 1).all(-1, keepdim=True) & (mass > 0), 0)
     sign, gradient = signs(weights, n), gradient.where(weights > 0, 0)
     right = plan.reg * (gradient - gauge * sign * (sign * gradient).sum(-1, keepdim=True))
     sides = [(vector[..., :n], vector[..., n:]) for vector in (right, damping, gauge)]
@@ -123,42 +124,122 @@ def _multipliers(
     return _solve_streamed(conditionals, *sides)
 
 
+def _marginals(plan: EntropicPlan) -> Tensor:
+    """X1 and Xᵀ1 side by side, in float64."""
+
+    def sums(logs: Tensor, _: Tensor, rows: slice) -> Tensor:
+        entries, layout = logs.exp(), plan.layout(rows)
+        return torch.cat([layout.row_sums(entries), layout.column_sums(entries)], -1)
+
+    parts, m = list(plan.stream(sums)), plan.g.shape[-1]
+    columns = reduce(torch.add, (own[..., own.shape[-1] - m :] for own in parts))
+    return torch.cat([*(own[..., : own.shape[-1] - m] for own in parts), columns], -1)
+
+
+def _crossed(conditionals: _Conditionals | ListedConditionals, z_rows: Tensor, z_cols: Tensor) -> Tensor:
+    """Q z_cols and Pᵀ z_rows, side by side."""
+    forth, back = [], torch.zeros_like(z_cols)
+    for rows, by_row, by_column in conditionals.blocks():
+        layout = conditionals.plan.layout(rows)
+        at_row, at_column = layout.ends(z_rows[..., rows, None].squeeze(-1), z_cols)
+        forth.append(layout.row_sums(by_column * at_column))
+        back = back + layout.column_sums(at_row * by_row)
+    return torch.cat([*forth, back], -1)
+
+
+def _with_mass(
+    z: Sides, each: Sides, damping: Sequence[Tensor], gradient: Tensor, reg: float
+) -> tuple[Sides, Tensor]:
+    """z under the mass's equation, and that equation's own multiplier, from the `gradient` in λ.
+
+    `each` is the z of the marginals over the mass. An undamped side's bounds imply the equation.
+    """
+    moved, yielded = (torch.cat(own, -1).sum(-1, keepdim=True) for own in (z, each))
+    free = (damping[0] < 1).any(-1, keepdim=True) & (damping[1] < 1).any(-1, keepdim=True) & (yielded != reg)
+    own = (reg * (reg * gradient - moved) / (reg - yielded).where(free, 1)).where(free, 0)
+    return (z[0] - own / reg * each[0], z[1] - own / reg * each[1]), own
+
+
 def potential_gradients(
-    plan: EntropicPlan, reference: str, weights: Tensor, penalty: Penalty, uv: Tensor, gradient: Tensor
+    plan: EntropicPlan,
+    reference: str,
+    weights: Tensor,
+    penalty: Penalty,
+    uv: Tensor,
+    gradient: Tensor,
+    on_multiplier: Tensor | None = None,
 ) -> tuple[Tensor | None, ...]:
-    """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's."""
+    """From a gradient in the potentials, those in the weights, the cost's tensors and the penalty's.
+
+    With a gradient in the multiplier of a given mass too, (..., 1), the last is that in the log of the mass.
+    """
     conditionals = ListedConditionals(plan) if isinstance(plan, ListedPlan) else _Conditionals(plan)
-    damping = penalty.proximal(torch.ones_like(uv), plan.reg)
-    z_rows, z_cols = _multipliers(conditionals, weights, penalty.exact, damping, gradient)
+    n, reg, live = plan.f.shape[-1], plan.reg, weights > 0
+    plain = penalty.exponential and on_multiplier is None
+    marginals, safe = weights if plain else _marginals(plan), weights.where(live, 1)
+    damping, by_log, *by_parameters = penalty.proximal_slopes(marginals.where(live, 1), safe, uv, reg)
+    solve = partial(_multipliers, conditionals, weights, damping)
+    (z_rows, z_cols), on_mass, spread = solve(gradient), [], torch.zeros_like(weights[..., n:])
+    if on_multiplier is not None:
+        total = marginals[..., :n].sum(-1, keepdim=True)
+        shares = marginals / total.where(total > 0, 1)
+        sides = damping.split(plan.shape[-2:], -1)
+        (z_rows, z_cols), own = _with_mass((z_rows, z_cols), solve(shares), sides, on_multiplier, reg)
+        on_mass, spread = [own], own * shares[..., n:]  # ΣX is the sum of the columns.
 
     def weighed(rows: slice, by_row: Tensor, by_column: Tensor) -> tuple[slice, Tensor]:
         own = z_rows[..., rows, None].squeeze(-1)  # A bare slice of all rows is an alias, which vmap lacks.
-        at_row, at_column = plan.layout(rows).ends(own, z_cols)
-        return rows, (at_row * by_row + by_column * at_column) / plan.reg
+        at_row, at_column = plan.layout(rows).ends(own, z_cols + spread)
+        return rows, (at_row * by_row + by_column * at_column) / reg
 
     blocks = (weighed(*block) for block in conditionals.blocks())
-    z = torch.cat([z_rows, z_cols], -1)
-    # The product reference has the weights in the plan too. The system itself gives −(Q z_cols, Pᵀ z_rows).
-    on_logs = z if reference == "ones" else z / damping - plan.reg * gradient
-    on_weights = (on_logs / weights.where(weights > 0, 1)).where(weights > 0, 0)
-    return on_weights, *plan.pull(conditionals.plan, blocks), *penalty.pull_log_target(uv, z)
+    # The gradient that reaches each update: its own, and what comes `through` the others and the multiplier.
+    if plain:  # Where k > 0, the system itself gives it.
+        on_updates = torch.cat([z_rows, z_cols], -1) / (reg * damping)
+        through = reg * (on_updates - gradient)
+    else:
+        through = -_crossed(conditionals, z_rows, z_cols + spread) - pad(spread, (n, 0))
+        on_updates = gradient + through / reg
+    on_updates = on_updates.where(live, 0)
+    # The product reference has the weights in the plan too.
+    on_logs = on_updates * by_log if reference == "ones" else through + on_updates * (by_log - reg * damping)
+    on_weights = (on_logs / safe).where(live, 0)
+    on_parameters = (on_updates * slope for slope in by_parameters)
+    return on_weights, *plan.pull(conditionals.plan, blocks), *on_parameters, *on_mass
 
 
-def plan_at(call: Call, u: Tensor, v: Tensor) -> EntropicPlan:
-    """Sinkhorn's plan at these potentials."""
-    reg, reference = float(call.settings.reg or 0), call.settings.reference
+def _with_receivers(call: Call) -> Call:
+    """With the least weight at real points of weight 0 that can get mass, as the solver had."""
+    if not call.real or call.settings.reference == "product":
+        return call
+    a, b = (
+        w + torch.finfo(w.dtype).tiny * (empty & ~own.exact.unsqueeze(-1)).to(w.dtype) if own.receives else w
+        for w, empty, own in zip(
+            (call.a, call.b), call.weightless(), (call.penalty_a, call.penalty_b), strict=True
+        )
+    )
+    return call._replace(a=a, b=b, real=())
+
+
+def plan_at(call: Call, u: Tensor, v: Tensor, multiplier: Tensor) -> EntropicPlan:
+    """Sinkhorn's plan at these potentials, as the penalties see them, and this multiplier, (...)."""
+    call, reg, reference = _with_receivers(call), float(call.settings.reg or 0), call.settings.reference
+    u = u if call.mass is None else u.double() + multiplier.unsqueeze(-1)
     f, g = exponent(u, call.a, reg, reference), exponent(v, call.b, reg, reference)
     return entropic_plan(f, g, call.cost, reg)
 
 
 class _Potentials(torch.autograd.Function):
-    """The potentials, (..., n + m) in float64, as a function of the weights, the cost and the penalty."""
+    """The potentials and then the multiplier, (..., n + m + 1) in float64.
+
+    They are a function of the weights, the cost, the penalty, and the mass, (..., 1), if that is given.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(call: Call, penalty: Penalty, uv: Tensor, *tensors: Tensor) -> Tensor:
-        return uv.clone()
+    def forward(call: Call, penalty: Penalty, known: Tensor, *tensors: Tensor) -> Tensor:
+        return known.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -168,21 +249,33 @@ class _Potentials(torch.autograd.Function):
     @staticmethod
     @entry
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (uv, weights, *tensors), call, count = ctx.saved_tensors, ctx.call, len(ctx.call.cost.labels)
+        (known, weights, mass, *tensors), call, count = ctx.saved_tensors, ctx.call, len(ctx.call.cost.labels)
         cost, penalty = call.cost.over(tensors[:count]), ctx.penalty.over(tensors[count:])
         a, b = weights.split(cost.shape, -1)
-        plan = plan_at(call._replace(cost=cost, a=a, b=b), *uv.split(cost.shape, -1))
-        gradients = potential_gradients(plan, call.settings.reference, weights, penalty, uv, gradient)
-        return None, None, None, *gradients
+        uv, (u, v) = known[..., :-1], known[..., :-1].split(cost.shape, -1)
+        plan = plan_at(call._replace(cost=cost, a=a, b=b, mass=mass), u, v, known[..., -1])
+        arguments = plan, call.settings.reference, weights, penalty, uv, gradient[..., :-1]
+        if mass is None:
+            on_weights, *others = potential_gradients(*arguments)
+            return None, None, None, on_weights, None, *others
+        on_weights, *others, on_log = potential_gradients(*arguments, gradient[..., -1:])
+        return None, None, None, on_weights, on_log / mass.where(mass > 0, 1), *others
 
 
 def linearise(call: Call, result: Result) -> Fields:
     """The result's own outputs, with the gradients of the optimum."""
+    call = _with_receivers(call)
     n, (weights, penalty) = result.u.shape[-1], result.moving_points(call)
     known = result.joined(result.u, result.v).double().where(weights > 0, 0)
-    tensors = weights, *call.cost.tensors, *penalty.tensors
-    uv = _Potentials.apply(call.hollow(), penalty.over([]), known, *tensors)
-    change, uv = increment(penalty.target(weights, uv), result.u), increment(uv, result.u)
-    u, v = result.u + uv[..., :n], result.v + uv[..., n:]
+    known = torch.cat([known, result.multiplier.double().unsqueeze(-1)], -1)
+    mass = None if call.mass is None else call.mass.expand(result.value.shape).unsqueeze(-1)
+    tensors = weights, mass, *call.cost.tensors, *penalty.tensors
+    known = _Potentials.apply(call.hollow(), penalty.over([]), known, *tensors)
+    moved = increment(known, result.u)
+    u, v = result.u + moved[..., :n], result.v + moved[..., n:-1]
+    multiplier = result.multiplier + moved[..., -1]
+    plan = plan_at(call, u, v, multiplier)
+    # At a kink the potential does not tell the marginal.
+    change = increment(penalty.target(weights, known[..., :-1]) if call.plain else _marginals(plan), result.u)
     marginals = result.marginal_a + change[..., :n], result.marginal_b + change[..., n:]
-    return Fields(plan_at(call, u, v), *marginals, u, v, result.multiplier, None)
+    return Fields(plan, *marginals, u, v, multiplier, None)

@@ -90,7 +90,8 @@ def _in_graph(call: Call, result: Result) -> Fields:
     """`linearised`, as one operator."""
     if call.settings.entropic:
         marginal_a, marginal_b, u, v, multiplier = _entropic_fields(*packed(call, result))
-        return Fields(entropic.plan_at(call, u, v), marginal_a, marginal_b, u, v, multiplier, None)
+        plan = entropic.plan_at(call, u, v, multiplier)
+        return Fields(plan, marginal_a, marginal_b, u, v, multiplier, None)
     rows, cols, mass, used, *others = _sparse_fields(*packed(call, result))
     return Fields(SparsePlan(rows, cols, mass, used, *call.cost.shape), *others)
 

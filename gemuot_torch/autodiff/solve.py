@@ -123,7 +123,7 @@ def differentiable_solve(call: Call, init: Solution | None = None, whole: bool =
             result = _result(call, start)
         if settings.entropic:
             frozen = call._replace(cost=cost.map(_snapshot), a=call.a.detach(), b=call.b.detach())
-            kept = plan_at(frozen, result.u, result.v)
+            kept = plan_at(frozen, result.u, result.v, result.multiplier)
         if cost.needs_autograd(tracked):
             call, result = on_support(call, result)
     if not (tracked or differentiating(*call.cost.tensors)):

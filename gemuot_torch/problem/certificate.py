@@ -59,7 +59,7 @@ def _tolerance(problem: Problem, value: Tensor, costs: Tensor, potentials: Tenso
     return relative.maximum(floor).where(value < math.inf, 0).clamp(min=atol)
 
 
-def _snapped(problem: Problem, marginals: Tensor) -> tuple[Tensor, Tensor]:
+def snapped(problem: Problem, marginals: Tensor) -> tuple[Tensor, Tensor]:
     """The marginals less the sums' own rounding, and the points that then miss a hard constraint."""
     penalty, w = problem.penalty, problem.goals
     corner = marginals.clamp(*penalty.corners(w))
@@ -82,7 +82,7 @@ def assemble(
     dtype = problem.weights.dtype
     w, missed = problem.goals, torch.zeros_like(marginals)
     if problem.has_limits and met is None:
-        marginals, outside = _snapped(problem, marginals)
+        marginals, outside = snapped(problem, marginals)
         missed.masked_fill_(outside, math.inf)
     values, gaps = problem.penalty.value_and_gap(marginals, w, problem.seen(uv))
     terms = torch.cat([values + missed, gaps, missed, marginals, marginals * uv.where(problem.live, 0).abs()])

@@ -107,8 +107,8 @@ def _curve_base(left: Any, right: Any, alpha: float, beta: float, w: Array, scra
     return curve_cpu.base_value(left, right, w, scratch, n)
 
 
-_side_terms, _base = by_type(_plain_terms, _curve_terms), by_type(_plain_base, _curve_base)
-_scale = by_type(kl_cpu.scale, curve_cpu.scale)
+_side_terms, base_value = by_type(_plain_terms, _curve_terms), by_type(_plain_base, _curve_base)
+scale = by_type(kl_cpu.scale, curve_cpu.scale)
 
 
 @subroutine()
@@ -143,7 +143,7 @@ def _certify(
     sums, scratch = np.empty(uv.shape[1]), np.empty(uv.shape[1])
     for k in range(start, stop):
         left, right = penalties[k, 0], penalties[k, 1]
-        exact = curved or _scale(left) == math.inf or _scale(right) == math.inf
+        exact = curved or scale(left) == math.inf or scale(right) == math.inf
         spent, squares, surplus, size = _pair_terms(
             rows[k], cols[k], masses[k], costs[k], uv[k], n, eta[k], exact, sums
         )
@@ -165,8 +165,8 @@ def _certify(
         slack += VALUE_ROUNDING * size if eta[k] > 0 else 0.0
         store_rounded_up(gap, k, slack if slack < math.inf else math.inf)
 
-        distance = abs(unrounded - _base(left, right, alpha, beta, weights[k], scratch, n))
-        floor = tolerance_floor(size, potentials, moved, _scale(left), _scale(right), cost_size[k], eps)
+        distance = abs(unrounded - base_value(left, right, alpha, beta, weights[k], scratch, n))
+        floor = tolerance_floor(size, potentials, moved, scale(left), scale(right), cost_size[k], eps)
         relative = (regularised_rtol if eta[k] > 0 else rtol) * distance
         tolerance[k] = max(atol, relative, floor) if unrounded < math.inf else atol
         met[k] = met_a and met_b

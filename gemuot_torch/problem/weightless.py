@@ -41,7 +41,8 @@ def _soft_transforms(
     best = torch.cat([problem.cost.softmin(tilted, regs, side) for side in (ROWS, COLS)], 1)
     if settings.reference == "ones":
         return best.masked_fill(best < math.inf, -math.inf)
-    return problem.penalty.proximal((best - offsets).to(uv.dtype), reg)
+    found = problem.penalty.proximal(torch.zeros_like(best), (best - offsets).to(uv.dtype), reg)
+    return found.to(uv.dtype).where(best < math.inf, best)
 
 
 def weightless_potentials(

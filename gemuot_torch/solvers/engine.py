@@ -153,8 +153,9 @@ def _potentials(
     if problem.mass is not None:
         sides = problem.multipliers(solved).masked_fill(has_failed(outcome.status)[:, None], 0)
         offsets = problem.spread(sides)
-        # Rounded down, they stay feasible.
-        uv, multiplier = (-round_up(-own, uv.dtype) for own in (solved - offsets, sides.sum(1)))
+        # Rounded down, they stay feasible. Sinkhorn has certified the plan of the nearest numbers.
+        rounded: Any = Tensor.to if call.settings.entropic else round_up
+        uv, multiplier = (-rounded(-own, uv.dtype) for own in (solved - offsets, sides.sum(1)))
     uv = shown_potentials(uv)
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)

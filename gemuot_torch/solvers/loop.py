@@ -116,7 +116,7 @@ def iterate(solver: Solver, max_iter: int | None, monitor: Monitor, *, warm: boo
         if steps >= limit or ranks.any(monitor.expired(), like):
             reason = Status.ITERATION_LIMIT if steps >= limit else Status.TIME_LIMIT
             done = torch.ones_like(done)
-        if solver.problem.has_exact_side and done.any():
+        if solver.problem.has_limits and done.any():
             hoped = certificate.converged & (reason == Status.STALLED)
             candidate, certificate = solver.conclude(candidate, certificate, done)
             # An item whose proof fell short goes on, a few times.

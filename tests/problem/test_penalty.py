@@ -53,7 +53,7 @@ def test_each_derivative_matches_finite_differences():
     target = PENALTY.target(W, UV)
     assert_close(PENALTY.curvature(target), -slope(lambda uv: PENALTY.target(W, uv), UV))
     assert_close(PENALTY.weight_slope(W, UV), slope(lambda w: PENALTY.dual(w, UV), W))
-    assert_close(PENALTY.parameter_slopes(P, W)[0], slope(lambda tau: value(P, W, tau), TAU))
+    assert_close(PENALTY.parameter_slopes(P, W, UV)[0], slope(lambda tau: value(P, W, tau), TAU))
     assert_close(PENALTY.pull_log_target(UV, P)[0], P * slope(lambda tau: KL(tau).log_target(W, UV), TAU))
     miss = 1e-4 * target
     gap = PENALTY.value_and_gap(target + miss, W, UV)[1]
@@ -62,7 +62,7 @@ def test_each_derivative_matches_finite_differences():
 
 def test_after_the_proximal_step_sinkhorns_marginal_is_the_target():
     """UV would give the marginal W, and raising it by s multiplies that by e^(s/reg)."""
-    found = PENALTY.proximal(UV, 0.2)
+    found = PENALTY.proximal(W, UV, 0.2)
     assert_close(W * ((found - UV) / 0.2).exp(), PENALTY.target(W, found))
 
 

@@ -147,7 +147,7 @@ def test_backward_passes_run_on_fake_cuda_tensors(method, metric):
     tensors, result, support = tree_map_only(Tensor, partial(_fake, mode), (call.tensors(), result, support))
     call = call.over(tensors)
     with mode, torch.no_grad():
-        plan = plan_at(call, result.u, result.v) if settings.reg else None
+        plan = plan_at(call, result.u, result.v, result.multiplier) if settings.reg else None
         needs = [True] * len(tensors)
         of_value = value_gradients(call, result.fields(plan), result.status, result.value, needs)
         weights, penalty = result.moving_points(call)

@@ -159,8 +159,19 @@ class Penalty(ABC):
         """About what each unit adds to the gap when the marginal is `miss` above its target."""
         return self.scale.to(miss.dtype)
 
-    def proximal(self, uv: Tensor, reg: Tensor | float, span: slice = slice(None)) -> Tensor:
-        """Sinkhorn's update of the points in `span`, given what it would be for an exact marginal."""
+    @abstractmethod
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        """Sinkhorn's update: the x that asks for the marginal w e^((x − uv)/reg). It may be in float64."""
+
+    @abstractmethod
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        """The derivatives of x = `proximal`, whose marginal is p: in uv, in log w, and in each parameter.
+
+        That in log w is for a fixed plan, so uv moves with it.
+        """
+
+    def entropic_multiplier(self, w: Tensor, uv: Tensor, reg: Tensor, mass: Tensor) -> Tensor:
+        """Like `multiplier`: the λ at which the marginals after the update of uv − λ sum to `mass`."""
         raise NotImplementedError
 
     def base_value(self, masses: Tensor) -> Tensor:

@@ -5,10 +5,14 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.core.status import Faults
 from gemuot_torch.problem.penalties.base import Penalty
+
+# The log of a mass that rounds to 0, which a finite multiplier can reach.
+LOG_NOTHING = -800.0
 
 
 class Between(Penalty):
@@ -98,6 +102,42 @@ class Between(Penalty):
     def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
         floor, ceiling = self.limits(w)
         return torch.where(p < floor, math.inf, torch.zeros_like(floor).where(p < ceiling, -math.inf))
+
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        return (uv + reg * self.low.log()).fmax((uv + reg * self.high.log()).fmin(uv.new_zeros(())))
+
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        share = (p / w).log() - x / reg  # The log of p/w at the potential 0.
+        lowered = share > self.high.log()
+        raised = ~lowered & ((share < self.low.log()) | (self.low == self.high))
+        on_low, on_high = reg / self.low.where(raised, math.inf), reg / self.high.where(lowered, math.inf)
+        damping = (raised | lowered).to(x.dtype)
+        return damping, reg * damping, on_low, on_high
+
+    def entropic_multiplier(self, w: Tensor, uv: Tensor, reg: Tensor, mass: Tensor) -> Tensor:
+        """A marginal is w · clamp(e^((λ − uv)/reg), low, high), so their sum is simple between kinks."""
+        levels, order = (uv.double() / reg).where(w > 0, math.inf).sort(-1)
+        w = w.expand_as(levels).gather(-1, order)
+        (floor, ceiling), logs = self.limits(w), w.log() - levels
+        opens, fills = ((levels + bound.log()).where(w > 0, math.inf) for bound in self.tensors)
+        kinks = torch.cat([opens, fills], -1)
+        before = pad(w.cumsum(-1), (1, 0))
+        after = pad(logs.flip(-1).logcumsumexp(-1).flip(-1), (0, 1), value=-math.inf)
+
+        def capped(bound: Tensor) -> Tensor:
+            """Σ w min(e^(kink − level), bound) at each kink."""
+            cut = torch.searchsorted(levels, kinks - bound.log())
+            return (bound * before.gather(-1, cut)).nan_to_num(0) + (kinks + after.gather(-1, cut)).exp()
+
+        totals = floor.sum(-1, keepdim=True) + capped(self.high) - capped(self.low)
+        short, finite = totals < mass * (1 - SUM_ROUNDING), kinks.isfinite()
+        start = kinks.where(finite & short, -math.inf).amax(-1, keepdim=True)
+        stop = kinks.where(finite & (kinks > start), math.inf).amin(-1, keepdim=True)
+        closed, full = opens > start, fills <= start
+        rest = mass - (floor.where(closed, 0) + ceiling.where(full, 0)).sum(-1, keepdim=True)
+        free = logs.where(~(closed | full), -math.inf).logsumexp(-1, keepdim=True)
+        level = (rest.clamp(min=0).log().clamp(min=LOG_NOTHING) - free).clamp(start, stop)
+        return reg * level.where(level.isfinite(), start).nan_to_num(0, 0, 0)
 
     def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
         """A weighted quantile: points fill up from the lowest potential, and λ is that of the last one."""

@@ -94,8 +94,16 @@ class KL(Priced):
     def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
         return (self.tau.to(miss.dtype) * miss.abs() / (miss + 2 * target)).nan_to_num_(0, math.inf)
 
-    def proximal(self, uv: Tensor, reg: Tensor | float, span: slice = slice(None)) -> Tensor:
-        return uv / (1 + reg * self.softness(uv)[..., span])
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        return uv / (1 + reg * self.softness(uv))
+
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        softness = self.softness(x)
+        damping = torch.ones_like(x) / (1 + reg * softness)
+        return damping, reg * damping, reg * damping * x * softness.square()
+
+    def entropic_multiplier(self, w: Tensor, uv: Tensor, reg: Tensor, mass: Tensor) -> Tensor:
+        return self.over([self.tau + reg]).multiplier(w, uv, mass)
 
     def base_value(self, masses: Tensor) -> Tensor:
         """Of two sides: the optimum for C = 0 and η = 0, from their total masses (B, 2)."""

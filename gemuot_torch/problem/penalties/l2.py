@@ -2,9 +2,25 @@
 
 import math
 
+import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from gemuot_torch.problem.penalties.base import Priced
+
+# Wright's omega starts within 2 %, and so many of Newton's steps take that to float64's precision. Its
+# argument is held above the least one whose result is a normal number.
+OMEGA_STEPS, OMEGA_FLOOR = 3, -700.0
+
+
+def _omega(t: Tensor) -> Tensor:
+    """Wright's omega in float64: the z at which z + log z = t."""
+    t = t.clamp(min=OMEGA_FLOOR)
+    z = softplus(t)
+    z = z * (1 - z.log1p() / (2 + z))
+    for _ in range(OMEGA_STEPS):
+        z = z + z / (1 + z) * (t - z - z.log())
+    return z
 
 
 class L2(Priced):
@@ -44,6 +60,20 @@ class L2(Priced):
 
     def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
         return self._unless_exact(self.tau * (w - p), w, p)
+
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        """z is τ/reg times the marginal. Of the two ways from z to x, one cancels where τ w is large."""
+        top, uv = self._finite() * w, uv.double()
+        stiffness = top / reg
+        z = _omega(stiffness.log() + (top - uv) / reg)
+        x = torch.where((z > 1) & (stiffness > 1), uv + reg * (z / stiffness).log(), top - reg * z)
+        return uv.where(self.exact, x)
+
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        tau, soft = self._finite(), ~self.exact
+        room = (tau * w - x).clamp(min=0)  # τ p
+        damping, on_log = (own.div(room + reg).where(soft, 1) for own in (room, tau * w))
+        return damping, reg * on_log, (reg * x / (tau * (room + reg))).where(soft, 0)
 
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         target = (w - uv / self.tau).clamp(min=0)

@@ -53,10 +53,17 @@ class Mixed(Penalty):
         left, right = (DEFAULTS | part.curve() for part in self.parts)
         return {name: self.chosen(left[name], right[name]) for name in DEFAULTS}
 
-    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
-        left, right = (part.parameter_slopes(p, w, uv) for part in self.parts)
+    def _by_tensor(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """One slope for each of `tensors`, from the two kinds' slopes in their parameters."""
         masked = *(self.chosen(own, 0) for own in left), *(self.chosen(0, own) for own in right)
         return torch.zeros_like(masked[0]), *masked
+
+    def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
+        return self._by_tensor(*(part.parameter_slopes(p, w, uv) for part in self.parts))
+
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        left, right = (part.proximal_slopes(p, w, x, reg) for part in self.parts)
+        return *self.chosen(left[:2], right[:2]), *self._by_tensor(left[2:], right[2:])
 
     scale, exact, lowest = map(_each, ("scale", "exact", "lowest"))
     limits, corners, targets = _each("limits"), _each("corners"), _each("targets")
@@ -64,6 +71,8 @@ class Mixed(Penalty):
     potential_for = _each("potential_for")
     dual, weight_slope = _each("dual"), _each("weight_slope")
     highest, proximal_target, miss_price = map(_each, ("highest", "proximal_target", "miss_price"))
+
+    proximal = _each("proximal")
 
 
 def joined(left: Penalty, right: Penalty, join: Callable[[Tensor, Tensor], Tensor]) -> Penalty:

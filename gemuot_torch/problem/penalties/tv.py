@@ -49,6 +49,15 @@ class TV(Priced):
     def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
         return self.tau.where(p < w, -self.tau)
 
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        return uv.double().clamp(-self.tau, self.tau)
+
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        uv = x - reg * (p / w).log()
+        held = (uv.abs() >= self.tau) & ~self.exact
+        damping = (~held).to(x.dtype)
+        return damping, reg * damping, uv.detach().sign().where(held, 0)
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
         return least, torch.where(uv <= self.tau, w, 0).where(uv > -self.tau, math.inf)

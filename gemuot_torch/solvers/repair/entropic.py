@@ -1,12 +1,14 @@
-"""An upper bound for Sinkhorn's problem with an exact side: the value of a repaired copy of its plan.
+"""An upper bound for Sinkhorn's problem with hard constraints: the value of a repaired copy of its plan.
 
-The plan X that the user gets is an exponential of its potentials, and so always misses that marginal a
-little. The copy is X with its rows and columns scaled, plus a sparse plan for what is then missing. It is
-never stored.
+The plan X that the user gets is an exponential of its potentials, and so always misses an exact marginal, a
+bound or a given mass a little. The copy is X with its rows and columns scaled, plus a sparse plan for what is
+then missing. It is never stored.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +17,13 @@ from gemuot_torch.core.backend import host, load
 from gemuot_torch.core.blocks import Band, Layout, Listing
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
+from gemuot_torch.problem.certificate import snapped
+from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent, log_entries
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.recovery import adopt_empty
+from gemuot_torch.solvers.repair.entropic_aims import firm_range, firm_sides, held, with_one_total
 from gemuot_torch.solvers.repair.rounding import round_to_marginals
 from gemuot_torch.solvers.repair.routing import reroute
 
@@ -49,24 +54,69 @@ def blocks(problem: Problem, fg: Tensor, reg: float) -> Iterator[tuple[Layout, T
         yield layout, log_entries(*layout.ends(f[:, layout.span], g), cost, reg).exp_(), cost
 
 
+class Shown(NamedTuple):
+    """Potentials as the user will get them, in float64, with 0 at removed points."""
+
+    seen: Tensor  # (B, n + m): as the penalties see them
+    multiplier: Tensor  # (B, 1)
+    uv: Tensor  # With the multiplier added to the sources', so that u ⊕ v compares with C.
+    size: Tensor  # Of the terms of uv, each of which was rounded.
+
+
+def shown(problem: Problem, uv: Tensor) -> Shown:
+    seen = uv.double().where(problem.live, 0)
+    if problem.mass is None:
+        return Shown(seen, torch.zeros_like(seen[:, :1]), seen, seen.abs())
+    sides = problem.multipliers(uv)
+    seen = (seen - problem.spread(sides)).to(uv.dtype).double().where(problem.live, 0)
+    multiplier = sides.sum(1, keepdim=True).to(uv.dtype).double()
+    added = multiplier * (problem.live & (problem.direction > 0))
+    return Shown(seen, multiplier, seen + added, seen.abs() + added.abs())
+
+
 class RepairedPlan:
     """`scale`, (B, n + m), holds factors on the rows and columns of X, and `marginals` the result's.
 
+    The copy aims for the marginals of the `rigid` problem. Factors reach them on one side, or keep both
+    sides under a ceiling. Where that does not do, the item is `patched`.
     Its bounds leave out the terms that no plan changes: reg · ΣR, and the penalty on points with no partner.
     """
 
     def __init__(self, problem: Problem, uv: Tensor, reg: float, reference: str) -> None:
         self.problem, self.reg, self.reference = problem, reg, reference
-        self.potentials, self.uv = uv, uv.double().where(problem.live, 0)
-        self.fg = exponent(uv, problem.weights, reg, reference)
+        self.potentials, self.shown = uv, shown(problem, uv)
+        self.uv = self.shown.uv
+        self.fg = exponent(self.uv, problem.weights, reg, reference)
         own = self._marginals(problem.live.double())
         # Both bounds step outward by what float64 rounding can do to the exponents.
-        self.doubt = EXPONENT_ROUNDING * torch.finfo(own.dtype).eps * (self.uv.abs() + reg / 2)
-        dual = problem.penalty.dual(problem.goals, self.uv - self.doubt)
-        self.lower = dual.sum(1) - reg * own[:, : problem.n].sum(1)
-        factor = (problem.goals / own).where(problem.penalty.exact, 1)
-        self.scale = factor.clamp(max=1).where(problem.balanced, factor).nan_to_num_(0, 0)
-        self.marginals = self._marginals(self.scale)
+        self.doubt = EXPONENT_ROUNDING * torch.finfo(own.dtype).eps * (self.shown.size + reg / 2)
+        self.lower = self._dual(own)
+        firm = firm_sides(problem)
+        both = firm.all(1, keepdim=True)
+        self.patched = both & ((firm_range(problem)[0] > 0).any(1, keepdim=True) | (problem.mass is not None))
+        if problem.mass is not None:
+            firm[:, 0] |= ~firm[:, 1]
+        self.fitted, self.rigid = problem.spread(firm), problem if problem.plain else self._rigid(own)
+        factor = (self.rigid.goals / own).where(self.fitted, 1)
+        self.scale = factor.clamp(max=1).where(both, factor).nan_to_num_(0, 0)
+        self.marginals = self._marginals(self.scale) if (self.scale != 1)[problem.live].any() else own
+        self.empty = self.fitted & ~both & ~(self.marginals > 0) & (self.rigid.goals > 0)
+
+    def _dual(self, own: Tensor) -> Tensor:
+        """Lowering a potential by its doubt is dear at a kink, so there X grows by the doubt instead."""
+        p, reg, (seen, multiplier, *_) = self.problem, self.reg, self.shown
+        lowering = self.doubt if p.plain else self.doubt.where(self.doubt > reg, 0)
+        terms = p.penalty.dual(p.goals, seen - lowering).where(p.live, 0)
+        if not p.plain:
+            terms -= own * (reg / 2) * (2 / reg * (self.doubt - lowering)).expm1()
+        total = terms.sum(1) - reg * own[:, : p.n].sum(1)
+        return total if p.mass is None else total + multiplier[:, 0] * p.mass
+
+    def _rigid(self, own: Tensor) -> Problem:
+        p = self.problem
+        aims = held(p, own, self.shown.seen)
+        aims = with_one_total(p, aims, aims == own).where(self.patched | (p.mass is not None), aims)
+        return replace(p, side_penalty=KL(torch.full_like(p.stranded, math.inf)), mass=None, unrounded=aims)
 
     def _marginals(self, scale: Tensor) -> Tensor:
         """Those of X with these factors. An entry that overflows is left out."""
@@ -94,29 +144,32 @@ class RepairedPlan:
         before = torch.mul(*extra.ends(scale, n)) * before
         after = before + extra.values
         terms = extra.values * (costs - reg * (1 + log_r)) + reg * (after.xlogy(after) - before.xlogy(before))
-        penalty = p.penalty.value_and_gap(marginals + extra.sums(n, p.m), p.goals, self.uv)[0]
+        marginals, missed = marginals + extra.sums(n, p.m), None
+        if not p.plain:
+            marginals, missed = snapped(p, marginals)
+        penalty = p.penalty.value_and_gap(marginals, p.goals, self.shown.seen)[0]
+        penalty = penalty if missed is None else penalty.masked_fill(missed, math.inf)
         return dense + terms.where(extra.values > 0, 0).sum(1) + penalty.where(p.live, 0).sum(1)
 
     def _completed(self, kept: Tensor, patch: Pairs, wanted: Tensor) -> Tensor:
-        """The value once the patch is rerouted to supply what is missing, or +inf. For two exact sides."""
-        p = self.problem
+        """The value once the patch is rerouted to supply what is missing, or +inf. For `patched` items."""
+        p = self.rigid
         allowance = p.allowance.where(wanted[:, None], math.inf)
         patch, stuck, _ = reroute(p, patch, self.potentials, self._missing(kept), allowance)
         return self._value(kept, patch).where(wanted & ~stuck, math.inf)
 
     def _missing(self, kept: Tensor) -> Tensor:
-        return (self.problem.goals - kept * self.marginals).clamp_(min=0)
+        return (self.rigid.goals - kept * self.marginals).clamp_(min=0)
 
     def upper(self) -> Tensor:
         """A bound, (B,), that exceeds the optimum by about the miss times a typical cost."""
-        p, exact = self.problem, self.problem.penalty.exact
+        p, empty, patched = self.rigid, self.empty, self.patched[:, 0]
         whole, nothing = torch.ones_like(p.eta)[:, None], Pairs.empty(self.scale)
-        # One exact side is met by the factors, but for the points that had no mass to scale.
-        empty = exact & ~p.balanced & ~(self.marginals > 0) & p.live
-        adopted = adopt_empty(p, nothing, self.potentials, exact, empty) if empty.any() else nothing
-        value = self._value(whole, adopted).where(~p.balanced[:, 0], math.inf)
+        # One side is met by the factors, but for the points that had no mass to scale.
+        adopted = adopt_empty(p, nothing, self.potentials, self.fitted, empty) if empty.any() else nothing
+        value = self._value(whole, adopted).where(~patched, math.inf)
         for share in YIELDED:
-            wanted, kept = p.balanced[:, 0] & ~(value < math.inf), whole - share
+            wanted, kept = patched & ~(value < math.inf), whole - share
             if not wanted.any():
                 break
             patch = round_to_marginals(p, nothing, self._missing(kept))
@@ -124,12 +177,12 @@ class RepairedPlan:
         return value
 
     def refined(self, gap: Tensor, wanted: Tensor) -> Tensor:
-        """For two exact sides and a reg far below the costs: a tighter bound than the one with this gap.
+        """For `patched` items and a reg far below the costs: a tighter bound than the one with this gap.
 
         X gives up a share δ of its mass, and the simplex places that with what is missing. The miss then only
         shifts this sparse plan a little, which costs gap · miss/δ, and its want of entropy costs δ · reg.
         """
-        p, settings = self.problem, Settings()
+        p, settings = self.rigid, Settings()
         masses = p.side_sums(p.goals)[:, :1]
         miss = p.total(p.goals - self.marginals).clamp(min=0) / masses
         share = (gap[:, None] * miss / (self.reg * masses)).sqrt().nan_to_num(1, 1).clamp(*SHARE_RANGE)

@@ -142,7 +142,7 @@ def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -
         for name, field in zip(PROOF, proof, strict=False):
             job.items[name] = field.numpy()
         job.items["done"], job.items["unpriced"] = ~refused.numpy(), False
-        run(job, int(refused.sum()), True, monitor)
+        run(job, int(refused.sum()), problem.plain, monitor)
         candidate, proof, reason, steps, _ = _outcome(job, problem)
     return Outcome(candidate, proof, verdict(proof, reason), steps)
 
@@ -150,8 +150,8 @@ def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -
 def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     matrices = problem.cost.matrices()
     assert matrices is not None
-    tensors = problem.weights.double(), problem.goals, problem.side_penalty.packed(), problem.cost_size
-    arrays = [host(own) for own in (*matrices, *tensors, problem.stranded)]
+    arrays = [host(own) for own in (*matrices, problem.weights.double(), problem.goals)]
+    arrays += [problem.packed, host(problem.cost_size), host(problem.stranded)]
     job = new_job(arrays, settings, problem.tolerances, init and host(init.uv.where(problem.live, 0)))
-    run(job, len(problem), problem.has_exact_side, monitor)
+    run(job, len(problem), problem.plain and problem.has_exact_side, monitor)
     return conclude(job, problem, settings, monitor)

@@ -25,14 +25,13 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lane_least, lane_sum, lesser, minimum, plus_product
 from gemuot_torch.core.compiled.memory import load, store, width_of, zeros
 from gemuot_torch.core.compiled.words import load_doubles, load_singles
-from gemuot_torch.problem.penalties.kl_cpu import proximal
+from gemuot_torch.solvers.sinkhorn.fitting import fit_points
 from gemuot_torch.solvers.sinkhorn.workspace import (
     BASES,
     GATHERED,
     GROUP,
     LEAST,
     LOWEST,
-    OFFSET,
     RUN,
     SCALINGS,
     SOFTMIN,
@@ -70,15 +69,6 @@ def _compile_load_costs(cost: Any, j: Any) -> Any:
 def _rate(state: Record) -> float:
     """1/reg, held where float32 would overflow."""
     return lesser(1 / state.reg, 1e38 if state.single else 1e308)
-
-
-@subroutine()
-def fit_points(state: Record, points: Array, penalty: float, first: int, stop: int) -> None:
-    """Give one side's points `first:stop` the best trial potentials for their soft minima."""
-    reg, rounded = state.reg, state.rounded
-    for k in range(np.uintp(first), np.uintp(stop)):
-        best = proximal(penalty, points[SOFTMIN, k] + reg * points[OFFSET, k], reg)
-        points[TRIAL, k] = (np.float32(best) if rounded else best) if points[TILT, k] > -math.inf else 0.0
 
 
 @subroutine()
@@ -179,15 +169,18 @@ def _add_rows(gibbs: Array, factors: Array, sums: Array, first: int, stop: int) 
 
 
 @subroutine()
-def _fit_rows(state: Record, points: Array, sums: Array, first: int, stop: int) -> float:
-    """From their sums, the rows' soft minima, potentials and logs of scalings. Returns the largest log."""
-    reg, lift, unit = state.reg, state.lift, state.height**-2
-    rows, lowest, rate = range(np.uintp(first), np.uintp(stop)), math.inf, 1 / state.reg
-    softmin, least, u, tilt, logs = points[SOFTMIN], points[LEAST], points[TRIAL], points[TILT], points[WORK]
-    for i in rows:
+def _soft_minima(state: Record, points: Array, sums: Array, first: int, stop: int) -> None:
+    """Of the rows, from their sums."""
+    reg, lift, unit, softmin, least = state.reg, state.lift, state.height**-2, points[SOFTMIN], points[LEAST]
+    for i in range(np.uintp(first), np.uintp(stop)):
         softmin[i] = least[i] - reg * (logarithm(sums[i] * unit) + lift)
-    if state.fit:
-        fit_points(state, points, state.penalty, first, stop)
+
+
+@subroutine()
+def _scale_rows(state: Record, points: Array, first: int, stop: int) -> float:
+    """Write the logs of the rows' scalings, and return the largest."""
+    rows, lowest, rate = range(np.uintp(first), np.uintp(stop)), math.inf, 1 / state.reg
+    least, u, tilt, logs = points[LEAST], points[TRIAL], points[TILT], points[WORK]
     for i in rows:
         logs[i] = (u[i] - least[i]) * rate + tilt[i]
         lowest = minimum(lowest, -logs[i])
@@ -202,7 +195,7 @@ def flush(sums: Array, totals: Array, factor: float) -> None:
 
 
 @subroutine()
-def sweep(space: Workspace, cost: Array, part: int, first: int, stop: int) -> None:
+def sweep(space: Workspace, cost: Array, penalty: Any, part: int, first: int, stop: int) -> None:
     """Find the soft minima of the rows `first:stop`, fit them if asked, and add them to the columns' sums."""
     state, factors, logs = space.state[0], space.factors, space.points[WORK]
     sums, totals = space.lines[SUMS + part], space.columns[part, 0]
@@ -215,8 +208,14 @@ def sweep(space: Workspace, cost: Array, part: int, first: int, stop: int) -> No
             space.points[LEAST, i] = _fill_row(state, cost[i], space.lines[BASES], space.gibbs[i])
         for i in range(top, bottom if state.square else top):
             _square_row(space.gibbs[i], height * math.exp(-depth / 2), 1 / height)
-        _sum_rows(space.gibbs, space.lines[SCALINGS], factors, top, bottom)
-        highest = _fit_rows(state, space.points, factors, top, bottom)
+        if state.rows:
+            _sum_rows(space.gibbs, space.lines[SCALINGS], factors, top, bottom)
+            _soft_minima(state, space.points, factors, top, bottom)
+        if state.fit:
+            fit_points(penalty, state, space.points, top, bottom)
+        if not state.columns:
+            continue
+        highest = _scale_rows(state, space.points, top, bottom)
         if highest > level or top - flushed >= RUN:
             raised = highest + 1 if highest > level else level  # With some room, so that this is rare.
             flush(sums, totals, exponential(level - raised) if raised > level else 1.0)

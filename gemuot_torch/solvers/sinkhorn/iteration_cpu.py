@@ -9,21 +9,27 @@ import sys
 import numpy as np
 from numpy import ndarray as Array
 
-from gemuot_torch.core.compiled.jit import REORDER, subroutine
+from gemuot_torch.core.compiled.jit import REORDER, by_type, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.pairs import _STRIDES
-from gemuot_torch.problem.penalties.kl_cpu import item_shift, scale, target
+from gemuot_torch.problem.certificate_cpu import scale
+from gemuot_torch.problem.penalties import kl_cpu
+from gemuot_torch.problem.penalties.curve_cpu import Curve, balancing_shift, corners
+from gemuot_torch.problem.penalties.kl_cpu import item_shift, target
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
-from gemuot_torch.solvers.sinkhorn.gibbs import fit_points, gather_columns, scale_columns
+from gemuot_torch.solvers.sinkhorn.fitting import admit, fit_side, has_mass
+from gemuot_torch.solvers.sinkhorn.gibbs import gather_columns, scale_columns
 from gemuot_torch.solvers.sinkhorn.passes import RESCUE, SWEEP, run
 from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, STAGE
 from gemuot_torch.solvers.sinkhorn.workspace import (
     ANCHORS,
     OFFSET,
     PREVIOUS,
+    SOFTMIN,
     TILT,
     TRIAL,
     UV,
+    WORK,
     Job,
     Workspace,
 )
@@ -56,7 +62,7 @@ def _below_masks(cost: Array, weights: Array, live: Array, sizes: Array, size: f
 def take_up(job: Job, space: Workspace, k: int) -> None:
     """Make the workspace that of item k, and start the item if it is new."""
     state, item, rules = space.state[0], job.items[k], job.rules
-    state.matrix, state.penalty, state.filled = job.which[k], job.penalty[k, 0], False
+    state.matrix, state.item, state.filled = job.which[k], k, False
     weights, goals, logs = job.weights[k], job.goals[k], job.log_weights[k]
     for point in range(len(weights)):
         if not item.begun:
@@ -79,17 +85,22 @@ def take_up(job: Job, space: Workspace, k: int) -> None:
 def sweep_both(job: Job, space: Workspace, k: int, reg: float, rows: bool, columns: bool) -> None:
     """Find the rows' soft minima at the trial potentials, then the columns'. Fit the sides asked for."""
     state, item, n = space.state[0], job.items[k], space.state[0].n
-    state.reg, state.fit = reg, rows
+    apart = rows and has_mass(job.penalty[k, 0])  # No row can then be fitted before all have been summed.
+    state.reg, state.fit, state.rows, state.columns = reg, rows and not apart, True, not apart
     # The last kernel is spared the rounding that squares pile up.
     halved = reg == item.anchored / 2 and reg > job.rules.reg
     scale_columns(space, job.points[k, ANCHORS, n:], item.anchored != reg and not halved, halved)
     item.anchored = reg
-    run(space, job.costs, np.int64(SWEEP))
+    run(space, job.costs, job.penalty, np.int64(SWEEP))
+    if apart:
+        fit_side(job.penalty[k, 0], job, space, k, np.int64(0), n)
+        state.refill, state.square, state.rows, state.columns = False, False, False, True
+        run(space, job.costs, job.penalty, np.int64(SWEEP))
     gather_columns(space)
     if state.weak:
-        run(space, job.costs, np.int64(RESCUE))
+        run(space, job.costs, job.penalty, np.int64(RESCUE))
     if columns:
-        fit_points(state, space.points, job.penalty[k, 1], n, space.points.shape[1])
+        fit_side(job.penalty[k, 1], job, space, k, n, space.points.shape[1])
 
 
 @subroutine(fastmath=REORDER)
@@ -100,14 +111,13 @@ def _mean(weights: Array, values: Array) -> float:
     return total / mass
 
 
+@subroutine(forceinline=True)
+def _centring_shift(weights: Array, uv: Array, n: int) -> float:
+    return (_mean(weights[n:], uv[n:]) - _mean(weights[:n], uv[:n])) / 2
+
+
 @subroutine()
-def _shift(job: Job, k: int, uv: Array, n: int) -> None:
-    """`Problem.shifted`."""
-    left, right, weights = job.penalty[k, 0], job.penalty[k, 1], job.weights[k]
-    if scale(left) == math.inf and scale(right) == math.inf:
-        shift = (_mean(weights[n:], uv[n:]) - _mean(weights[:n], uv[:n])) / 2
-    else:
-        shift = item_shift(left, right, job.log_weights[k], uv, n)
+def _move(uv: Array, weights: Array, n: int, shift: float) -> None:
     for point in range(len(uv)):
         uv[point] += (shift if point < n else -shift) if weights[point] > 0 else 0.0
 
@@ -122,9 +132,52 @@ def _agreement(penalty: float, log_w: Array, new: Array, v: Array, previous: Arr
 
 
 @subroutine()
+def _shift_plain(penalty: Array, job: Job, space: Workspace, k: int, momentum: float) -> float:
+    """Move the trial potentials by their best shift. Returns how well their step agrees with the momentum."""
+    n, trial, points, log_w = space.state[0].n, space.points[TRIAL], job.points[k], job.log_weights[k]
+    if penalty[0] == math.inf and penalty[1] == math.inf:
+        shift = _centring_shift(job.weights[k], trial, n)
+    else:
+        shift = item_shift(penalty[0], penalty[1], log_w, trial, n)
+    _move(trial, job.weights[k], n, shift)
+    if space.state[0].reg > job.rules.reg:
+        return 0.0
+    return _agreement(penalty[1], log_w[n:], trial[n:], points[UV, n:], points[PREVIOUS, n:], momentum)
+
+
+@subroutine()
+def _shift_curves(penalty: Array, job: Job, space: Workspace, k: int, momentum: float) -> float:
+    """Once a cycle, and with the iterate, so that it adds nothing to the momentum."""
+    state, own, points, n = space.state[0], space.points, job.points[k], space.state[0].n
+    trial, left, right, weights = own[TRIAL], penalty[0], penalty[1], job.weights[k]
+    for j in range(n, len(trial)):  # The logs of the marginals.
+        own[WORK, j] = (trial[j] - own[SOFTMIN, j]) / state.reg + own[TILT, j]
+    agreement = _agreement(math.inf, own[WORK, n:], trial[n:], points[UV, n:], points[PREVIOUS, n:], momentum)
+    if job.items[k].steps % job.rules.interval == 0:
+        exact = left.tau == right.tau == math.inf and left.low == left.high == right.low == right.high == 1
+        if exact or left.mass >= 0:
+            shift = _centring_shift(weights, trial, n)
+        else:
+            shift = balancing_shift(left, right, job.goals[k], trial, n)
+        _move(trial, weights, n, shift)
+        _move(points[UV], weights, n, shift)
+    return agreement if state.reg == job.rules.reg else 0.0
+
+
+@subroutine(forceinline=True)
+def _curve_price(curve: Curve) -> float:
+    """What decides which side is fitted last."""
+    low, high = corners(curve, 1.0)
+    return math.inf if low > 0 or high < math.inf else curve.tau
+
+
+_shift, _price = by_type(_shift_plain, _shift_curves), by_type(kl_cpu.scale, _curve_price)
+
+
+@subroutine()
 def step(job: Job, space: Workspace, k: int) -> None:
     """Leaves in `change` about the largest share by which it changed an entry of the plan."""
-    state, item, rules, n = space.state[0], job.items[k], job.rules, space.state[0].n
+    state, item, rules = space.state[0], job.items[k], job.rules
     uv, previous, trial = job.points[k, UV], job.points[k, PREVIOUS], space.points[TRIAL]
     present = greater(item.reach, rules.reg)
     momentum, state.rounded = item.t / (item.t + 3), False
@@ -132,11 +185,7 @@ def step(job: Job, space: Workspace, k: int) -> None:
         trial[point] = uv[point] + momentum * (uv[point] - previous[point])
     sweep_both(job, space, k, present, np.bool_(True), np.bool_(True))
     if rules.accelerate:
-        _shift(job, k, trial, n)
-    if rules.accelerate and present == rules.reg:
-        log_w = job.log_weights[k, n:]
-        agreement = _agreement(job.penalty[k, 1], log_w, trial[n:], uv[n:], previous[n:], momentum)
-        item.t = item.t + 1 if agreement > 0 else 0.0
+        item.t = item.t + 1 if _shift(job.penalty[k], job, space, k, momentum) > 0 else 0.0
     lowest = 0.0
     for point in range(len(uv)):
         lowest = minimum(lowest, -abs(trial[point] - uv[point]))
@@ -151,8 +200,10 @@ def propose(job: Job, space: Workspace, k: int, measured: bool) -> None:
     state, reg, uv = space.state[0], job.rules.reg, job.points[k, UV]
     state.rounded = state.single
     for point in range(len(uv)):
-        space.points[TRIAL, point] = np.float32(uv[point]) if state.single else uv[point]
+        space.points[TRIAL, point] = uv[point]
+    admit(job.penalty[k, 0], state, space.points, np.int64(0), state.n)
+    admit(job.penalty[k, 1], state, space.points, state.n, len(uv))
     sweep_both(job, space, k, reg, np.bool_(False), np.bool_(True))
-    rows_last = scale(job.penalty[k, 0]) > scale(job.penalty[k, 1])
+    rows_last = _price(job.penalty[k, 0]) > _price(job.penalty[k, 1])
     if rows_last or measured:
         sweep_both(job, space, k, reg, rows_last, np.bool_(False))

@@ -98,7 +98,7 @@ def take_items(shared: tuple, rules: tuple, own: tuple, steps: int) -> int:
     """
     job, space, running = Job(*(shared + (Rules(*rules),))), Workspace(*own), 0  # noqa: RUF005
     if steps == ASSIST:
-        assist(space, job.costs)
+        assist(space, job.costs, job.penalty)
         return 0
     k = take_ticket(job.tickets)
     while k < len(job.items):

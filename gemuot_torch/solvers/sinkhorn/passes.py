@@ -52,14 +52,14 @@ def _score(space: Workspace, cost: Array, part: int, first: int, stop: int) -> N
 
 
 @subroutine()
-def _take_parts(space: Workspace, costs: Array) -> None:
+def _take_parts(space: Workspace, costs: Array, penalty: Array) -> None:
     board, state, parts = space.board, space.state[0], len(space.tallies)
     part = take(board, parts)
     while part < parts:
         groups, cost = len(space.gibbs) // GROUP, costs[state.matrix]
         first, stop = groups * part // parts * GROUP, lesser(groups * (part + 1) // parts * GROUP, state.n)
         if board[PASS] == SWEEP:
-            sweep(space, cost, part, first, stop)
+            sweep(space, cost, penalty[state.item, 0], part, first, stop)
         elif board[PASS] == SCORE:
             _score(space, cost, part, first, stop)
         else:  # A few columns are not worth splitting up.
@@ -71,14 +71,14 @@ def _take_parts(space: Workspace, costs: Array) -> None:
 
 
 @subroutine()
-def run(space: Workspace, costs: Array, kind: int) -> None:
+def run(space: Workspace, costs: Array, penalty: Array, kind: int) -> None:
     post(space.board, kind, len(space.tallies))
-    _take_parts(space, costs)
+    _take_parts(space, costs, penalty)
     wait_until_done(space.board)
 
 
 @subroutine()
-def assist(space: Workspace, costs: Array) -> None:
+def assist(space: Workspace, costs: Array, penalty: Array) -> None:
     """Take parts of another thread's passes, until it leaves the kernel or has long had none."""
     while wait_for_work(space.board):
-        _take_parts(space, costs)
+        _take_parts(space, costs, penalty)

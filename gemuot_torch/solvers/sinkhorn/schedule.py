@@ -5,3 +5,5 @@
 ANNEALING, STAGE = 0.5, 3
 # The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
 REPAIR_SHARE = 0.2
+# Bounds and a given mass count as met within this share of the plan's mass, or what rounding explains.
+NEAR_ENOUGH = 1e-9

@@ -31,16 +31,19 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
 # One item. `anchored` is the reg at which its anchors were set, and `constant` the part of its value that no
 # plan changes. The fields that a `Certificate` has are those of its best proposal, but only estimates unless
 # `proved`; `unpriced` says that an exact side has yet to add its price. Its next proposal is `due` at that
-# step, or as soon as it has `settled`, which is once.
+# step, or as soon as it has `settled`, which is once. The prices are each side's last multiplier of a mass.
 ITEM = _record(
-    "reach t change anchored constant record value transport_cost gap tolerance",
+    "reach t change anchored constant record value transport_cost gap tolerance price_a price_b",
     "steps due record_step reason",
     "begun done settled balanced proved unpriced converged met",
 )
 # A workspace, and the pass that it is making: see `gibbs`. A sweep may first `refill` the kernel or `square`
-# it, and may `fit` the rows, to potentials that are `rounded` to float32 or not. `penalty` is the rows'.
+# it. It sums the `rows`, the `columns` or both, and may `fit` the rows in between, to potentials that are
+# `rounded` to float32 or not. `multiplier` is that of the shown potentials.
 STATE = _record(
-    "eps height depth reg penalty lift", "n block matrix weak", "single filled refill square fit rounded"
+    "eps height depth reg multiplier lift",
+    "n block item matrix weak",
+    "single filled refill square rows columns fit rounded",
 )
 # What one part of a pass leaves: its columns' sums are in units of e^level; the others are a plan's totals.
 TALLY = _record("level mass spent size", "", "")
@@ -50,7 +53,8 @@ TALLY = _record("level mass spent size", "", "")
 UV, PREVIOUS, ANCHORS, BEST, BEST_MARGINALS, BEST_EXPONENTS = range(6)
 # The rows of `Workspace.points`. A point's TILT is the log of its factor in the reference, or −inf if it is
 # removed, and its OFFSET the log of its goal over that factor. TRIAL is the potentials that are being fitted.
-TILT, OFFSET, TRIAL, SOFTMIN, LEAST, WORK, MARGINALS, EXPONENTS = range(8)
+# With a CURVE, SHOWN is those as the user will get them.
+TILT, OFFSET, TRIAL, SOFTMIN, LEAST, WORK, MARGINALS, SHOWN, EXPONENTS = range(9)
 # The rows of `Workspace.lines`: the columns' anchors and scalings, scratch space, and each part's sums.
 BASES, SCALINGS, GATHERED, LOWEST, TOTALS, SUMS = range(6)
 
@@ -77,7 +81,7 @@ class Job(NamedTuple):
     which: Array  # (B,): the matrix of each item
     weights: Array  # (B, n + m), in float64, as are all but the costs
     goals: Array
-    penalty: Array  # (B, 2): see `Penalty.packed`
+    penalty: Array  # (B, 2): see `Problem.packed`
     cost_size: Array  # (B,)
     stranded: Array  # (B, 2)
     log_weights: Array  # (B, n + m)
@@ -92,7 +96,7 @@ class Workspace(NamedTuple):
     gibbs: Array  # The kernel, padded with zeros to whole groups of rows and whole vectors.
     factors: Array  # For each of its rows, a sum and then a scaling.
     lines: Array  # (SUMS + parts, its width). These three have the cost's dtype.
-    points: Array  # (8, n + m) in float64
+    points: Array  # (9, n + m) in float64
     columns: Array  # (parts, 3, width) in float64: each part's sums of the columns, and scratch space
     tallies: Array  # (parts,) TALLY
     listed: Array  # (n + m,) int64: some points' numbers
