@@ -7,6 +7,9 @@ With A adding up each entry's two ends, and D the curvature of the marginal pena
 The matrix is symmetric, so one solve serves derivatives of every order. Within a connected part of the
 support, raising q on the sources and lowering it on the targets meets only D, which can be tiny or 0. That
 direction is solved in closed form, and the rest here by conjugate gradients, or on the CPU by `saddle_cpu`.
+
+A point that is pinned at a kink has D = +inf: its q is 0, and its own equation is dropped. Where η = 0, a
+part may have only one such point.
 """
 
 import math
@@ -39,21 +42,22 @@ class System(NamedTuple):
 
     def part_sums(self, values: Tensor) -> Tensor:
         """At each point, the sum over its connected part."""
-        return torch.zeros_like(values).scatter_add_(1, self.component, values).gather(1, self.component)
+        return torch.zeros_like(values).scatter_add(-1, self.component, values).gather(-1, self.component)
 
     def point_sums(self, on_entries: Tensor) -> Tensor:
         """Aᵀ p"""
-        total = torch.zeros_like(self.curvature).scatter_add_(1, self.heads, on_entries)
-        return total.scatter_add_(1, self.tails, on_entries)
+        total = torch.zeros_like(self.curvature).scatter_add(-1, self.heads, on_entries)
+        return total.scatter_add(-1, self.tails, on_entries)
 
 
 def _on_graph(system: System, pivot: Tensor, on_entries: Tensor, on_points: Tensor) -> tuple[Tensor, Tensor]:
     """Eliminate p, which leaves a graph Laplacian plus 2ηD."""
     damping, edges = 2 * system.eta * system.curvature, system.tight.double()
     diagonal = system.point_sums(edges) + damping
-    diagonal = diagonal.where(diagonal > 0, 1)
+    # Dividing by an infinite diagonal keeps every step at 0 on the pinned points.
+    diagonal, damping = diagonal.where(diagonal > 0, 1), damping.nan_to_num(math.nan, 0)
     # The solution is orthogonal to `pivot`, so this term changes only the smallest eigenvalue of each part.
-    stiffness = pivot / system.part_sums(pivot.square() / diagonal)
+    stiffness = (pivot / system.part_sums(pivot.square() / diagonal)).where(pivot != 0, 0)
 
     def product(q: Tensor) -> Tensor:
         image = laplacian.product(system.heads, system.tails, edges, damping, q)
@@ -71,7 +75,7 @@ def _on_device(system: System, on_entries: Tensor, on_points: Tensor) -> tuple[T
     on_entries, on_points = on_entries.where(system.tight, 0), on_points.where(live, 0)
     total = system.part_sums(system.curvature)
     share = system.curvature.where(total > 0, system.weights.where(live, 1))
-    pivot = system.sign * share / system.part_sums(share)
+    pivot = (system.sign * share / system.part_sums(share)).where(total < math.inf, 0)
     imbalance = system.part_sums(system.sign * on_points)
     p, q = _on_graph(system, pivot, on_entries, on_points - pivot * imbalance)
     return p, q + (system.sign * imbalance / total).where(total > 0, 0)
@@ -137,3 +141,27 @@ def solve_saddle(system: System, on_entries: Tensor, on_points: Tensor) -> tuple
     if torch.is_grad_enabled():
         return _Solve.apply(*system, on_entries, on_points)
     return _solve(*system, on_entries, on_points)
+
+
+def solve_with_mass(
+    system: System, border: Tensor, on_entries: Tensor, on_points: Tensor, on_total: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """p, q and μ, (..., 1), where μ is added to each entry's A q, and p must add up to `on_total`.
+
+    The points' equations may be off by any multiple of `border`, and in return q is orthogonal to it. That
+    pins a point that `system` leaves unpinned, or takes up the mass where no point would yield to μ.
+    """
+    sides = (
+        (on_entries, on_points),
+        (system.tight.double(), torch.zeros_like(on_points)),
+        (torch.zeros_like(on_entries), border),
+    )
+    (p, q), (p_price, q_price), (p_border, q_border) = (solve_saddle(system, *own) for own in sides)
+    total, by_price, by_border = (own.sum(-1, keepdim=True) for own in (p, p_price, p_border))
+    lean, bend = ((border * own).sum(-1, keepdim=True) for own in (q, q_border))
+    bend, excess = bend.where(border.any(-1, keepdim=True), 1), total - on_total
+    # By symmetry, `by_border` is also the product of the border with `q_price`.
+    size = by_border.square() - by_price * bend
+    size = size.where(size != 0, math.inf)  # No mass moves.
+    price, slip = (by_border * lean - excess * bend) / size, (by_price * lean - by_border * excess) / size
+    return p - price * p_price + slip * p_border, q - price * q_price + slip * q_border, price

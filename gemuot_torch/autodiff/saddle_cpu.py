@@ -6,6 +6,7 @@ With z = sign · q, an entry carries the flow p from its head to its tail, and t
 
 Leaves are eliminated one by one. That divides by neither η nor D, so a light point keeps its digits, and it
 solves a forest. The *core* that is left, the cycles and the paths between them, is a Laplacian system.
+A pinned point, whose D is +inf, is never stripped, and its z is 0.
 """
 
 import math
@@ -69,6 +70,7 @@ class Core(NamedTuple):
 
     point: Array
     part: Array
+    pinned: Array
     damping: Array  # 2ηD
     supply: Array
     z: Array
@@ -86,7 +88,7 @@ def _begin(points: Points, parts: Parts, curvature: Array, weights: Array, sign:
     """Add up each part, choose its root, and take out of the supply what only shifts z."""
     for k, part in enumerate(points.part):
         parts.curvature[k] = parts.weight[k] = parts.excess[k] = parts.left[k] = parts.held[k] = 0.0
-        parts.root[part], points.degree[k] = k, 0
+        parts.root[part] = k
     for k, part in enumerate(points.part):
         points.curvature[k], points.supply[k] = curvature[k], sign[k] * right[k] if weights[k] > 0 else 0.0
         parts.curvature[part] += curvature[k]
@@ -94,12 +96,12 @@ def _begin(points: Points, parts: Parts, curvature: Array, weights: Array, sign:
         parts.excess[part] += points.supply[k]
     for k, part in enumerate(points.part):
         share, total = (curvature, parts.curvature) if parts.curvature[part] > 0 else (weights, parts.weight)
-        if total[part] > 0:
+        if 0 < total[part] < math.inf:
             points.supply[k] -= share[k] / total[part] * parts.excess[part]
         if share[k] > share[parts.root[part]]:
             parts.root[part] = k
-    for part in points.part:
-        points.degree[parts.root[part]] = 2
+    for k, part in enumerate(points.part):
+        points.degree[k] = 2 if k == parts.root[part] or curvature[k] == math.inf else 0
 
 
 @subroutine()
@@ -148,26 +150,27 @@ def _list_points(core: Core, points: Points, parts: Parts, two_eta: float) -> No
     for k, part in enumerate(points.part):
         if points.degree[k]:
             core.point[place], core.part[place], core.z[place], points.edge[k] = k, part, points.z[k], place
-            core.damping[place], core.supply[place] = (
-                two_eta * points.curvature[k],
-                two_eta * points.supply[k],
-            )
-            tied = k == parts.root[part] and two_eta * parts.held[part] < LOOSE
+            pinned = core.pinned[place] = points.curvature[k] == math.inf
+            core.damping[place] = 0.0 if pinned else two_eta * points.curvature[k]
+            core.supply[place] = 0.0 if pinned else two_eta * points.supply[k]
+            tied = pinned or (k == parts.root[part] and two_eta * parts.held[part] < LOOSE)
             core.diagonal[place] = core.damping[place] + tied
             place += 1
 
 
 @subroutine()
 def _list_entries(core: Core, points: Points, heads: Array, tails: Array, tight: Array, drops: Array) -> None:
-    """Their flows are those for one z a part."""
+    """Their flows are those for one z a part. One with a pinned end only ties down the other."""
     place = 0
     for edge in range(len(heads)):
         if tight[edge] and points.degree[heads[edge]] and points.degree[tails[edge]]:
-            core.ends[2 * place], core.ends[2 * place + 1] = (
-                points.edge[heads[edge]],
-                points.edge[tails[edge]],
-            )
+            head, tail = points.edge[heads[edge]], points.edge[tails[edge]]
+            core.ends[2 * place], core.ends[2 * place + 1] = head, tail
             core.entry[place], core.flow[place], core.ones[place] = edge, -drops[edge], 1.0
+            if core.pinned[head] or core.pinned[tail]:
+                core.ones[place] = 0.0
+                core.diagonal[head] += 1.0
+                core.diagonal[tail] += 1.0
             place = place + SPACING if place + SPACING < len(core.entry) else place % SPACING + 1
 
 
@@ -188,6 +191,7 @@ def _imbalance(core: Core, parts: Parts) -> float:
     for k, part in enumerate(core.part):
         if core.point[k] == parts.root[part]:  # Only rounding keeps a part's residuals from adding up to 0.
             residual[k] -= parts.moment[part]
+        residual[k] = 0.0 if core.pinned[k] else residual[k]
         miss[part] += abs(residual[k])
     worst = 0.0
     for part in core.part:
@@ -210,7 +214,7 @@ def _correct(core: Core, points: Points, parts: Parts) -> None:
     for edge in range(len(core.flow)):
         core.flow[edge] += step[core.ends[2 * edge]] - step[core.ends[2 * edge + 1]]
     for k, part in enumerate(core.part):
-        if parts.held[part] > 0:
+        if 0 < parts.held[part] < math.inf:
             parts.moment[part] += points.curvature[core.point[k]] / parts.held[part] * step[k]
     for k, part in enumerate(core.part):
         core.z[k] += step[k] - parts.moment[part]
@@ -249,9 +253,9 @@ def _core_size(points: Points, tight: Array) -> tuple[int, int]:
 
 @kernel()
 def _empty_core(size: int, count: int) -> Core:
-    whole, real, flows = np.empty((2, size), np.int64), np.empty((6, size)), np.empty((2, count))
+    whole, real, flows = np.empty((3, size), np.int64), np.empty((6, size)), np.empty((2, count))
     entries = np.empty(count, np.int64), np.empty(2 * count, np.int64), flows[0], flows[1]
-    return Core(whole[0], whole[1], real[0], real[1], real[2], real[3], real[4], real[5], *entries)
+    return Core(whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3], real[4], real[5], *entries)
 
 
 @kernel()

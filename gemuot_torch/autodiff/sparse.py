@@ -1,7 +1,8 @@
 """Gradients of a sparse plan and its potentials, by implicit differentiation on the support.
 
 There, u_i + v_j − C_ij = 2η X_ij, and each point's marginal is the target of its potential. A real point of
-weight 0 is a leaf of the support, whose one entry has no mass yet.
+weight 0 is a leaf of the support, whose one entry has no mass yet. At a kink, the potential is fixed instead
+of the marginal. A given mass adds λ to each u + v, and one condition.
 """
 
 import math
@@ -12,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gemuot_torch.autodiff.saddle import System, solve_saddle
+from gemuot_torch.autodiff.saddle import System, solve_saddle, solve_with_mass
 from gemuot_torch.autodiff.support import Support, find_support
-from gemuot_torch.autodiff.weightless import LARGEST_LOG_SHARE
+from gemuot_torch.autodiff.weightless import LARGEST_LOG_SHARE, bounded
 from gemuot_torch.core.pairs import Pairs, signs
 from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.tensors import cast
@@ -28,6 +29,8 @@ from gemuot_torch.solution.sparse_plan import SparsePlan
 # Potentials depend only on ratios of masses within a connected part. A part that keeps less than this log of
 # its weight is scaled up to it, so that those ratios survive underflow.
 LEAST_LOG_SHARE = -100.0
+# A part that is all held cannot follow its weights. An exact side takes only this share of the miss.
+EXACT_SHARE = 2.0**-60
 
 
 class Outputs(NamedTuple):
@@ -47,6 +50,29 @@ class Outputs(NamedTuple):
 # Where the support, and the inputs that may have a gradient, begin among the tensors of `_Optimum`.
 SUPPORT = len(Outputs._fields)
 INPUTS = SUPPORT + len(Support._fields)
+OPTIONS = 4  # Its arguments before them.
+
+
+def _tangent(weights: Tensor, penalty: Penalty, support: Support, has_mass: bool) -> tuple[Tensor, ...]:
+    """`Penalty.tangent`, with targets that neither overflow at a leaf nor vanish in a whole part."""
+    uv, component, leaves = support.potentials, support.component, support.leaves
+    if not penalty.exponential:
+        return penalty.tangent(weights, bounded(penalty, uv).where(leaves, uv), support.pieces)
+    logs = penalty.log_target(torch.zeros_like(uv), uv)
+    kept, least = logs.detach().masked_fill(leaves, -math.inf), LEAST_LOG_SHARE
+    top = kept.scatter_reduce(-1, component, kept, "amax").gather(-1, component)
+    if has_mass and uv.shape[-1]:  # The parts share it out, however small it is.
+        least = least + kept.where(weights > 0, -math.inf).amax(-1, keepdim=True).clamp(max=0)  # type: ignore[assignment]
+    share = logs.clamp(max=LARGEST_LOG_SHARE).where(leaves, logs + (least - top).clamp(min=0)).exp()
+    target = weights * share
+    return penalty.curvature(target), share, *penalty.pull_log_target(uv, target)
+
+
+def _system(weights: Tensor, eta: Tensor, curvature: Tensor, support: Support, n: int) -> System:
+    # It leaves out points with no weight.
+    counted = weights.detach().masked_fill(support.leaves, torch.finfo(weights.dtype).tiny)
+    edges, sign = (support.rows, support.cols + n, support.tight), signs(weights, n).expand(weights.shape)
+    return System(curvature, eta, *edges, support.component, sign, counted)
 
 
 def plan_gradients(
@@ -56,19 +82,49 @@ def plan_gradients(
 
     Each point has its own weight and penalty, and η is (..., 1). All is float64 and differentiable.
     """
-    uv, component, leaves = support.potentials, support.component, support.leaves
-    logs = penalty.log_target(torch.zeros_like(uv), uv)
-    kept = logs.detach().masked_fill(leaves, -math.inf)
-    top = kept.scatter_reduce(-1, component, kept, "amax").gather(-1, component)
-    lifted = logs + (LEAST_LOG_SHARE - top).clamp(min=0)
-    share = logs.clamp(max=LARGEST_LOG_SHARE).where(leaves, lifted).exp()
-    # The system leaves out points with no weight.
-    counted = weights.detach().masked_fill(leaves, torch.finfo(weights.dtype).tiny)
-    target, sign = weights * share, signs(uv, n).expand(uv.shape)
-    edges = support.rows, support.cols + n, support.tight
-    system = System(penalty.curvature(target), eta, *edges, component, sign, counted)
-    p, q = solve_saddle(system, on_mass, on_uv)
-    return p, q * share, *penalty.pull_log_target(uv, q * target)
+    curvature, *slopes = _tangent(weights, penalty, support, False)
+    p, q = solve_saddle(_system(weights, eta, curvature, support, n), on_mass, on_uv)
+    return p, *(q * slope for slope in slopes)
+
+
+def _prices(system: System, support: Support, has_mass: bool, on_cost: Tensor) -> tuple[Tensor, Tensor]:
+    """A guess at q and μ for the transport cost, which the solve corrects wherever they are unique.
+
+    Where they are not, it stands. So the transport cost has the value's subgradient if they are the same.
+    """
+    loose = system.curvature == 0 if has_mass else system.part_sums(system.curvature.detach()) == 0
+    on_cost = on_cost.double().unsqueeze(-1)
+    return on_cost * support.potentials.detach().where(loose, 0), on_cost * support.multiplier
+
+
+def general_gradients(
+    weights: Tensor,
+    eta: Tensor,
+    penalty: Penalty,
+    support: Support,
+    n: int,
+    has_mass: bool,
+    on_mass: Tensor,
+    on_uv: Tensor,
+    on: Outputs,
+) -> tuple[Tensor, ...]:
+    """`plan_gradients` for any penalty. The gradient in a given mass, (..., 1), comes last."""
+    curvature, *slopes = _tangent(weights, penalty, support, has_mass)
+    pinned = curvature == math.inf
+    system = _system(weights, eta, curvature.masked_fill(pinned & (support.border != 0), 0), support, n)
+    lighter = (system.weights * EXACT_SHARE).clamp(min=torch.finfo(weights.dtype).tiny)
+    system = system._replace(weights=lighter.where(penalty.exact & (system.weights > 0), system.weights))
+    guess, price = torch.zeros_like(on_uv), torch.zeros_like(eta)
+    if on.transport_cost is not None:
+        guess, price = _prices(system._replace(curvature=curvature), support, has_mass, on.transport_cost)
+        on_mass = on_mass - guess.gather(-1, system.heads) - guess.gather(-1, system.tails) - price
+    if has_mass:
+        on_total = torch.zeros_like(price) if on.multiplier is None else on.multiplier.double().unsqueeze(-1)
+        p, q, rest = solve_with_mass(system, support.border.double(), on_mass, on_uv, on_total)
+    else:
+        p, q = solve_saddle(system, on_mass, on_uv)
+    pull = (on_uv - system.point_sums(p)).where(pinned, q + guess)
+    return p, *(pull * slope for slope in slopes), *([price + rest] if has_mass else [])
 
 
 def _added(terms: list[Tensor], like: Tensor) -> Tensor:
@@ -91,21 +147,23 @@ def _on_optimum(on: Outputs, cost: CostSource, support: Support, n: int) -> tupl
 
 
 class _Optimum(torch.autograd.Function):
-    """The `Outputs`, as functions of the weights, η, the penalty and the cost. It only copies their values.
+    """The `Outputs`, as functions of the weights, η, the penalty, any mass and the cost.
 
-    One function serves them all, so that those which nobody uses cost nothing.
+    It only copies their values. One function serves them all, so that those which nobody uses cost nothing.
     """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(n: int, penalty: Penalty, cost: CostSource, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        n: int, has_mass: bool, penalty: Penalty, cost: CostSource, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
         exact = (own.to(torch.float64, copy=True) for own in tensors[:2])
         return *exact, *(own.clone() for own in tensors[2:SUPPORT])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.n, ctx.penalty, ctx.cost, *tensors = inputs
+        ctx.n, ctx.has_mass, ctx.penalty, ctx.cost, *tensors = inputs
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*output[:2], *tensors[SUPPORT:])
 
@@ -114,11 +172,15 @@ class _Optimum(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         (mass, uv, *saved), on, count = ctx.saved_tensors, Outputs(*gradients), len(ctx.cost.labels)
         support = Support(*saved[: INPUTS - SUPPORT])._replace(mass=mass, potentials=uv)
-        weights, eta, *parameters = saved[INPUTS - SUPPORT : -count]
+        weights, eta, *parameters = saved[INPUTS - SUPPORT : -count - ctx.has_mass]
         cost, penalty = ctx.cost.over(saved[-count:]), ctx.penalty.over(parameters)
         on_mass, on_uv = _on_optimum(on, cost, support, ctx.n)
-        p, on_weights, *on_penalty = plan_gradients(weights, eta, penalty, support, ctx.n, on_mass, on_uv)
-        needs = ctx.needs_input_grad[3 + INPUTS :]
+        given = weights, eta, penalty, support, ctx.n
+        if penalty.exponential and not ctx.has_mass:
+            p, on_weights, *on_rest = plan_gradients(*given, on_mass, on_uv)
+        else:
+            p, on_weights, *on_rest = general_gradients(*given, ctx.has_mass, on_mass, on_uv, on)
+        needs = ctx.needs_input_grad[OPTIONS + INPUTS :]
         on_eta = 2 * (p * mass).sum(-1, keepdim=True) if needs[1] else None
         if on.transport_cost is not None:
             p = p + (on.transport_cost.unsqueeze(-1) * mass).where(support.tight, 0)
@@ -126,7 +188,7 @@ class _Optimum(torch.autograd.Function):
         if any(needs[-count:]):
             pairs = Pairs(support.rows, support.cols, cast(p, cost.tensors[0].dtype))
             on_cost = cost.pull_pairs(pairs, support.tight, pairs.values.new_ones(p.shape[:-1]))
-        return *[None] * (3 + INPUTS), on_weights, on_eta, *on_penalty, *on_cost
+        return *[None] * (OPTIONS + INPUTS), on_weights, on_eta, *on_rest, *on_cost
 
 
 class _EagerOptimum(torch.autograd.Function):
@@ -148,8 +210,9 @@ def linearise(call: Call, result: Result) -> Fields:
     weights, penalty = result.moving_points(call, support.leaves)
     eta = call.eta.where(~has_failed(result.status), 0).unsqueeze(-1)
     values = support.mass, support.potentials, support.published, *result.fields(None)[1:]
-    inputs = weights, eta, *penalty.tensors, *cost.tensors
+    masses = [] if call.mass is None else [call.mass.where(~has_failed(result.status), 0).unsqueeze(-1)]
+    inputs = weights, eta, *penalty.tensors, *masses, *cost.tensors
     function = _Optimum if transformed() else _EagerOptimum
-    outputs = Outputs(*function.apply(n, penalty.over([]), cost.over(()), *values, *support, *inputs))
-    used = support.tight | support.published.bool()
-    return Fields(SparsePlan(support.rows, support.cols, outputs.mass, used, n, m), *outputs[3:])
+    options = n, call.mass is not None, penalty.over([]), cost.over(())
+    outputs = Outputs(*function.apply(*options, *values, *support, *inputs))
+    return Fields(SparsePlan(support.rows, support.cols, outputs.mass, support.used, n, m), *outputs[3:])

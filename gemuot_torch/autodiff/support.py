@@ -1,32 +1,31 @@
 """Finds the pairs on which a sparse solution's optimality conditions hold with equality."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gemuot_torch.autodiff import pieces
+from gemuot_torch.autodiff.completion import LOST_PAIRS, Graph
 from gemuot_torch.core.backend import load, on_fused_cpu
 from gemuot_torch.core.operators import listing_operator
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.private import dynamic_size
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import has_failed
+from gemuot_torch.core.tensors import cast
 from gemuot_torch.core.tracing import full_precision, plain, transformed
 from gemuot_torch.core.transfer import moved
-from gemuot_torch.costs.base import Cost
+from gemuot_torch.costs.base import DIRTY, Cost
 from gemuot_torch.costs.sources.matrix import PairCosts
 from gemuot_torch.problem.call import SCHEMA, Call
 from gemuot_torch.problem.placement import on_host
-from gemuot_torch.problem.screening import screen
 from gemuot_torch.solution.result import SETTLED, Result
 from gemuot_torch.solvers.engine import run
 
-# A point whose mass underflowed is given up to this many of its pairs back ...
-LOST_PAIRS = 4
-# ... those whose u + v is within this many machine epsilons of their cost, and always the best.
-TIGHT_ROUNDING = 8.0
 # For η > 0, the relative gap at which the support has settled. At 1e-6 gradients can still be off by half.
 FINISH_RTOL = 1e-9
 # An entry is off the support if u + v falls short of its cost by this share. Rounding is far smaller.
@@ -36,14 +35,18 @@ REPAIR_SLACK = 1e-6
 class Support(NamedTuple):
     """Where a sparse solution is linearised: at itself, or for GEM at the exact one nearby."""
 
-    rows: Tensor  # (..., K), as are the next four
+    rows: Tensor  # (..., K), as are the next five
     cols: Tensor
     published: Tensor  # The plan that the user has.
     mass: Tensor  # The plan at which the optimality conditions hold.
     tight: Tensor  # Its entries, some of whose masses may have underflowed. A forest where η = 0.
+    used: Tensor  # The entries that have mass, or can gain some.
     potentials: Tensor  # (..., n + m), and 0 at points that move nothing
     component: Tensor  # (..., n + m): one point of the connected part that each point is in
     leaves: Tensor  # (..., n + m): real points of weight 0, each with one tight entry to its best partner
+    pieces: Tensor  # (..., n + m): see `Penalty.stairs`. This and the next are empty for a plain call.
+    border: Tensor  # (..., n + m): see `saddle.solve_with_mass`
+    multiplier: Tensor  # (..., 1)
 
 
 def _flat(tensor: Tensor) -> Tensor:
@@ -54,21 +57,39 @@ def _batched(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
     return tensor if len(batch) == 1 else tensor.reshape(*batch, tensor.shape[1])
 
 
-def _flat_optimum(result: Result) -> tuple[Pairs, Tensor]:
-    """A result's plan and potentials, with one batch dimension and in float64."""
+class _Optimum(NamedTuple):
+    """With one batch dimension."""
+
+    plan: Pairs  # In float64.
+    uv: Tensor  # In the result's dtype, as is the next.
+    multiplier: Tensor  # (B, 1)
+
+    def priced(self, uv: Tensor, n: int, sign: int = 1) -> Tensor:
+        """Potentials with the multiplier added to the sources', so that u ⊕ v compares with C."""
+        return torch.cat([uv[:, :n] + sign * self.multiplier, uv[:, n:]], 1)
+
+
+def _flat_optimum(result: Result, dtype: torch.dtype) -> _Optimum:
     plan = Pairs(_flat(result.rows), _flat(result.cols), _flat(result.mass).double())
-    return plan, _flat(result.joined(result.u, result.v)).double()
+    uv, multiplier = _flat(result.joined(result.u, result.v)), result.multiplier.reshape(-1, 1)
+    return _Optimum(plan, cast(uv, dtype), cast(multiplier, dtype))
 
 
-def _finish(call: Call, result: Result, items: Tensor, method: str) -> Result:
+def _finish(call: Call, result: Result, items: Tensor, smooth: bool) -> Result:
     """The optimum of the marked items. The others are emptied, so they cost nothing."""
     a, b = (weights.where(items.unsqueeze(-1), 0) for weights in (call.a, call.b))
     left, right = (side.map(lambda own: own.where(items, 1)) for side in (call.penalty_a, call.penalty_b))
-    cost, eta, settings = call.cost, torch.zeros_like(call.eta), Settings(method, check=False, inner=True)
-    if method == "gem-uot":
+    mass = None if call.mass is None else call.mass.where(items, 0)
+    # Points of weight 0 take part only if they can receive mass.
+    real = tuple(own & items.unsqueeze(-1) for own in call.real if left.receives or right.receives)
+    cost, eta = call.cost, torch.zeros_like(call.eta)
+    settings = Settings("simplex", check=False, padding=not real, inner=True)
+    if smooth:
         cost, a, b, eta = cost.in_float64(), a.double(), b.double(), call.eta.where(items, 1)
-        settings = Settings(method, rtol=FINISH_RTOL, check=False, inner=True)
-    finishing = Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch, mass=call.mass)
+        settings = replace(settings, method="gem-uot", rtol=FINISH_RTOL)
+    finishing = Call(
+        cost, a, b, eta, left, right, settings, call.weight_eps, call.batch, real=real, mass=mass
+    )
     return run(finishing, result.start)
 
 
@@ -89,66 +110,119 @@ def _merged(plan: Pairs, result: Result) -> Pairs:
     return load("autodiff.support_cpu").merged(plan, own)
 
 
-def _optimum(call: Call, result: Result) -> tuple[Pairs, Tensor]:
-    """The optimal plan, listed after the result's own entries, and its potentials in the result's dtype.
+def _optimum(call: Call, result: Result) -> _Optimum:
+    """The optimal plan, listed after the result's own entries, and its potentials.
 
     A small gap does not make GEM's support the optimal one, and the derivatives hinge on it:
     at η = 0 its cycles make the conditions singular, and at η > 0 each extra one adds a term of size 1/η.
     """
-    plan, uv = _flat_optimum(result)
+    plan, uv, multiplier = optimum = _flat_optimum(result, result.u.dtype)
     if (result.method % SETTLED == METHODS.index("simplex")).all():
-        return plan, uv.to(result.u.dtype)
+        return optimum
     solved, smooth = ~has_failed(result.status), call.eta > 0
     rough = not (result.method >= SETTLED).all()
-    for method, items in (("simplex", solved & ~smooth), ("gem-uot", solved & smooth & rough)):
+    uv, multiplier = uv.double(), multiplier.double()
+    for regularised, items in ((False, solved & ~smooth), (True, solved & smooth & rough)):
         if items.any():
-            entries, potentials = _flat_optimum(_finish(call, result, items, method))
-            plan = plan.with_values(plan.values.where(~items.reshape(-1, 1), 0)).joined(entries)
-            uv = potentials.where(items.reshape(-1, 1), uv)
+            finished = _finish(call, result, items, regularised)
+            found, done = (
+                _flat_optimum(finished, uv.dtype),
+                (items & ~has_failed(finished.status)).reshape(-1, 1),
+            )
+            plan = plan.with_values(plan.values.where(~done, 0)).joined(found.plan)
+            uv, multiplier = found.uv.where(done, uv), found.multiplier.where(done, multiplier)
     plan = _merged(plan, result)
-    return _without_repairs(call, plan, uv) if rough else plan, uv.to(result.u.dtype)
-
-
-def _lost_pairs(cost: Cost, uv: Tensor, lost: Tensor) -> Pairs:
-    """The tight pairs of the `lost` points, which the plan lacks. Values are 1, or 0 in padding."""
-    count = min(LOST_PAIRS, cost.n, cost.m)
-    near = cost.nearest(uv, count)
-    u, v = near.ends(uv, cost.n)
-    surplus = (u + v - near.values).nan_to_num(-math.inf, math.inf, -math.inf).view(*lost.shape, count)
-    rounding = TIGHT_ROUNDING * torch.finfo(uv.dtype).eps * (u.abs() + v.abs()).view(surplus.shape)
-    tight = (surplus >= -rounding).scatter_(2, surplus.argmax(2, keepdim=True), True)
-    keep = (tight & surplus.isfinite() & lost.unsqueeze(2)).flatten(1)
-    return near.with_values(keep.to(uv.dtype)).filtered(keep).coalesced(cost.m)
+    if rough:
+        plan = _without_repairs(call, plan, _Optimum(plan, uv, multiplier).priced(uv, call.a.shape[-1]))
+    return _Optimum(plan, uv.to(result.u.dtype), multiplier.to(result.u.dtype))
 
 
 def _flat_cost(call: Call) -> Cost:
-    return screen(call._replace(settings=Settings(check=False), real=())).problem.cost
+    """With no NaN left at removed points."""
+    cost = call.cost.build(call.batch)
+    return cost.cleaned() if cost.survey(call.flat(call.a, call.b))[:, DIRTY].any() else cost
 
 
-def _with_empty(plan: Pairs, tight: Tensor, extra: Pairs, used: Tensor) -> tuple[Pairs, Tensor]:
-    """The plan and its tight entries, with more pairs that have no mass and are tight where `used`."""
-    return plan.joined(extra.with_values(torch.zeros_like(extra.values))), torch.cat([tight, used], 1)
+def _points(call: Call, result: Result, optimum: _Optimum, counted: Tensor) -> pieces.Points:
+    """The points that move, and those that are `counted` too."""
+    w, penalty = result.moving_points(call, _batched(counted, call.batch))
+    marginals, uv = optimum.plan.sums(*call.cost.shape), optimum.uv.double().nan_to_num(0, 0, 0)
+    return pieces.Points(penalty.map(_flat), _flat(w), marginals, uv)
 
 
-def _leaves(call: Call, result: Result) -> Tensor:
-    """The real points of weight 0 that would move a finite share of their first weight."""
-    return _flat(result.paired() & result.joined(*call.weightless()))
+def _with_partners(
+    call: Call, result: Result, optimum: _Optimum, graph: Graph, waiting: Tensor, leaves: Tensor
+) -> tuple[Graph, Tensor, Tensor]:
+    """The graph and the potentials once the `waiting` leaves have a pair, and the partners that they wake.
+
+    A partner that moves nothing, or is stranded, would meet the first mass at its last kink.
+    """
+    weighty = _flat((result.joined(call.a, call.b) > 0) & ~has_failed(result.status).unsqueeze(-1))
+    (penalty, w, p, _), (n, m), uv = (
+        _points(call, result, optimum, weighty | leaves),
+        call.cost.shape,
+        optimum.uv,
+    )
+    last = penalty.highest(w)
+    asleep = weighty & (p == 0) & (last < math.inf)
+    partners = last.to(uv.dtype).where(asleep, uv)
+    graph, found, pairs = graph.with_leaves(_flat_cost(call), optimum.priced(partners, n), waiting)
+    uv = optimum.priced(found, n, -1).where(waiting, uv)
+    asking = torch.logical_or(*pairs.ends(waiting & (uv < last), n)) & (pairs.values < math.inf)
+    woken = asleep & (pairs.with_values(asking.double()).sums(n, m) > 0)
+    return graph, partners.where(woken, uv), woken
 
 
-def _leaf_pairs(cost: Cost, uv: Tensor, leaves: Tensor) -> tuple[Pairs, Tensor]:
-    """Each leaf's best pair with its cost, and uv with the leaves' c-transforms. uv is −inf at the leaves."""
-    sources = torch.arange(uv.shape[1], device=uv.device) < cost.n
-    # One side at a time, since a leaf is no partner for another.
-    searches = (cost.nearest(uv.masked_fill(leaves & side, 0), 1) for side in (sources, ~sources))
-    best = Pairs(*(left.where(sources, right) for left, right in zip(*searches, strict=True)))
-    transform = -best.surplus(uv.masked_fill(leaves, 0), cost.n)
-    return best.filtered(leaves, math.inf), transform.where(leaves, uv)
+def _find_general(call: Call, result: Result, optimum: _Optimum, live: Tensor, leaves: Tensor) -> Support:
+    """A dropped point gets its best pair, since its potential is a c-transform, unless that is at a kink."""
+    (n, m), eta, share = call.cost.shape, call.eta.reshape(-1, 1), pieces.rounding(result.u.dtype)
+    graph, _, linked = Graph(optimum.plan, optimum.plan.values > 0).connected(eta, n, m)
+    uv = solved = optimum.uv.where(live | (leaves & linked), -math.inf)
+    lost, waiting = live & ~linked, leaves & ~linked
+    if waiting.any():
+        graph, uv, woken = _with_partners(call, result, optimum._replace(uv=uv), graph, waiting, leaves)
+        lost, leaves = lost & ~woken, leaves | (woken & ~live)
+    points = _points(call, result, optimum._replace(uv=uv), leaves)
+    guess = pieces.by_potential(points, pieces.reach(points, optimum.plan, eta, optimum.multiplier, share))
+    if lost.any():
+        most = LOST_PAIRS if points.penalty.exponential else 1
+        graph = graph.with_lost(_flat_cost(call), optimum.priced(solved, n), lost, guess % 2 == 0, most)
+    graph, part, _ = graph.connected(eta, n, m)
+    found, border = pieces.read(points, guess, part, n, eta == 0, call.mass is not None, share)
+    idle = lost & (found % 2 == 0) & (points.penalty.highest(points.w) < math.inf)
+    used = graph.tight & ~torch.logical_or(*graph.plan.ends(idle, n))
+    return _assembled(
+        result, graph, used, points.uv, part, leaves, found, cast(border, uv.dtype), optimum.multiplier
+    )
 
 
-def _connect(call: Call, plan: Pairs, tight: Tensor) -> list[Tensor]:
-    """The tight entries, less any that close a cycle at η = 0; each point's part; and the linked points."""
-    found = load("autodiff.support_cpu").connected(plan, tight, call.eta == 0, *call.cost.shape)
-    return [field.to(tight.device) for field in found]
+def _find_plain(call: Call, result: Result, optimum: _Optimum, live: Tensor, leaves: Tensor) -> Support:
+    first, part, linked = Graph(optimum.plan, optimum.plan.values > 0).connected(call.eta, *call.cost.shape)
+    graph, uv = first, optimum.uv.where(live, -math.inf)
+    if (lost := (uv > -math.inf) & ~linked).any():
+        graph = graph.with_lost(_flat_cost(call), uv, lost, lost, LOST_PAIRS)
+    if call.real and leaves.any():
+        graph, uv, _ = graph.with_leaves(_flat_cost(call), uv, leaves)
+    if graph is not first:
+        graph, part, _ = graph.connected(call.eta, *call.cost.shape)
+    uv, unused = uv.where(live | leaves, 0), part[:, :0]
+    return _assembled(result, graph, graph.tight, uv, part, leaves, unused, uv[:, :0], optimum.multiplier)
+
+
+def _assembled(result: Result, graph: Graph, used: Tensor, uv: Tensor, *rest: Tensor) -> Support:
+    (rows, cols, mass), dtype = graph.plan, result.mass.dtype
+    published = pad(_flat(result.mass), (0, rows.shape[1] - result.mass.shape[-1]))
+    fields = (
+        rows,
+        cols,
+        published,
+        mass.to(dtype),
+        graph.tight,
+        used | published.bool(),
+        cast(uv, dtype),
+        *rest,
+    )
+    return Support(*(_batched(field, result.value.shape) for field in fields))
 
 
 @plain
@@ -157,32 +231,33 @@ def _find(call: Call, result: Result) -> Support:
     if call.a.is_mps:  # It has no float64.
         there, copies = on_host(call, result)
         return Support(*moved(_find(there, Result(*copies)), call.a.device))
-    live = _flat(result.paired() & (result.joined(call.a, call.b) > 0))
-    plan, uv = _optimum(call, result)
-    tight, component, linked = _connect(call, plan, plan.values > 0)
-    uv, listed = uv.where(live, -math.inf), plan
-    if (lost := (uv > -math.inf) & ~linked).any():
-        extra = _lost_pairs(_flat_cost(call), uv, lost)
-        plan, tight = _with_empty(plan, tight, extra, extra.values > 0)
-    leaves = _leaves(call, result) if call.real else torch.zeros_like(live)
-    if call.real and leaves.any():
-        extra, uv = _leaf_pairs(_flat_cost(call), uv, leaves)
-        plan, tight = _with_empty(plan, tight, extra, extra.values < math.inf)
-    if plan is not listed:
-        tight, component, _ = _connect(call, plan, tight)
-    published = pad(_flat(result.mass), (0, tight.shape[1] - result.mass.shape[-1]))
-    mass, uv = plan.values.to(result.mass.dtype), uv.where(live | leaves, 0)
-    fields = plan.rows, plan.cols, published, mass, tight, uv, component, leaves
-    return Support(*(_batched(field, call.batch) for field in fields))
+    paired = result.paired()
+    live = _flat(paired & (result.joined(call.a, call.b) > 0))
+    leaves = _flat(paired & result.joined(*call.weightless())) if call.real else torch.zeros_like(live)
+    find = _find_plain if call.plain else _find_general
+    return find(call, result, _optimum(call, result), live, leaves)
 
 
-def _shapes(fields: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+def _shapes(fields: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
     result = Result(*fields)
     entries = (*result.value.shape, dynamic_size())
     points = (*result.value.shape, result.u.shape[-1] + result.v.shape[-1])
     rows, cols, published, mass = (like.new_empty(entries) for like in (*result[2:5], result.mass))
-    tight, leaves = (rows.new_empty(shape, dtype=torch.bool) for shape in (entries, points))
-    return rows, cols, published, mass, tight, mass.new_empty(points), rows.new_empty(points), leaves
+    tight, used, leaves = (rows.new_empty(shape, dtype=torch.bool) for shape in (entries, entries, points))
+    read = (*points[:-1], 0) if Call.from_arguments(*arguments).plain else points
+    general = rows.new_empty(read), mass.new_empty(read), mass.new_empty((*points[:-1], 1))
+    return (
+        rows,
+        cols,
+        published,
+        mass,
+        tight,
+        used,
+        mass.new_empty(points),
+        rows.new_empty(points),
+        leaves,
+        *general,
+    )
 
 
 @listing_operator(f"support(Tensor[] result, {SCHEMA})", len(Support._fields), _shapes, listed=0)
@@ -208,7 +283,8 @@ def on_support(call: Call, result: Result) -> tuple[Call, Result]:
     if call.settings.group is None:
         support = _find(call.widened(call.batch), result)
     else:  # Only the value has a gradient then, which needs the plan alone.
-        support = Support(*result[2:5], result.mass, result.mass > 0, result.u, result.rows, result.rows)
+        used = result.mass > 0
+        support = Support(*result[2:5], result.mass, used, used, *[result.u] * 6)
     rows, cols, published = support[:3]
     cost = PairCosts([call.cost.pair_costs(rows, cols, support.tight | (published != 0))], None)
     return call._replace(cost=cost, support=support), result._replace(rows=rows, cols=cols, mass=published)

@@ -111,6 +111,21 @@ class Penalty(ABC):
     def parameter_slopes(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, ...]:
         """The optimal value's derivative in each parameter. Here too uv may be +inf."""
 
+    def stairs(self, w: Tensor) -> tuple[Tensor, ...]:
+        """The target falls through five *pieces*, some of them empty. This is what stays fixed on each.
+
+        On the even ones it is a *level* of the marginal, or NaN if that is smooth. On the odd ones, the
+        kinks, it is the potential.
+        """
+        return tuple(torch.full_like(w, own) for own in (math.inf, -math.inf, math.nan, math.inf, 0.0))
+
+    @abstractmethod
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        """On a piece of `stairs`: the target's curvature, and its derivatives in w and in each parameter.
+
+        At a kink the curvature is +inf, and the derivatives are the potential's.
+        """
+
     @abstractmethod
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest p at which the dual term is reached: both +inf below `lowest`."""

@@ -79,6 +79,17 @@ class Between(Penalty):
         uv = uv.where(uv.isfinite(), 0)
         return w * uv.clamp(min=0), w * uv.clamp(max=0)
 
+    def stairs(self, w: Tensor) -> tuple[Tensor, ...]:
+        (floor, ceiling), zero = self.limits(w), torch.zeros_like(w)
+        return ceiling, zero, floor, zero + math.inf, zero
+
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        pinned = (piece == 1) & (self.low < self.high)
+        full = (piece < 1) & (self.high < math.inf)
+        low = ~(pinned | full)
+        share = self.high.where(full, 0) + self.low.where(low, 0)
+        return torch.zeros_like(w).masked_fill(pinned, math.inf), share, w * low, w * full
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         floor, ceiling = self.limits(w)
         return floor.where(uv >= 0, ceiling), floor.where(uv > 0, ceiling)

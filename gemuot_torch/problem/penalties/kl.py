@@ -66,6 +66,10 @@ class KL(Priced):
         safe_p, safe_w = p.where(both, 1), w.where(both, 1)
         return (_kl(safe_p, _log_ratio(safe_p, safe_w), safe_w).where(both, w).where(self.tau < math.inf, 0),)
 
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        share = self.log_target(torch.zeros_like(uv), uv).exp()
+        return self.curvature(w * share), share, *self.pull_log_target(uv, w * share)
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         target = self.target(w, uv).where(w > 0, 0)
         return target, target

@@ -75,6 +75,15 @@ class L2(Priced):
         damping, on_log = (own.div(room + reg).where(soft, 1) for own in (room, tau * w))
         return damping, reg * on_log, (reg * x / (tau * (room + reg))).where(soft, 0)
 
+    def stairs(self, w: Tensor) -> tuple[Tensor, ...]:
+        *smooth, _, nothing = super().stairs(w)
+        return *smooth, self.highest(w), nothing
+
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        moving = ((piece < 4) | self.exact).to(w.dtype)
+        give = moving * self.tau.reciprocal()
+        return give, moving, uv * give.square()
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         target = (w - uv / self.tau).clamp(min=0)
         return target, target

@@ -65,6 +65,14 @@ class Mixed(Penalty):
         left, right = (part.proximal_slopes(p, w, x, reg) for part in self.parts)
         return *self.chosen(left[:2], right[:2]), *self._by_tensor(left[2:], right[2:])
 
+
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        # At the other kind's points, a potential could overflow, and so put NaN in a second derivative.
+        own = self.chosen(uv, 0), self.chosen(0, uv)
+        left, right = (part.tangent(w, at, piece) for part, at in zip(self.parts, own, strict=True))
+        return *self.chosen(left[:2], right[:2]), *self._by_tensor(left[2:], right[2:])
+
+    stairs = _each("stairs")
     scale, exact, lowest = map(_each, ("scale", "exact", "lowest"))
     limits, corners, targets = _each("limits"), _each("corners"), _each("targets")
     value_and_gap, abandoned = _each("value_and_gap"), _each("abandoned")

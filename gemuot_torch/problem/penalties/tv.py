@@ -58,6 +58,15 @@ class TV(Priced):
         damping = (~held).to(x.dtype)
         return damping, reg * damping, uv.detach().sign().where(held, 0)
 
+    def stairs(self, w: Tensor) -> tuple[Tensor, ...]:
+        return torch.full_like(w, math.inf), -self.tau, w, self.tau, torch.zeros_like(w)
+
+    def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
+        piece = piece.where(~self.exact, 2)
+        sign = (piece >= 3).to(w.dtype) - (piece <= 1).to(w.dtype)
+        pinned = piece % 2 == 1
+        return torch.zeros_like(w).masked_fill(pinned, math.inf), (piece == 2).to(w.dtype), sign * pinned
+
     def targets(self, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         least = torch.where(uv < self.tau, w, 0).where(uv >= -self.tau, math.inf)
         return least, torch.where(uv <= self.tau, w, 0).where(uv > -self.tau, math.inf)
