@@ -60,11 +60,11 @@ def packed(call: Call, result: Result) -> tuple[Any, ...]:
     With `torch.func` inside it, the compiler must learn the size of the support before anything uses it.
     """
     early = traced() and under_torch_func() and not call.settings.entropic
-    return list(result), list(find_support(call, result)) if early else [], *call.arguments()
+    return result.listed(), list(find_support(call, result)) if early else [], *call.arguments()
 
 
 def unpacked(fields: list[Tensor], support: list[Tensor], *arguments: Any) -> tuple[Call, Result]:
-    call, result = Call.from_arguments(*arguments), Result(*fields)
+    call, result = Call.from_arguments(*arguments), Result.from_listed(fields)
     if not support:
         return call, result
     # vmap cannot trace a gather from a tensor that it does not map over, by an index of unknown length.
@@ -78,7 +78,7 @@ def _sparse_fields(*solved: Any) -> tuple[Any, ...]:
     call, result = unpacked(*solved)
     # An exported program learns only here that it needs no gradient, and so no search for the support.
     fields = linearised(call, result) if differentiating(*call.tensors()) else result.fields(None)
-    return *fields.plan[:4], *fields[1:]
+    return *fields.plan[:4], *fields[1:5], fields.transport_cost, fields.multiplier
 
 
 @composite(f"entropic_fields({SOLVED})", 5)
@@ -92,8 +92,8 @@ def _in_graph(call: Call, result: Result) -> Fields:
         marginal_a, marginal_b, u, v, multiplier = _entropic_fields(*packed(call, result))
         plan = entropic.plan_at(call, u, v, multiplier)
         return Fields(plan, marginal_a, marginal_b, u, v, multiplier, None)
-    rows, cols, mass, used, *others = _sparse_fields(*packed(call, result))
-    return Fields(SparsePlan(rows, cols, mass, used, *call.cost.shape), *others)
+    rows, cols, mass, used, *others, spent, multiplier = _sparse_fields(*packed(call, result))
+    return Fields._make([SparsePlan(rows, cols, mass, used, *call.cost.shape), *others, multiplier, spent])
 
 
 class _Refusal(torch.autograd.Function):

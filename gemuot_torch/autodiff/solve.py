@@ -67,7 +67,7 @@ def _shapes(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
     u, v, value = (call.a.new_empty(shape) for shape in (call.a.shape, call.b.shape, call.batch))
     mass = call.a.new_empty((*call.batch, dynamic_size()))
     index, count = mass.long(), value.long()
-    likes = u, v, index, index, mass, u, v, count, value, value, value, value, value, count, count
+    likes = u, v, index, index, mass, u, v, count, value, value, value, value, count, count, value
     return tuple(map(torch.empty_like, likes))
 
 
@@ -80,7 +80,7 @@ def _run(start: Start, *arguments: Any) -> tuple[Tensor, ...]:
         result = run(call.detached(), start)
     # The compiler may write into outputs, so each needs storage of its own.
     result = result._replace(method=torch.full_like(result.status, int(result.method)))
-    return tuple(field.clone(memory_format=torch.contiguous_format) for field in result)
+    return tuple(field.clone(memory_format=torch.contiguous_format) for field in result.listed())
 
 
 def _result(call: Call, start: Start) -> Result:
@@ -92,7 +92,7 @@ def _result(call: Call, start: Start) -> Result:
     if goes_to_host(call) and call.settings.method == "auto" and call.unregularised:
         call = call._replace(settings=replace(call.settings, method="simplex"))  # Or it would have to read η.
     start = [widen(field, call.batch, 1) for field in start]
-    return Result(*_run(start, *call.widened(call.batch).arguments()))
+    return Result.from_listed(_run(start, *call.widened(call.batch).arguments()))
 
 
 def _snapshot(tensor: Tensor) -> Tensor:

@@ -51,6 +51,17 @@ class Result(NamedTuple):
     def start(self) -> Start:
         return self.u + self.multiplier.unsqueeze(-1), *self[1:5]
 
+    def listed(self) -> list[Tensor]:
+        """For an operator. Exported programs know each field by its place, so the multiplier comes last."""
+        return [*self[:LATER], *self[LATER + 1 :], self.multiplier]
+
+    @staticmethod
+    def from_listed(fields: Sequence[Tensor]) -> "Result":
+        """A program that was exported before there was a multiplier leaves it out."""
+        count = len(Result._fields) - 1
+        multiplier = fields[count] if len(fields) > count else torch.zeros_like(fields[LATER])
+        return Result._make([*fields[:LATER], multiplier, *fields[LATER:count]])
+
     def to(self, device: torch.device) -> "Result":
         """By one copy. The method's code stays where it is."""
         return Result._make([*moved(self[:-1], device), self.method])
@@ -80,6 +91,9 @@ class Result(NamedTuple):
         plan = entropic or SparsePlan(self.rows, self.cols, self.mass, self.mass.bool(), n, m)
         marginals = self.marginal_a, self.marginal_b
         return Fields(plan, *marginals, self.u, self.v, self.multiplier, self.transport_cost)
+
+
+LATER = Result._fields.index("multiplier")
 
 
 class Fields(NamedTuple):

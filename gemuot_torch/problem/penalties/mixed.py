@@ -65,7 +65,6 @@ class Mixed(Penalty):
         left, right = (part.proximal_slopes(p, w, x, reg) for part in self.parts)
         return *self.chosen(left[:2], right[:2]), *self._by_tensor(left[2:], right[2:])
 
-
     def tangent(self, w: Tensor, uv: Tensor, piece: Tensor) -> tuple[Tensor, ...]:
         # At the other kind's points, a potential could overflow, and so put NaN in a second derivative.
         own = self.chosen(uv, 0), self.chosen(0, uv)
