@@ -3,7 +3,7 @@
 import numpy as np
 
 from gemuot_torch.solvers.simplex.batch import job_of_arrays
-from gemuot_torch.solvers.simplex.workspace import ARC, Array, Job, allocate
+from gemuot_torch.solvers.simplex.workspace import ARC, Array, Job, allocate, is_curved
 
 # NumPy copies records field by field, and plain numbers of their size many times faster.
 _OPAQUE = np.dtype((np.void, ARC.itemsize))
@@ -20,7 +20,7 @@ class OnArcs:
 
     def __init__(self, job: Job, n: int, forest: Array, arcs: Array, slack: float, blur: float) -> None:
         self.job, count = job, len(forest)
-        self.space = allocate(n, job.weights.shape[1] - n, count, False)
+        self.space = allocate(n, job.weights.shape[1] - n, count, False, is_curved(job.penalty))
         self.state, links = self.space.state[0], self.space.links
         links["row"], links["column"] = forest["row"], forest["column"]
         links["gibbs"], links["arc"] = 1, np.arange(count)

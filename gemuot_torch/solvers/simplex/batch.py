@@ -17,7 +17,7 @@ from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.simplex.machine import ASSIST, advance
-from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate
+from gemuot_torch.solvers.simplex.workspace import FINISH, IDLE, Array, Job, Workspace, allocate, is_curved
 
 # The default `max_iter`, per node: over a hundred times what the hardest problems measured need.
 ITERATIONS_PER_NODE = 10_000
@@ -55,7 +55,7 @@ def job_of_arrays(
 
 def new_job(problem: Problem, costs: Array, index: Array, init: Candidate | None) -> Job:
     start = () if init is None else [host(field) for field in (init.uv, *init.plan)]
-    return job_of_arrays(costs, index, host(problem.goals), host(problem.side_penalty.packed()), start)
+    return job_of_arrays(costs, index, host(problem.goals), problem.packed, start)
 
 
 def answer(job: Job, device: torch.device) -> Candidate:
@@ -109,16 +109,16 @@ def _present_gap(problem: Problem, job: Job, spaces: list[Workspace]) -> float:
 
 
 @lru_cache(maxsize=4)
-def _spare_workspaces(n: int, m: int, arcs: int) -> list[Workspace]:
+def _spare_workspaces(n: int, m: int, arcs: int, curved: bool) -> list[Workspace]:
     """A solve takes from this list, so that no other thread's can use the same workspace."""
     return []
 
 
-def _take(spare: list[Workspace], n: int, m: int, arcs: int) -> Workspace:
+def _take(spare: list[Workspace], n: int, m: int, arcs: int, curved: bool) -> Workspace:
     try:
         return spare.pop()
     except IndexError:
-        return allocate(n, m, arcs, True)
+        return allocate(n, m, arcs, True, curved)
 
 
 def solve_stored(job: Job, limit: int, monitor: Monitor, problem: Problem | None = None) -> None:
@@ -126,8 +126,9 @@ def solve_stored(job: Job, limit: int, monitor: Monitor, problem: Problem | None
     items, (_, n, m) = len(job.matrix), job.costs.shape
     threads = thread_count(items * (WORK_PER_PAIR * n * m + WORK_PER_NODE * (n + m)))
     arcs = min(CANDIDATES * (n + m), n * m) + n + m + job.old_mass.shape[1]
-    spare = _spare_workspaces(n, m, arcs) if n + m <= REUSED_NODES else []
-    spaces = [_take(spare, n, m, arcs) for _ in range(min(threads, items))]
+    curved = is_curved(job.penalty)
+    spare = _spare_workspaces(n, m, arcs, curved) if n + m <= REUSED_NODES else []
+    spaces = [_take(spare, n, m, arcs, curved) for _ in range(min(threads, items))]
     helpers = min(threads, items * len(spaces[0].lines)) - len(spaces)
     due = 0.0
     for iterations, left in slices(job, spaces, limit, monitor, helpers):

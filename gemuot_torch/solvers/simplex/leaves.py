@@ -39,15 +39,18 @@ def _grow(tree: Array, node: int, count: int) -> None:
 
 
 @subroutine()
-def park(tree: Array, n: int) -> None:
-    """In a ring, each leaf of the long side follows another such leaf or a node of the short side."""
-    first, stop = _short_side(n, len(tree))
+def park(tree: Array, n: int, nodes: int) -> None:
+    """In a ring, each leaf of the long side follows another such leaf or a node of the short side.
+
+    Hubs, which are numbered from `nodes`, stay, and so do their own leaves.
+    """
+    first, stop = _short_side(n, nodes)
     for short in range(first, stop):
         k, count = tree[short].next, 0
-        while tree[k].size == 1 and not first <= k < stop:
+        while tree[k].size == 1 and not first <= k < stop and greater(k, tree[k].parent) < nodes:
             leaf = tree[k]
             k, leaf.size, count = leaf.next, 0, count + 1
-            if tree[k].parent != leaf.parent or tree[k].size != 1 or k == leaf.parent:
+            if tree[k].parent != leaf.parent or tree[k].size != 1 or k == leaf.parent or k >= nodes:
                 _grow(tree, np.int64(leaf.parent), -count)
                 count = 0
         chain(tree, short, k)
@@ -79,10 +82,10 @@ def unpark(tree: Array, k: int) -> None:
 def unpark_all(state: Record, tree: Array, pot: Array) -> None:
     """Also sets the work after which they are parked again."""
     n, parked = state.n, state.parked
-    state.parked, state.parking = 0, len(tree) if is_lopsided(n, len(tree) - n) else NEVER
+    state.parked, state.parking = 0, len(tree) if is_lopsided(n, state.nodes - n) else NEVER
     if not parked:
         return
-    first, stop = _short_side(n, len(tree))
+    first, stop = _short_side(n, state.nodes)
     for short in range(first, stop):
         tree[short].place = 0
     for k in range(len(tree) - 1, -1, -1):
@@ -100,7 +103,7 @@ def drop_sole_candidates(state: Record, tree: Array, arcs: Array) -> None:
 
     A wide problem's candidates are also shuffled, so that those of one row do not all come together.
     """
-    tall, count = 2 * state.n > len(tree), 0
+    tall, count = 2 * state.n > state.nodes, 0
     for k in range(len(tree)):
         tree[k].place = 0
     for k in range(state.arcs):

@@ -94,7 +94,7 @@ def _loosen_tree(state: Record, tree: Array, pot: Array, order: Array, all_slots
 
 
 @subroutine()
-def _list_roots(state: Record, tree: Array, roots: Array) -> tuple[int, float, float]:
+def list_roots(state: Record, tree: Array, roots: Array) -> tuple[int, float, float]:
     """Returns their number, their imbalance, and the part of it that no shift within reach would remove."""
     count, total, stuck = 0, 0.0, 0.0
     for k in range(len(tree)):
@@ -128,10 +128,10 @@ def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, r
     balanced = is_balanced(state)
     if state.laps == 0 or not balanced:
         centre(state, tree, pot, slots)
-    count, _, stuck = _list_roots(state, tree, roots)
+    count, _, stuck = list_roots(state, tree, roots)
     for k in range(count):
         _loosen_tree(state, tree, pot, order, slots, np.int64(roots[k]))
-    count, found, _ = _list_roots(state, tree, roots)
+    count, found, _ = list_roots(state, tree, roots)
     if balanced:
         _ground(tree, roots[:count])
     if state.laps:

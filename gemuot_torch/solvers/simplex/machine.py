@@ -9,17 +9,20 @@ import numpy as np
 
 from gemuot_torch.core.compiled.atomics import put
 from gemuot_torch.core.compiled.board import CLOSED
-from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.jit import by_type, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import take_ticket
 from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, workspace
 from gemuot_torch.solvers.simplex.leaves import drop_sole_candidates, is_lopsided
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
+from gemuot_torch.solvers.simplex.network import hubs
+from gemuot_torch.solvers.simplex.network import rounds as network_rounds
+from gemuot_torch.solvers.simplex.network import transfer as network_transfer
 from gemuot_torch.solvers.simplex.pricing import promote
-from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, first_softness, set_softness, stiffen
+from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, first_softness, set_softness
 from gemuot_torch.solvers.simplex.warmup import stored
-from gemuot_torch.solvers.simplex.workspace import Job, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import Array, Job, Record, Workspace
 
 ASSIST = -1
 
@@ -50,10 +53,22 @@ BELOW_ANY_FLOW = 2.0**-32
 RESERVE = 0.1
 
 
+@subroutine(forceinline=True)
+def _nothing(_: None, state: Record, tree: Array, pot: Array) -> None:
+    pass
+
+
+# What differs where the workspace has a network.
+_load = by_type(transfer.load, network_transfer.load)
+_set_aside, _bring_back = by_type(_nothing, hubs.set_aside), by_type(_nothing, hubs.bring_back)
+_take_step = by_type(rounds.take_step, network_rounds.take_step)
+_write_potentials = by_type(transfer.write_free_potentials, network_transfer.write_potentials)
+
+
 @subroutine()
 def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item, tree, pot = state.item, space.tree, space.pot
-    transfer.load(state, tree, pot, job.weights[item], job.penalty[item], job.guess[item])
+    _load(space.network, state, space, job.weights[item], job.penalty[item], job.guess[item])
     if state.stored:
         passes.tighten(state, space, cost, np.int64(passes.TIGHTEN_BOTH))
         state.arcs = state.links = 0
@@ -68,11 +83,11 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
     if state.warm:
         state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
-    state.room = len(space.arcs) - len(tree) - job.old_mass.shape[1]
+    state.room = len(space.arcs) - state.nodes - job.old_mass.shape[1]
     state.work += len(tree) + entries(cost) // 4
     if not state.stored or lesser(cost.shape[0], cost.shape[1]) < 2:  # A lone row or column has one forest.
         return workspace.PLANT
-    if not state.warm:
+    if not (state.warm or state.curved):
         put_to_sleep(state, tree, pot, space.sleepers, space.order)
     stored.set_weights(tree, space.duals)
     return workspace.WEIGH
@@ -100,7 +115,7 @@ def _weigh(state: Record, space: Workspace, cost: Words, limit: int) -> int:
         tight = greater(tight, stored.weigh_links(state, pot, arcs, space.links, space.duals.sums))
     last = _sharp_enough(state, tight, limit)
     state.tight, state.sweeps = tight, DENSE_SWEEPS if state.dense else SPARSE_SWEEPS
-    stored.set_targets(state, pot, space.duals)
+    stored.set_targets(space.network, state, pot, space.duals)
     return workspace.PLANT if last else workspace.SWEEP
 
 
@@ -114,9 +129,9 @@ def _run_stage(state: Record, space: Workspace, cost: Words, limit: int, budget:
             passes.run(space, cost, np.int64(passes.SWEEP))
             stored.gather_columns(state.n, space.lines, space.duals.sums)
         else:
-            stored.sweep_links(state, space.links, space.duals)
+            stored.sweep_links(space.network, state, space.links, space.duals)
         state.work += len(space.tree) + (space.gibbs.size // 8 if state.dense else state.links)
-        state.change = stored.update_columns(state, space.duals, cost.shape[1])
+        state.change = stored.update_columns(space.network, state, space.duals, cost.shape[1])
         state.sweeps = state.sweeps - 1 if state.change > CALM else 0
     again = state.dense != 0 and state.change > RESTLESS and state.repeats < MOST_REPEATS
     stored.end_stage(state, space.pot, space.duals, again)
@@ -133,6 +148,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     if state.warm:
         rows, cols, mass = job.old_rows[state.item], job.old_cols[state.item], job.old_mass[state.item]
         transfer.link_earlier_plan(state, cost, arcs, space.links, rows, cols, mass)
+    _set_aside(space.network, state, tree, pot)
     plant.rank_links(state, space.links, space.order, space.ranking)
     plant.join_links(state, tree, seeds, space.order, arcs, space.links, space.ranking)
     first = state.arcs if state.stored else 0
@@ -140,6 +156,7 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
         plant.cover(state, cost, tree, pot, seeds, arcs)
     plant.join_lonely(state, tree, pot, seeds, space.order, arcs, first)
     plant.grow_trees(tree, space.order, seeds, arcs)
+    _bring_back(space.network, state, tree, pot)
     state.work += 8 * state.arcs
     state.planted = True
     if state.stage:
@@ -155,8 +172,10 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
 @subroutine()
 def _finish(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     item = state.item
-    transfer.write_potentials(state, space, cost, job.uv[item])
+    total = state.total
+    _write_potentials(space.network, state, space, cost, job.uv[item])
     transfer.write_plan(state, space.tree, job.rows[item], job.cols[item], job.mass[item])
+    state.total = total  # The solve may go on.
     job.report[0, item], job.report[1, item] = state.reason, state.iterations
     state.work += len(space.tree) + entries(cost) // 8
     return workspace.IDLE
@@ -189,17 +208,9 @@ def advance(job: Job, space: Workspace, limit: int, budget: int) -> bool:
             state.phase = _run_stage(state, space, cost, limit, budget)
         elif phase == workspace.PLANT:
             state.phase = _plant(state, job, space, cost)
-        elif phase == workspace.CHOOSE:
-            state.phase = rounds.choose(state, space)
-        elif phase == workspace.LOOSEN:
-            state.phase = rounds.loosen_forest(state, space, cost, limit)
-        elif phase == workspace.CARRY:
-            state.phase = rounds.carry(state, space, cost, limit)
-        elif phase == workspace.PIVOT:
-            state.phase = rounds.settled_round(state, space, cost, limit)
-        elif phase == workspace.STIFFEN:
-            state.phase = stiffen(state, space.tree, space.pot)
-        else:
+        elif phase == workspace.FINISH:
             state.phase = _finish(state, job, space, cost)
+        else:
+            state.phase = _take_step(space.network, state, space, cost, limit)
     put(space.board, CLOSED, 1)
     return state.work < budget

@@ -36,7 +36,7 @@ def conclude(problem: Problem, job: Job) -> Outcome:
     candidate = answer(job, device)
     reason, iterations = (from_numpy(row).to(device) for row in job.report)
     certificate = certify(problem, candidate)
-    if problem.has_exact_side and not certificate.met.all():
+    if problem.has_limits and not certificate.met.all():
         candidate, certificate = mended(problem, candidate, certificate, reason != INFEASIBLE)
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)
 

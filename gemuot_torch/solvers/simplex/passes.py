@@ -24,7 +24,7 @@ def _run_part(space: Workspace, cost: Words, kind: int, part: int) -> None:
     first = bands * part // parts * stored.BAND
     stop = lesser(bands * (part + 1) // parts * stored.BAND, state.n)
     if kind == SWEEP:
-        stored.sweep_rows(state, space.gibbs, space.duals, lines, first, stop)
+        stored.sweep_rows(space.network, state, space.gibbs, space.duals, lines, first, stop)
     elif kind == WEIGH:
         tally.tight, tally.near = gibbs.weigh(state, cost, pot, space.gibbs, lines, first, stop)
     elif kind == COLLECT:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.jit import by_type, subroutine
 from gemuot_torch.core.compiled.lanes import exceeding, greater, lane_least, lesser
 from gemuot_torch.core.compiled.memory import DOUBLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import scramble, trailing_zeros
 from gemuot_torch.core.compiled.words import Words, entry, load_doubles
 from gemuot_torch.solvers.simplex.forest import pivot
 from gemuot_torch.solvers.simplex.leaves import PARKING, is_lopsided, park, refresh, unpark
+from gemuot_torch.solvers.simplex.network.pivot import pivot as pivot_with_hubs
 from gemuot_torch.solvers.simplex.workspace import Array, Record, Workspace, set_arc, swap_arcs
 
 # A candidate is in use if it is within this many blurs of being tight.
@@ -163,14 +164,22 @@ def _from_rows(
     return i, n + j, entry(cost, i, j)
 
 
+@subroutine(forceinline=True)
+def _plain_pivot(_: None, state: Record, space: Workspace, i: int, j: int, cost: float) -> int:
+    return pivot(space.tree, space.pot, space.order, state.n, i, j, cost, state.loose)
+
+
+_pivot = by_type(_plain_pivot, pivot_with_hubs)
+
+
 @subroutine()
 def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: int) -> int:
     """One lap over the rows of `cost`, or over the candidates, with a pivot on the worst pair of each part.
 
     Stops early at `limit` iterations. Returns the number of pivots.
     """
-    tree, pot, order, arcs = space.tree, space.pot, space.order, space.arcs
-    n, m = state.n, len(tree) - state.n
+    tree, pot, arcs = space.tree, space.pot, space.arcs
+    n, m = state.n, state.nodes - state.n
     # With few rows, one pivot a row would be too few: cut them into stretches.
     parts = greater(m // (4 * n), 1)
     width = (m - 1) // parts + 1
@@ -180,7 +189,7 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
         refresh(tree, pot, n, k)  # So a lap with no pivot sees no stale potential.
     while left > 0 and state.iterations < limit and spent < LONGEST_ROUND:
         if spent > state.parking:
-            park(tree, n)
+            park(tree, n, state.nodes)
             state.parked, state.parking, parked = 1, spent + PARKING * lesser(n, m), True
         if by_rows:
             i, j, c = _from_rows(state, tree, pot, space.suspects, cost, width, parked)
@@ -200,7 +209,7 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
                 above = np.int64(tree[leaf].parent)  # It may want its present edge back.
                 _remember(state, arcs, lesser(leaf, above), greater(leaf, above), tree[leaf].cost)
             unpark(tree, leaf)
-            work = pivot(tree, pot, order, n, i, j, c, state.loose)
+            work = _pivot(space.network, state, space, i, j, c)
             if work:
                 pivots += 1
                 spent += work

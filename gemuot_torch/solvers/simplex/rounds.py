@@ -21,6 +21,7 @@ from gemuot_torch.solvers.simplex.stiffness import (
     leave_noise,
     set_softness,
     step_back,
+    stiffen,
 )
 from gemuot_torch.solvers.simplex.workspace import NEVER, Array, Record, Workspace
 
@@ -70,7 +71,7 @@ def _price_rows(state: Record, space: Workspace, cost: Words, limit: int) -> int
 
 
 @subroutine()
-def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
+def lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """Price the candidates, and the rows if they are due. Returns the number of pivots."""
     nodes, before, pivots = len(space.tree), state.work, 0
     if not state.stored or entries(cost) >= FEW_CANDIDATES * state.arcs:
@@ -87,7 +88,7 @@ def _lap(state: Record, space: Workspace, cost: Words, limit: int) -> int:
 
 
 @subroutine(forceinline=True)
-def _turn_loose(state: Record, nodes: int) -> int:
+def turn_loose(state: Record, nodes: int) -> int:
     state.loose, state.laps, state.pivots = SETBACKS, 0, 1
     blurs = TIED_REACH if state.tight > TIED * state.live else FIRST_REACH
     state.reach = greater(blurs * state.blur, LEAST_REACH * state.slack)
@@ -97,20 +98,20 @@ def _turn_loose(state: Record, nodes: int) -> int:
 
 @subroutine()
 def choose(state: Record, space: Workspace) -> int:
-    n, m = state.n, len(space.tree) - state.n
+    n, m = state.n, state.nodes - state.n
     unpark_all(state, space.tree, space.pot)
     if not state.stored:  # The caller's list, of which most pairs are far from tight.
         state.arcs, state.reserve = 0, len(space.arcs)
         promote(state, space.pot, space.arcs)
     stiff = (state.wanted_a + state.wanted_b) * state.blur < STIFF
     if stiff or state.asleep or state.tight > TIED * state.live or greater(n, m) > UNEVEN * lesser(n, m):
-        return _turn_loose(state, n + m)
+        return turn_loose(state, n + m)
     state.patience = state.rounds + PATIENCE
     return workspace.PIVOT
 
 
 @subroutine()
-def _dearest(state: Record, arcs: Array, cost: Words) -> float:
+def dearest(state: Record, arcs: Array, cost: Words) -> float:
     """The largest finite cost."""
     largest = 0.0
     for k in range(entries(cost) if state.stored else len(arcs)):
@@ -129,12 +130,12 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
     state.loose -= state.reach < reach
     state.laps = state.since_loosened = 0
     if stuck and not even and not state.measured:  # The way on may lead over a very dear pair.
-        state.measured, state.longest = 1, greater(4 * _dearest(state, space.arcs, cost), reach)
+        state.measured, state.longest = 1, greater(4 * dearest(state, space.arcs, cost), reach)
         stuck = state.longest == reach
     late = stuck or state.iterations >= lesser(limit, state.deadline) or not state.loose
     if state.asleep and (even or late):
         wake(state, tree, pot, space.order, space.sleepers, cost, state.iterations >= limit)
-        return _turn_loose(state, len(tree))
+        return turn_loose(state, len(tree))
     if not late and (state.pivots or not even):
         return workspace.CARRY
     state.loose, state.patience = 0, NEVER if is_balanced(state) else 2 * state.rounds + SHORT_TURN
@@ -152,7 +153,7 @@ def loosen_forest(state: Record, space: Workspace, cost: Words, limit: int) -> i
 def carry(state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """One lap of a loose round. The round goes on until its laps have cost as much as a loosening."""
     before = state.work
-    state.pivots = _lap(state, space, cost, limit)
+    state.pivots = lap(state, space, cost, limit)
     state.laps, state.since_loosened = state.laps + 1, state.since_loosened + state.work - before
     long = state.laps >= LAPS and state.since_loosened > NODE_WORK * len(space.tree)
     return workspace.LOOSEN if long or not state.pivots else workspace.CARRY
@@ -168,9 +169,23 @@ def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> i
     notice_repeats(state, tree)
     if (state.hasty and step_back(state, tree, pot)) or leave_noise(state, tree, pot):
         return workspace.PIVOT
-    pivots = _lap(state, space, cost, limit)
+    pivots = lap(state, space, cost, limit)
     unpark_all(state, tree, pot)
     # Rounding can make settling cut an edge that pricing then puts back. The joined forest is the better end.
     if pivots and state.tolerance < LAST_TOLERANCE:
-        return _turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
+        return turn_loose(state, len(tree)) if state.rounds >= state.patience else workspace.PIVOT
     return workspace.STIFFEN if state.stored or state.whole else workspace.FINISH
+
+
+@subroutine(forceinline=True)
+def take_step(_: None, state: Record, space: Workspace, cost: Words, limit: int) -> int:
+    """One of the phases between planting and finishing. Returns the next."""
+    if state.phase == workspace.CHOOSE:
+        return choose(state, space)
+    if state.phase == workspace.LOOSEN:
+        return loosen_forest(state, space, cost, limit)
+    if state.phase == workspace.CARRY:
+        return carry(state, space, cost, limit)
+    if state.phase == workspace.PIVOT:
+        return settled_round(state, space, cost, limit)
+    return stiffen(state, space.tree, space.pot)

@@ -111,23 +111,35 @@ def _gather_flows(slots: Array, ratio: float) -> bool:
 
 
 @subroutine(forceinline=True)
-def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, height: int) -> int:
-    """Cut the edges whose ends have different verdicts, and stack the pieces. Returns the stack's height."""
-    for t in range(len(slots)):
-        slot = slots[t]
-        k, above = slot.node, slots[slot.up]
+def close_rings(tree: Array, slots: Array) -> None:
+    """Give each piece of a tree its ring and sizes, once the pieces' roots are their own parents."""
+    for slot in slots:
+        k = slot.node
         tree[k].size = 1
-        if t == 0 or slot.verdict == -above.verdict:
-            tree[k].parent = tree[k].previous = slot.piece = stack[height] = k
-            pot[k] += shift
-            height += 1
+        if tree[k].parent == k:
+            tree[k].previous = slot.piece = k
         else:
-            slot.verdict, slot.piece = above.verdict, above.piece
+            slot.piece = slots[slot.up].piece
             chain(tree, tree[slot.piece].previous, k)
         chain(tree, k, slot.piece)
     for t in range(len(slots) - 1, 0, -1):
         node = tree[slots[t].node]
         tree[node.parent].size += node.size * (node.parent != slots[t].node)
+
+
+@subroutine(forceinline=True)
+def _split(tree: Array, pot: Array, slots: Array, shift: float, stack: Array, height: int) -> int:
+    """Cut the edges whose ends have different verdicts, and stack the pieces. Returns the stack's height."""
+    for t in range(len(slots)):
+        slot = slots[t]
+        k, above = slot.node, slots[slot.up].verdict
+        if t == 0 or slot.verdict == -above:
+            tree[k].parent = stack[height] = k
+            pot[k] += shift
+            height += 1
+        else:
+            slot.verdict = above
+    close_rings(tree, slots)
     return height
 
 

@@ -55,7 +55,7 @@ def last_softness(state: Record) -> float:
 
 
 @subroutine()
-def _largest_potential(tree: Array, pot: Array) -> float:
+def largest_potential(tree: Array, pot: Array) -> float:
     largest = 0.0
     for k in range(len(tree)):
         if tree[k].weight > 0:
@@ -102,7 +102,7 @@ def leave_noise(state: Record, tree: Array, pot: Array) -> bool:
     circling = state.tolerance >= NOISY_TOLERANCE or (
         wanted <= floor and 0 < state.overdue < state.iterations
     )
-    if not (circling and 2 * floor < softness < NEARLY_EXACT / _largest_potential(tree, pot)):
+    if not (circling and 2 * floor < softness < NEARLY_EXACT / largest_potential(tree, pot)):
         return False
     if wanted > floor:
         state.wanted_a, state.wanted_b = state.wanted_a / wanted * floor, state.wanted_b / wanted * floor
@@ -114,7 +114,7 @@ def leave_noise(state: Record, tree: Array, pot: Array) -> bool:
 def stiffen(state: Record, tree: Array, pot: Array) -> int:
     """After an optimum, move τ toward its true value, unless that would change no mass. Returns the phase."""
     wanted, softness = state.wanted_a + state.wanted_b, state.soft_a + state.soft_b
-    largest, change = _largest_potential(tree, pot), abs(softness - wanted)
+    largest, change = largest_potential(tree, pot), abs(softness - wanted)
     if not change > 8 * EPS * wanted + TINY or change * largest <= (
         4 * EPS if softness > wanted else 10 * NOISE_CEILING
     ):

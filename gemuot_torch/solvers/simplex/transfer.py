@@ -29,19 +29,25 @@ def _load_side(tree: Array, weights: Array, first: int, stop: int) -> float:
 
 
 @subroutine()
-def load(state: Record, tree: Array, pot: Array, weights: Array, penalty: Array, guess: Array) -> None:
+def load(_: None, state: Record, space: Workspace, weights: Array, penalty: Array, guess: Array) -> None:
     """Scale both sides to mass 1, which only moves the potentials and scales the plan.
 
     With a large τ, unequal masses make the potentials so large that they would drown the costs.
     """
-    n = state.n
+    n, tree = state.n, space.tree
     alpha, beta = _load_side(tree, weights, np.int64(0), n), _load_side(tree, weights, n, len(tree))
     state.wanted_a = lesser(1 / scale(penalty[0]), SOFTEST)
     state.wanted_b = lesser(1 / scale(penalty[1]), SOFTEST)
     state.offset, state.total = unit_masses(state.wanted_a, state.wanted_b, alpha, beta)
+    reset(state, tree, space.pot, guess)
+
+
+@subroutine(forceinline=True)
+def reset(state: Record, tree: Array, pot: Array, guess: Array) -> None:
+    """Start from the guess, less the offset, and forget the last item."""
     state.live = 0
-    for k in range(len(tree)):
-        sign = 1.0 if k < n else -1.0
+    for k in range(state.nodes):
+        sign = 1.0 if k < state.n else -1.0
         given = sign * guess[k] - state.offset if len(guess) else 0.0
         pot[k] = -sign * np.inf if tree[k].weight == 0 else given if math.isfinite(given) else 0.0
         state.live += tree[k].weight > 0
@@ -97,16 +103,20 @@ def link_earlier_plan(
 
 
 @subroutine()
-def write_potentials(state: Record, space: Workspace, cost: Words, uv: Words) -> None:
+def write_potentials(
+    state: Record, space: Workspace, cost: Words, uv: Words, least_u: float, least_v: float
+) -> bool:
     """With a stored cost, v is the c-transform of u as the user gets it, so that they are exactly feasible.
 
-    Both are rounded down: the error of a huge u would otherwise lower a small v.
+    Both are rounded down: the error of a huge u would otherwise lower a small v. But neither goes below its
+    least. Returns whether that raised a v.
     """
-    n, pot = state.n, space.pot
+    n, pot, raised = state.n, space.pot, False
     eps, tiny = SINGLE_LIMITS if is_single(uv) else DOUBLE_LIMITS
     for i in range(n):
         u = pot[i] + state.offset
-        u = write(uv, i, u - eps * abs(u))
+        u -= eps * abs(u)
+        u = write(uv, i, least_u if -np.inf < u < least_u else u)
         if state.stored:
             pot[i] = u
     if state.stored:
@@ -115,15 +125,24 @@ def write_potentials(state: Record, space: Workspace, cost: Words, uv: Words) ->
         v = -pot[j] if state.stored else -pot[j] - state.offset
         rounded = write(uv, j, v - eps * abs(v))
         if rounded > v:  # a subnormal
-            write(uv, j, rounded - tiny)
+            rounded = write(uv, j, rounded - tiny)
+        if -np.inf < rounded < least_v:
+            write(uv, j, least_v)
+            raised |= v < least_v
+    return raised
+
+
+@subroutine(forceinline=True)
+def write_free_potentials(_: None, state: Record, space: Workspace, cost: Words, uv: Words) -> None:
+    write_potentials(state, space, cost, uv, -np.inf, -np.inf)
 
 
 @subroutine()
 def write_plan(state: Record, tree: Array, rows: Array, cols: Array, mass: Array) -> None:
     count = 0
-    for k in range(len(tree) if state.planted else 0):
+    for k in range(state.nodes if state.planted else 0):
         node = tree[k]
-        if node.parent != k and node.flow > 0:
+        if node.parent != k and node.parent < state.nodes and node.flow > 0:
             rows[count], cols[count] = lesser(k, node.parent), greater(k, node.parent) - state.n
             mass[count] = node.flow * state.total
             count += 1

@@ -13,6 +13,7 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.memory import SINGLES, aligned_empty, aligned_zeros
 from gemuot_torch.core.compiled.words import as_words
 from gemuot_torch.core.status import Status
+from gemuot_torch.problem.penalties.curves import CURVE
 
 Array = np.ndarray
 Record = Any  # one element of a structured array
@@ -58,6 +59,10 @@ SLOT = np.dtype(
     align=True,
 )
 
+# A point's place on its penalty's staircase: its marginal, how much more its edge to the hub can add, and the
+# potentials between which it asks for that marginal.
+RUNG = np.dtype([(name, "f8") for name in ("level", "rise", "floor", "ceiling")], align=True)
+
 # Scratch space for the first forest: a node's number of edges and the XOR of their arcs, which at a leaf is
 # its one arc; and while it has none, its best candidate and how far that is violated.
 SEED = np.dtype([("degree", "i4"), ("edges", "u4"), ("best", "u4"), ("violation", "f8")], align=True)
@@ -76,7 +81,7 @@ _COUNTS = (
     "phase", "item", "reason",
     "stored",  # whether there is a cost matrix, and not only a list of candidates
     "whole",  # whether that list has every allowed pair
-    "n", "live",  # the rows, and the nodes that have weight and are awake
+    "n", "nodes", "live",  # the rows; the rows and columns; and those that have weight and are awake
     "iterations",  # the warm-up's sweeps, and pivots
     "work",  # in candidates priced or the like, since the kernel was called
     "arcs", "links",  # how many are in use
@@ -104,6 +109,13 @@ _COUNTS = (
     "deadline",  # the iteration at which they give way again
     "overdue",  # the iteration by which a later stage of τ should have ended, or 0
     "rounds", "landmark", "landmark_round",  # to notice a forest that comes back
+    # The rest serve a `Network`.
+    "curved",  # whether there is one
+    "hub_a", "hub_b", "ground",  # each side's hub, and the one that gives or takes any mass
+    "smooth", "kinked",  # whether a side's targets follow its potentials; a bit for each side with kinks
+    "rescaled",  # whether the given mass is met by scaling the plan
+    "even",  # whether the last settling left every tree in balance
+    "stalls",  # the pivots since one moved flow
 )  # fmt: skip
 _REALS = (
     "wanted_a", "wanted_b", "soft_a", "soft_b",  # 1/τ as given, and as now in force
@@ -114,6 +126,8 @@ _REALS = (
     "tolerance",  # of pricing, relative to the potentials
     "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
+    "pliancy",  # in a `Network`, about the share of a tree's mass that a unit of shift makes up
+    "plan_mass",  # a given mass, in the warm-up's units
 )  # fmt: skip
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
 
@@ -135,13 +149,23 @@ class Duals(NamedTuple):
     trend: Array  # how far it moved in the last stage
 
 
+class Network(NamedTuple):
+    """What penalties that are curves add to a workspace. Its `tree` and `pot` then end with two hubs."""
+
+    curves: Array  # (2,) CURVE, for the scaled weights
+    rungs: Array  # (n + m,) RUNG
+    weights: Array  # (n + m,) float64, as is the next
+    uv: Array  # scratch
+    bends: Array  # (2, n + m) float32: see `warmup.curves`
+
+
 class Job(NamedTuple):
     """The arrays that all threads share: first what they read, then what they write."""
 
     costs: Array  # (Bc, n, m), or (1, 0, 0) unless the state says `stored`
     matrix: Array  # (B,): which of them each item has
     weights: Array  # (B, n + m), in float64
-    penalty: Array  # (B, 2): see `Penalty.packed`
+    penalty: Array  # (B, 2): see `Problem.packed`
     guess: Array  # earlier potentials, (B, n + m) or (B, 0)
     old_rows: Array  # an earlier plan, (B, K)
     old_cols: Array
@@ -181,6 +205,7 @@ class Workspace(NamedTuple):
     suspects: Array  # (n,) bool: the rows in which a scan found violated pairs
     board: Array  # int64: where threads share out the parts of a pass
     duals: Duals
+    network: Any  # a `Network`, or None for a plain problem
 
 
 @subroutine(forceinline=True)
@@ -204,12 +229,21 @@ def part_count(n: int, m: int) -> int:
     return 1 << max(min(n * m // PART_PAIRS, n // PART_ROWS, MOST_PARTS).bit_length() - 1, 0)
 
 
-def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
-    """Room for `arcs` candidates, and with `stored` for a warm-up over all pairs."""
-    nodes, width, single = n + m, _padded(m), np.dtype(np.float32)
+def _network(nodes: int) -> Network:
+    vectors = np.empty(nodes), np.empty(nodes), np.zeros((2, nodes), np.float32)
+    return Network(np.empty(2, CURVE), np.empty(nodes, RUNG), *vectors)
+
+
+def is_curved(penalty: Array) -> bool:
+    return penalty.dtype == CURVE
+
+
+def allocate(n: int, m: int, arcs: int, stored: bool, curved: bool = False) -> Workspace:
+    """Room for `arcs` candidates; with `stored` for a warm-up over all pairs; with `curved` for hubs."""
+    nodes, width, single = n + m + 2 * curved, _padded(m), np.dtype(np.float32)
     parts = part_count(n, m) if stored else 1
     state = np.zeros(1, STATE)
-    state["n"], state["stored"] = n, stored
+    state["n"], state["nodes"], state["stored"], state["curved"] = n, n + m, stored, curved
     return Workspace(
         state,
         np.empty(nodes, NODE),
@@ -228,4 +262,5 @@ def allocate(n: int, m: int, arcs: int, stored: bool) -> Workspace:
         np.empty(n, np.bool_),
         aligned_zeros((16,), np.dtype(np.int64)),
         Duals(*aligned_zeros((len(Duals._fields), _padded(nodes) + SINGLES), single)),
+        _network(n + m) if curved else None,
     )

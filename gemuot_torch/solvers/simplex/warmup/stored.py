@@ -6,15 +6,18 @@ is nearly a forest. That plan is `scaling[i] * gibbs[i, j] * scaling[j]`, with `
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from gemuot_torch.core.compiled.jit import REORDER, subroutine
+from gemuot_torch.core.compiled.jit import REORDER, by_type, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import RANGE, F, exp2, float_of, log2
+from gemuot_torch.solvers.simplex.network.hubs import centre, seen
+from gemuot_torch.solvers.simplex.warmup.curves import aim, fit, lift
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
-from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Record
+from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Network, Record
 
 LOG_2 = math.log(2)
 # Each stage's blur over the last one's, and the over-relaxation of a sweep: the fastest of those measured.
@@ -35,7 +38,7 @@ def set_weights(tree: Array, duals: Duals) -> None:
 
 
 @subroutine(fastmath=REORDER)
-def set_targets(state: Record, pot: Array, duals: Duals) -> None:
+def _set_targets(_: None, state: Record, pot: Array, duals: Duals) -> None:
     """The marginals that the potentials ask for, scaled to equal sums, and a stage's first scalings."""
     n, m = state.n, len(pot) - state.n
     weight, target = duals.weight, duals.target
@@ -53,6 +56,30 @@ def set_targets(state: Record, pot: Array, duals: Duals) -> None:
             duals.step[k] = duals.sums[k] = 0
 
 
+@subroutine(fastmath=REORDER)
+def _set_references(network: Network, state: Record, pot: Array, duals: Duals) -> None:
+    """For curves, `target` holds the masses of which the marginals are multiples, at one scale for both sides."""
+    centre(network, state, pot)
+    n, nodes, bends, target, mass = state.n, state.nodes, network.bends, duals.target, F(0)
+    for k in range(nodes):
+        network.uv[k] = seen(state, pot, k)
+    for side in range(2):
+        own = slice(n, nodes) if side else slice(0, n)
+        w, uv = network.weights[own], network.uv[own]
+        aim(network.curves[side], w, uv, state.blur, bends[0, own], bends[1, own], target[own])
+    for k in range(np.uint64(nodes)):
+        target[k] = greater(target[k], F(LIGHTEST)) if duals.weight[k] > 0 else F(0)
+        mass += target[k]
+    factor = F(2 * lesser(n, nodes - n)) / mass
+    state.plan_mass = factor * network.curves[0].mass
+    for k in range(np.uint64(nodes)):
+        target[k] = duals.scaling[k] = target[k] * factor
+        duals.step[k] = duals.sums[k] = 0
+
+
+set_targets = by_type(_set_targets, _set_references)
+
+
 @subroutine()
 def end_stage(state: Record, pot: Array, duals: Duals, again: bool) -> None:
     """Take the scalings into the potentials, and lower the blur unless the stage is to run `again`.
@@ -61,7 +88,7 @@ def end_stage(state: Record, pot: Array, duals: Duals, again: bool) -> None:
     range, which sweeps are slow to do.
     """
     n, blur, known = state.n, state.blur, state.stage > 1 and not again
-    for k in range(len(pot)):
+    for k in range(state.nodes):
         trend = duals.step[k] + duals.trend[k] if known and k >= n else F(0)
         change = blur * (duals.step[k] + SHRINK * trend)
         pot[k] += change if k < n else -change
@@ -120,34 +147,54 @@ def correction(total: F, damping: F, step: F) -> F:
     return -log2(total + F(1e-9)) * damping - step
 
 
+@subroutine(forceinline=True, fastmath=REORDER)
+def _move(duals: Duals, k: int, step: F) -> None:
+    duals.step[k] = step = lesser(greater(step, -RANGE), RANGE)
+    duals.scaling[k], duals.sums[k] = duals.target[k] * exp2(step), 0
+
+
 @subroutine(fastmath=REORDER)
-def _rescale(duals: Duals, first: int, stop: int, damping: np.float32) -> tuple[F, F]:
-    """Sinkhorn's update of some nodes, over-relaxed where it is small. Returns moments of the change."""
+def _rescale_plain(_: None, state: Record, duals: Duals, first: int, stop: int) -> tuple[F, F]:
+    """Sinkhorn's update of some nodes of a side, over-relaxed where small. Returns moments of the change."""
     total = squares = F(0)
+    damping = F(1 / (1 + state.blur / LOG_2 * (state.soft_a if first < state.n else state.soft_b)))
     for k in range(np.uint64(first), np.uint64(stop)):
         target, step = duals.target[k], duals.step[k]
         change = correction(duals.sums[k], damping, step)
-        step += change + OVERSHOOT * lesser(greater(change, F(-1)), F(1))
-        duals.step[k] = step = lesser(greater(step, -RANGE), RANGE)
-        duals.scaling[k], duals.sums[k] = target * exp2(step), 0
+        _move(duals, k, step + (change + OVERSHOOT * lesser(greater(change, F(-1)), F(1))))
         total, squares = total + target * change, squares + target * change * change
     return total, squares
 
 
-@subroutine(forceinline=True)
-def _damping(state: Record, softness: float) -> F:
-    return F(1 / (1 + state.blur / LOG_2 * softness))
+@subroutine(fastmath=REORDER)
+def _rescale_curve(network: Network, state: Record, duals: Duals, first: int, stop: int) -> tuple[F, F]:
+    own, curve, bends = slice(first, stop), network.curves[np.intp(first >= state.n)], network.bends
+    if first >= state.n and curve.mass >= 0 and curve.low < curve.high:
+        lift(curve, F(state.plan_mass), bends[0, own], duals.target[own], duals.sums[own])
+    fit(curve, state.blur, bends[0, own], bends[1, own], duals.step[own], duals.sums[own], OVERSHOOT)
+    total = squares = F(0)
+    for k in range(np.uint64(first), np.uint64(stop)):
+        target, step = duals.target[k], duals.step[k]
+        _move(duals, k, duals.sums[k])
+        change = (duals.step[k] - step) / (F(1) + OVERSHOOT)
+        total, squares = total + target * change, squares + target * change * change
+    return total, squares
+
+
+_rescale = by_type(_rescale_plain, _rescale_curve)
 
 
 @subroutine()
-def sweep_rows(state: Record, gibbs: Array, duals: Duals, lines: Array, first: int, stop: int) -> None:
+def sweep_rows(
+    network: Any, state: Record, gibbs: Array, duals: Duals, lines: Array, first: int, stop: int
+) -> None:
     """Update the rows `first:stop` over all pairs, and leave their share of the columns' sums in `lines`."""
     for j in range(0, gibbs.shape[1], SINGLES):
         store(lines, j, zeros(lines))
     for top in range(first, stop, BAND):
         bottom = lesser(top + BAND, stop)
         row_sums(gibbs, duals.scaling, duals.sums, state.n, top, bottom)
-        _rescale(duals, top, bottom, _damping(state, state.soft_a))
+        _rescale(network, state, duals, top, bottom)
         add_column_sums(gibbs, duals.scaling, lines, top, bottom)
 
 
@@ -162,22 +209,22 @@ def gather_columns(n: int, lines: Array, sums: Array) -> None:
 
 
 @subroutine()
-def sweep_links(state: Record, links: Array, duals: Duals) -> None:
+def sweep_links(network: Any, state: Record, links: Array, duals: Duals) -> None:
     """Update the rows over the links, and sum the columns."""
     scaling, sums = duals.scaling, duals.sums
     for k in range(state.links):
         link = links[k]
         sums[link.row] += link.gibbs * scaling[link.column]
-    _rescale(duals, np.int64(0), state.n, _damping(state, state.soft_a))
+    _rescale(network, state, duals, np.int64(0), state.n)
     for k in range(state.links):
         link = links[k]
         sums[link.column] += link.gibbs * scaling[link.row]
 
 
 @subroutine()
-def update_columns(state: Record, duals: Duals, m: int) -> float:
+def update_columns(network: Any, state: Record, duals: Duals, m: int) -> float:
     """Returns the standard deviation of the columns' changes, in blurs."""
     n = state.n
-    total, squares = _rescale(duals, n, n + m, _damping(state, state.soft_b))
+    total, squares = _rescale(network, state, duals, n, n + m)
     mean = total / lesser(n, m)
     return math.sqrt(greater(squares / lesser(n, m) - mean * mean, 0.0))

@@ -1,0 +1,200 @@
+"""The flows and potentials on a forest with hubs, where each point that has kinks keeps to its rung.
+
+A tree on the ground stays where it is. Any other takes the shift at which its two sides agree, and is cut as
+in `simplex.settle`. If there is no such shift within the bound, it is cut wherever a flow is impossible, and
+each piece keeps its imbalance at its root and shifts by at most the reach, as in `loosen`.
+"""
+
+import math
+
+import numpy as np
+
+from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import add_exactly
+from gemuot_torch.core.precision import SUM_ROUNDING
+from gemuot_torch.problem.penalties.curve_cpu import meeting, share
+from gemuot_torch.solvers.simplex.forest import regraft
+from gemuot_torch.solvers.simplex.network.hubs import UPPER, capacity, rises, seen, set_rung
+from gemuot_torch.solvers.simplex.settle import LIGHT_ROOT, NODE_WORK, close_rings
+from gemuot_torch.solvers.simplex.workspace import Array, Network, Record, Workspace
+
+# An exponential target under this share of its weight is rounding, far above where `share` cuts it off.
+FAINT = 1e-200
+# After a shift of this many τ, targets are computed afresh, since they may have been out of range.
+LONG_SHIFT, RETRIES = 8.0, 8
+# What a slot's edge carries: all that its subtree has left over; or else it is empty or full.
+OPEN, SHUT = 0, 1
+
+
+@subroutine()
+def _hub_supply(network: Network, state: Record) -> float:
+    """What the hub that is not the ground has left over, with all points of its side on their rungs."""
+    of_rows = state.ground == state.hub_b
+    total, error = -network.curves[0].mass, 0.0
+    for k in range(0 if of_rows else state.n, state.n if of_rows else state.nodes):
+        level = network.rungs[k].level
+        total, error = add_exactly(total, error, level) if abs(total) > level else add_exactly(level, error, total)
+    return -(total + error) if of_rows else total + error
+
+
+@subroutine()
+def _survey(network: Network, state: Record, space: Workspace, slots: Array, root: int) -> tuple[float, int]:
+    """List a tree with tight edges, and what each node supplies. Returns its balancing shift and a fit root."""
+    tree, pot, k, heaviest, top_mass = space.tree, space.pot, np.uint32(root), root, 0.0
+    rows = columns = rows_error = columns_error = noise = 0.0
+    row_count, left, right = 0, network.curves[0], network.curves[1]
+    for t in range(len(slots)):
+        node, slot, is_row = tree[k], slots[t], k < state.n
+        node.place, node.fresh = t, 0
+        slot.node, slot.up, slot.sign = k, tree[node.parent].place, 1.0 if rises(state, k, node.parent) else -1.0
+        pot[k] = pot[node.parent] + (slot.sign * node.cost if t else 0.0)
+        softness, give = (left.softness, left.give) if is_row else (right.softness, right.give)
+        if k >= state.nodes:
+            asked, slot.mass = (0.0, 0.0) if k == state.ground else (-_hub_supply(network, state), left.mass)
+        elif softness > 0:
+            asked = node.weight * share(softness, seen(state, pot, k))
+            slot.mass = asked + FAINT * node.weight
+        elif give > 0:  # A target below 0 gives a negative flow, which cuts the point off.
+            asked = node.weight - seen(state, pot, k) * give
+            slot.mass = greater(node.weight, abs(asked))
+        else:
+            asked = slot.mass = network.rungs[k].level
+        slot.excess, noise, row_count = asked if is_row else -asked, noise + slot.mass, row_count + is_row
+        rows, rows_error = add_exactly(rows, rows_error, asked if is_row else 0.0)
+        columns, columns_error = add_exactly(columns, columns_error, 0.0 if is_row else asked)
+        if slot.mass > top_mass:
+            heaviest, top_mass = np.int64(k), slot.mass
+        k = node.next
+    state.work += NODE_WORK * len(slots)
+    rows, columns, shift = rows + rows_error, columns + columns_error, 0.0
+    if root != state.ground and abs(rows - columns) > SUM_ROUNDING * noise / 2:
+        asks = (rows, left.softness, left.give * row_count)
+        shift = meeting(asks, (columns, right.softness, right.give * (len(slots) - row_count)))
+    return shift, heaviest if root != state.ground and slots[0].mass < LIGHT_ROOT * top_mass else root
+
+
+@subroutine()
+def _shift_targets(network: Network, n: int, slots: Array, shift: float) -> None:
+    left, right = network.curves[0], network.curves[1]
+    of_rows, of_columns = math.exp(-shift * left.softness), math.exp(shift * right.softness)
+    for slot in slots:
+        factor, give = (of_rows, left.give) if slot.node < n else (of_columns, right.give)
+        slot.excess, slot.mass = slot.excess * factor - shift * give, slot.mass * factor + abs(shift) * give
+
+
+@subroutine()
+def _gather_flows(network: Network, state: Record, tree: Array, slots: Array) -> tuple[bool, float]:
+    """Give each edge what flow it can carry. Returns whether any could not carry all, and what they held."""
+    held, blocked = 0.0, False
+    slots[0].verdict, slots[0].piece = 0, SHUT
+    for t in range(len(slots) - 1, 0, -1):
+        slot = slots[t]
+        node, above, flow, noise = tree[slot.node], slots[slot.up], slot.sign * slot.excess, SUM_ROUNDING * slot.mass
+        most = capacity(state, network.rungs, slot.node, node.parent)
+        slot.verdict, slot.piece = 0, OPEN if noise < flow < most - noise else SHUT
+        node.flow = flow if slot.piece == OPEN else 0.0 if flow <= noise else most
+        above.excess += slot.sign * node.flow
+        above.mass += slot.mass if slot.piece == OPEN else node.flow
+        slot.excess -= slot.sign * node.flow
+        if abs(slot.excess) > noise:
+            held, blocked, slot.verdict = held + slot.excess, True, 1 if slot.excess > 0 else -1
+    return blocked, held
+
+
+@subroutine()
+def _spread_rounding(state: Record, tree: Array, slots: Array) -> None:
+    """What is left over only by rounding goes to the points in proportion to their masses."""
+    for slot in slots:
+        if slot.piece == OPEN:
+            slot.spare, node = slots[slot.up].spare, tree[slot.node]
+            node.flow = greater(node.flow - slot.sign * slot.spare * slot.mass, 0.0)
+        else:
+            counts = slot.verdict == 0 and slot.mass > 0 and slot.node != state.ground
+            slot.spare = slot.excess / slot.mass if counts else 0.0
+
+
+@subroutine()
+def _cut(network: Network, state: Record, tree: Array, slots: Array, everywhere: bool) -> None:
+    """Cut the blocked edges: all, or those whose ends must move apart. A full one's point changes its rung."""
+    for t in range(1, len(slots)):
+        slot = slots[t]
+        node, above = tree[slot.node], slots[slot.up].verdict
+        if slot.verdict == 0 or not (everywhere or slot.verdict != above):
+            slot.verdict = above
+            continue
+        if node.flow > 0:
+            set_rung(network, state.n, np.int64(lesser(slot.node, node.parent)), UPPER)
+        node.parent = slot.node
+    close_rings(tree, slots)
+
+
+@subroutine()
+def _loosen(state: Record, tree: Array, pot: Array, slots: Array, whole: bool) -> float:
+    """Shift each piece the way that its imbalance points. Returns their imbalance."""
+    total = 0.0
+    for slot in slots:
+        node = tree[slot.node]
+        if node.parent != slot.node:
+            slot.spare = slots[slot.up].spare
+        else:
+            node.flow, node.cost = slot.excess if slot.verdict else 0.0, slot.mass * state.pliancy
+            total, node.fresh, slot.spare = total + abs(node.flow), state.smooth, 0.0
+            if node.flow != 0:
+                shift = node.flow * math.inf if whole else node.flow / node.cost
+                slot.spare = greater(lesser(shift, state.reach), -state.reach)
+        pot[slot.node] += slot.spare
+    return total
+
+
+@subroutine()
+def _settle_tree(network: Network, state: Record, space: Workspace, root: int, height: int) -> tuple[float, int]:
+    """Stacks the pieces that are still to be settled. Returns the imbalance left, and the stack's height."""
+    tree, pot, slots = space.tree, space.pot, space.slots[: space.tree[root].size]
+    bound, softness = state.reach if state.loose else math.inf, network.curves[0].softness + network.curves[1].softness
+    shift, exact = 0.0, False
+    for attempt in range(RETRIES):
+        shift, heavy = _survey(network, state, space, slots, root)
+        # A lone point that asks for less than nothing only moves away from all others.
+        lone = len(slots) == 1 and (slots[0].excess < 0) == (root < state.n)
+        exact = state.smooth and abs(shift) < (math.inf if lone else bound)
+        if attempt == RETRIES - 1 or not (heavy != root or (exact and abs(shift) * softness > LONG_SHIFT)):
+            break
+        regraft(tree, pot, space.order, root, heavy, heavy, shift if exact else 0.0)
+        root = heavy
+    if exact and shift != 0:
+        _shift_targets(network, state.n, slots, shift)
+        for slot in slots:
+            pot[slot.node] += shift
+    (blocked, held), top = _gather_flows(network, state, tree, slots), slots[0]
+    if root != state.ground and (blocked if exact else abs(top.excess) > SUM_ROUNDING * top.mass):
+        top.verdict = -1 if (held > 0 if exact else top.excess < 0) else 1
+    _spread_rounding(state, tree, slots)
+    if blocked:
+        _cut(network, state, tree, slots, not exact)
+    if not exact:
+        left = _loosen(state, tree, pot, slots, not blocked)
+        return greater(left, FAINT) if state.smooth else left, height
+    tree[root].flow = tree[root].cost = 0.0
+    for slot in slots[: len(slots) if blocked else 0]:
+        if tree[slot.node].parent == slot.node != state.ground:
+            space.ranking[height], height = slot.node, height + 1
+    return 0.0, height
+
+
+@subroutine()
+def settle(network: Network, state: Record, space: Workspace) -> float:
+    """Settle every tree that has a fresh node or an imbalance. Returns the imbalance that is left."""
+    tree, stack, height, total = space.tree, space.ranking, 0, 0.0
+    for root in range(len(tree)):
+        if tree[root].parent == root:
+            k, stale = np.uint32(root), tree[root].flow != 0
+            for _ in range(tree[root].size):
+                k, stale = tree[k].next, stale or tree[k].fresh != 0
+                if stale:
+                    stack[height], height = root, height + 1
+                    break
+    while height:
+        left, height = _settle_tree(network, state, space, np.int64(stack[height - 1]), height - 1)
+        total += left
+    return total

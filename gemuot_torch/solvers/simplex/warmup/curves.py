@@ -1,0 +1,97 @@
+"""Sinkhorn's update in the warm-up, for a penalty that is a curve.
+
+A node's *bends* say where its curve turns, in blurs from its potential. On a staircase they are the two kinks.
+On a line they are where it reaches 0, and the log of its slope. An exponential has the log of its target.
+"""
+
+import math
+
+from gemuot_torch.core.compiled.jit import REORDER, subroutine
+from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import LOG2_E, RANGE, F, exp2, log2
+from gemuot_torch.problem.penalties.curve_cpu import Curve, staircase
+from gemuot_torch.solvers.simplex.workspace import Array
+
+LOG_2 = F(math.log(2))
+# Bends are held within this many blurs, and the log of an exponential's share in `reference` within this.
+FARTHEST, WIDEST = 1e15, 20.0
+# The steps that fit the hub to a given mass in each sweep, and the most that one moves it, in blurs.
+LIFTS, LONGEST_LIFT = 2, F(2)
+
+
+@subroutine(forceinline=True)
+def _held(blurs: float) -> F:
+    return F(greater(lesser(blurs, FARTHEST), -FARTHEST))
+
+
+@subroutine(fastmath=REORDER)
+def aim(curve: Curve, w: Array, uv: Array, blur: float, first: Array, second: Array, reference: Array) -> None:
+    """Fill in one side's bends, and the masses of which its marginals are counted as multiples."""
+    _, _, _, upper, lower = staircase(curve)
+    sharpness, softness, give, tau = 1 / blur, curve.softness, curve.give, curve.tau
+    for k in range(len(w)):
+        own, reference[k] = uv[k] if w[k] > 0 else 0.0, w[k]
+        if softness > 0:
+            log = -own * softness * LOG2_E
+            kept = greater(lesser(log, WIDEST), -WIDEST)
+            first[k], reference[k] = _held(log - kept), w[k] * exp2(F(kept))
+        elif give > 0:
+            first[k], second[k] = _held((tau * w[k] - own) * sharpness), log2(_held(blur * give / w[k]) + F(1e-15))
+        else:
+            first[k], second[k] = _held((upper - own) * sharpness), _held((lower - own) * sharpness)
+
+
+@subroutine(forceinline=True, fastmath=REORDER)
+def _on_line(log_sum: F, zero: F, log_slope: F) -> F:
+    """The step at which 2^(step + log_sum) = slope · (zero − step), by Wright's omega function."""
+    y = greater((zero + log_sum - log_slope + log2(LOG_2)) * LOG_2, F(-8))
+    soft = greater(y, F(0)) + LOG_2 * log2(F(1) + exp2(-abs(y) / LOG_2))
+    omega = soft * (F(1) - LOG_2 * log2(F(1) + soft) / (F(2) + soft))
+    omega *= (F(1) + y - LOG_2 * log2(omega)) / (F(1) + omega)
+    return log_slope + log2(omega / LOG_2) - log_sum if omega > F(1) else zero - omega / LOG_2
+
+
+@subroutine(forceinline=True, fastmath=REORDER)
+def _beyond(fitted: F, step: F, overshoot: F) -> F:
+    return fitted + overshoot * lesser(greater(fitted - step, F(-1)), F(1))
+
+
+@subroutine(forceinline=True)
+def _log_level(level: float) -> F:
+    return F(-FARTHEST) if level < 1e-30 else F(FARTHEST) if level > 1e30 else log2(F(level))
+
+
+@subroutine(fastmath=REORDER)
+def fit(curve: Curve, blur: float, first: Array, second: Array, steps: Array, sums: Array, overshoot: F) -> None:
+    """Replace each sum over a node's pairs by its next step. That overshoots, but never past a kink."""
+    if curve.softness > 0:
+        damping = F(1 / (1 + blur * curve.softness * LOG2_E))
+        for k in range(len(sums)):
+            sums[k] = _beyond((first[k] - log2(sums[k] + F(1e-9))) * damping, steps[k], overshoot)
+    elif curve.give > 0:
+        for k in range(len(sums)):
+            fitted = _on_line(log2(sums[k] + F(1e-9)), first[k], second[k])
+            sums[k] = lesser(_beyond(fitted, steps[k], overshoot), (fitted + first[k]) / F(2))
+    else:
+        levels = staircase(curve)
+        bottom, middle, top = _log_level(levels[0]), _log_level(levels[1]), _log_level(levels[2])
+        for k in range(len(sums)):
+            log, step = log2(sums[k] + F(1e-9)), steps[k]
+            below = greater(_beyond(middle - log, step, overshoot), lesser(second[k], top - log))
+            sums[k] = greater(_beyond(bottom - log, step, overshoot), lesser(first[k], below))
+
+
+@subroutine(fastmath=REORDER)
+def lift(curve: Curve, mass: F, kinks: Array, reference: Array, sums: Array) -> None:
+    """Move the kinks of a side between bounds, so that its next marginals add up to about this mass."""
+    low, high, moved = F(curve.low), F(lesser(curve.high, FARTHEST)), F(0)
+    for _ in range(LIFTS):
+        total = free = F(0)
+        for k in range(len(sums)):
+            share = exp2(kinks[k] + moved) * sums[k] if kinks[k] + moved > -RANGE else F(0)
+            total += reference[k] * lesser(greater(share, low), high)
+            free += reference[k] * share if low < share < high else F(0)
+        ratio = F(1) + (mass - total) / (free + F(1e-3) * mass + F(1e-20))
+        moved += lesser(log2(greater(ratio, exp2(-LONGEST_LIFT))), LONGEST_LIFT)
+    for k in range(len(sums)):
+        kinks[k] += moved
