@@ -31,7 +31,7 @@ def seen(state: Record, pot: Array, k: int) -> float:
 
 @subroutine(forceinline=True)
 def rises(state: Record, k: int, parent: int) -> bool:
-    """Whether the flow on a node's edge goes to its parent. Flow leaves a hub for rows, and columns for it."""
+    """Whether the flow on a node's edge goes to its parent. It goes from hubs to rows to columns to hubs."""
     return parent < state.n if k >= state.nodes else (k < state.n) != (parent >= state.nodes)
 
 
@@ -58,7 +58,10 @@ def centre(network: Network, state: Record, pot: Array) -> None:
     for k in range(state.nodes):
         uv[k] = (pot[k] if k < n else -pot[k]) if given else seen(state, pot, k)
     if given:
-        pot[state.hub_a], pot[state.hub_b] = multiplier(left, w[:n], uv[:n]), -multiplier(right, w[n:], uv[n:])
+        pot[state.hub_a], pot[state.hub_b] = (
+            multiplier(left, w[:n], uv[:n]),
+            -multiplier(right, w[n:], uv[n:]),
+        )
     else:
         pot[state.ground] -= balancing_shift(left, right, w, uv, n)
     state.work += 16 * state.nodes

@@ -1,4 +1,4 @@
-"""The rounds of a solve with hubs: settle, then pivot on pairs and on points, until neither changes anything."""
+"""The rounds of a solve with hubs: settle, then pivot on pairs and on points, until nothing changes."""
 
 import math
 
@@ -62,7 +62,7 @@ def _begin_round(network: Network, state: Record, space: Workspace, cost: Words,
     if idle and state.iterations < limit and _is_stuck(network, state, space, cost):
         return workspace.FINISH
     tree[state.ground].flow = 0
-    _, before, stuck = list_roots(state, tree, space.ranking)
+    stuck = list_roots(state, tree, space.ranking)[2]
     if idle or (not state.smooth and not state.even and state.laps > 0):
         state.reach = lesser(state.reach * GROWTH, state.longest)
     found = settle(network, state, space)

@@ -34,20 +34,26 @@ def _hub_supply(network: Network, state: Record) -> float:
     total, error = -network.curves[0].mass, 0.0
     for k in range(0 if of_rows else state.n, state.n if of_rows else state.nodes):
         level = network.rungs[k].level
-        total, error = add_exactly(total, error, level) if abs(total) > level else add_exactly(level, error, total)
+        total, error = (
+            add_exactly(total, error, level) if abs(total) > level else add_exactly(level, error, total)
+        )
     return -(total + error) if of_rows else total + error
 
 
 @subroutine()
 def _survey(network: Network, state: Record, space: Workspace, slots: Array, root: int) -> tuple[float, int]:
-    """List a tree with tight edges, and what each node supplies. Returns its balancing shift and a fit root."""
+    """List a tree with tight edges, and each node's supply. Returns its balancing shift and a fit root."""
     tree, pot, k, heaviest, top_mass = space.tree, space.pot, np.uint32(root), root, 0.0
     rows = columns = rows_error = columns_error = noise = 0.0
     row_count, left, right = 0, network.curves[0], network.curves[1]
     for t in range(len(slots)):
         node, slot, is_row = tree[k], slots[t], k < state.n
         node.place, node.fresh = t, 0
-        slot.node, slot.up, slot.sign = k, tree[node.parent].place, 1.0 if rises(state, k, node.parent) else -1.0
+        slot.node, slot.up, slot.sign = (
+            k,
+            tree[node.parent].place,
+            1.0 if rises(state, k, node.parent) else -1.0,
+        )
         pot[k] = pot[node.parent] + (slot.sign * node.cost if t else 0.0)
         softness, give = (left.softness, left.give) if is_row else (right.softness, right.give)
         if k >= state.nodes:
@@ -90,7 +96,12 @@ def _gather_flows(network: Network, state: Record, tree: Array, slots: Array) ->
     slots[0].verdict, slots[0].piece = 0, SHUT
     for t in range(len(slots) - 1, 0, -1):
         slot = slots[t]
-        node, above, flow, noise = tree[slot.node], slots[slot.up], slot.sign * slot.excess, SUM_ROUNDING * slot.mass
+        node, above, flow, noise = (
+            tree[slot.node],
+            slots[slot.up],
+            slot.sign * slot.excess,
+            SUM_ROUNDING * slot.mass,
+        )
         most = capacity(state, network.rungs, slot.node, node.parent)
         slot.verdict, slot.piece = 0, OPEN if noise < flow < most - noise else SHUT
         node.flow = flow if slot.piece == OPEN else 0.0 if flow <= noise else most
@@ -116,7 +127,7 @@ def _spread_rounding(state: Record, tree: Array, slots: Array) -> None:
 
 @subroutine()
 def _cut(network: Network, state: Record, tree: Array, slots: Array, everywhere: bool) -> None:
-    """Cut the blocked edges: all, or those whose ends must move apart. A full one's point changes its rung."""
+    """Cut the blocked edges: all, or those whose ends must move apart. A full one changes a rung."""
     for t in range(1, len(slots)):
         slot = slots[t]
         node, above = tree[slot.node], slots[slot.up].verdict
@@ -148,10 +159,15 @@ def _loosen(state: Record, tree: Array, pot: Array, slots: Array, whole: bool) -
 
 
 @subroutine()
-def _settle_tree(network: Network, state: Record, space: Workspace, root: int, height: int) -> tuple[float, int]:
+def _settle_tree(
+    network: Network, state: Record, space: Workspace, root: int, height: int
+) -> tuple[float, int]:
     """Stacks the pieces that are still to be settled. Returns the imbalance left, and the stack's height."""
     tree, pot, slots = space.tree, space.pot, space.slots[: space.tree[root].size]
-    bound, softness = state.reach if state.loose else math.inf, network.curves[0].softness + network.curves[1].softness
+    bound, softness = (
+        state.reach if state.loose else math.inf,
+        network.curves[0].softness + network.curves[1].softness,
+    )
     shift, exact = 0.0, False
     for attempt in range(RETRIES):
         shift, heavy = _survey(network, state, space, slots, root)

@@ -30,7 +30,9 @@ def _load_side(network: Network, state: Record, given: Record, side: int) -> flo
 
 
 @subroutine()
-def load(network: Network, state: Record, space: Workspace, weights: Array, curves: Array, guess: Array) -> None:
+def load(
+    network: Network, state: Record, space: Workspace, weights: Array, curves: Array, guess: Array
+) -> None:
     """The weights are scaled by a power of 2, and the potentials moved until the columns' mean is 0."""
     tree, pot, n, nodes = space.tree, space.pot, state.n, state.nodes
     mass = drift = 0.0
@@ -41,7 +43,10 @@ def load(network: Network, state: Record, space: Workspace, weights: Array, curv
         tree[k].weight = network.weights[k] = weights[k] / state.total
     state.wanted_a = _load_side(network, state, curves[0], np.int64(0))
     state.wanted_b = _load_side(network, state, curves[1], np.int64(1))
-    state.pliancy, state.smooth = (state.wanted_a + state.wanted_b) / 2, is_smooth(curves[0]) | is_smooth(curves[1])
+    state.pliancy, state.smooth = (
+        (state.wanted_a + state.wanted_b) / 2,
+        is_smooth(curves[0]) | is_smooth(curves[1]),
+    )
     state.rescaled = curves[0].mass >= 0 and curves[0].softness + curves[1].softness > 0
     # The longer side's hub is the ground, since the other moves with all that hangs from it.
     state.hub_a, state.hub_b = nodes, nodes + (curves[0].mass >= 0)

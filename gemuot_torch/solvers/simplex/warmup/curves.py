@@ -1,6 +1,6 @@
 """Sinkhorn's update in the warm-up, for a penalty that is a curve.
 
-A node's *bends* say where its curve turns, in blurs from its potential. On a staircase they are the two kinks.
+A node's *bends* say where its curve turns, in blurs from its potential. A staircase has its two kinks.
 On a line they are where it reaches 0, and the log of its slope. An exponential has the log of its target.
 """
 
@@ -25,7 +25,9 @@ def _held(blurs: float) -> F:
 
 
 @subroutine(fastmath=REORDER)
-def aim(curve: Curve, w: Array, uv: Array, blur: float, first: Array, second: Array, reference: Array) -> None:
+def aim(
+    curve: Curve, w: Array, uv: Array, blur: float, first: Array, second: Array, reference: Array
+) -> None:
     """Fill in one side's bends, and the masses of which its marginals are counted as multiples."""
     _, _, _, upper, lower = staircase(curve)
     sharpness, softness, give, tau = 1 / blur, curve.softness, curve.give, curve.tau
@@ -36,7 +38,10 @@ def aim(curve: Curve, w: Array, uv: Array, blur: float, first: Array, second: Ar
             kept = greater(lesser(log, WIDEST), -WIDEST)
             first[k], reference[k] = _held(log - kept), w[k] * exp2(F(kept))
         elif give > 0:
-            first[k], second[k] = _held((tau * w[k] - own) * sharpness), log2(_held(blur * give / w[k]) + F(1e-15))
+            first[k], second[k] = (
+                _held((tau * w[k] - own) * sharpness),
+                log2(_held(blur * give / w[k]) + F(1e-15)),
+            )
         else:
             first[k], second[k] = _held((upper - own) * sharpness), _held((lower - own) * sharpness)
 
@@ -62,7 +67,9 @@ def _log_level(level: float) -> F:
 
 
 @subroutine(fastmath=REORDER)
-def fit(curve: Curve, blur: float, first: Array, second: Array, steps: Array, sums: Array, overshoot: F) -> None:
+def fit(
+    curve: Curve, blur: float, first: Array, second: Array, steps: Array, sums: Array, overshoot: F
+) -> None:
     """Replace each sum over a node's pairs by its next step. That overshoots, but never past a kink."""
     if curve.softness > 0:
         damping = F(1 / (1 + blur * curve.softness * LOG2_E))

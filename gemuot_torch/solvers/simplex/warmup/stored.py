@@ -58,7 +58,7 @@ def _set_targets(_: None, state: Record, pot: Array, duals: Duals) -> None:
 
 @subroutine(fastmath=REORDER)
 def _set_references(network: Network, state: Record, pot: Array, duals: Duals) -> None:
-    """For curves, `target` holds the masses of which the marginals are multiples, at one scale for both sides."""
+    """For curves, the marginals are counted as multiples of `target`, which has one scale for both sides."""
     centre(network, state, pot)
     n, nodes, bends, target, mass = state.n, state.nodes, network.bends, duals.target, F(0)
     for k in range(nodes):
