@@ -63,7 +63,7 @@ def _by_newton(
         return _finish(problem, first.potentials(problem), first.level, given, settings.max_iter, monitor)
     if settings.max_iter is not None and settings.max_iter <= GemRuot.interval:
         return descend(problem, None, settings.max_iter, monitor, first=first)
-    uv, taken = first_cycle(problem, first, monitor)
+    uv, taken = first_cycle(problem, first, monitor) if problem.plain else (first.potentials(problem), 0)
     outcome = _finish(problem, uv, first.level, None, _left(settings.max_iter, taken), monitor)
     return outcome._replace(iterations=outcome.iterations + taken)
 
@@ -151,8 +151,8 @@ def _by_the_faster(
     """Each item goes to Newton's method at once, or only if a few cycles of GEM-RUOT do not finish it."""
     first = start(problem, init)
     at_once = _is_demanding(problem, first)
-    at_once = at_once if accurate else at_once & _is_slow(problem, first)
-    if (not accurate or problem.tolerances[0] > 0) and at_once.any():
+    at_once = at_once if accurate or not problem.plain else at_once & _is_slow(problem, first)
+    if problem.plain and (not accurate or problem.tolerances[0] > 0) and at_once.any():
         at_once = at_once & _is_biased(problem, first)
     solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)
     return _in_parts(at_once, solvers, problem, init, first)
@@ -161,7 +161,7 @@ def _by_the_faster(
 def solve_ruot(problem: Problem, settings: Settings, init: Candidate | None, monitor: Monitor) -> Outcome:
     if settings.schedule == "paper":
         return iterate(PaperGemRuot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    if problem.ranks.size > 1 or not problem.plain:
+    if problem.ranks.size > 1:
         return descend(problem, init, settings.max_iter, monitor)
     if not (settings.method == "auto" and problem.fused):
         return _ruot_first(settings, monitor, RUOT_STEPS, problem, init)
@@ -174,10 +174,10 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     """GEM-RUOT to a rough answer, then GEM-UOT. `max_iter` and `iterations` count the steps of both."""
     if settings.schedule == "paper":
         return iterate(PaperGemUot(problem, init), settings.max_iter, monitor, warm=init is not None)
-    if not problem.plain:  # An inner solve. GEM-UOT's own steps are derived for KL.
-        return solve_ruot(problem, settings, init, monitor)
     if _is_held(problem) and (problem.fused or settings.inner):
         return _by_the_faster(problem, settings, init, monitor, accurate=True)
+    if not problem.plain:  # An inner solve. GEM-UOT's own steps are derived for KL.
+        return solve_ruot(problem, settings, init, monitor)
     limit = GemUot.max_iter if settings.max_iter is None else settings.max_iter
     atol, rtol, regularised_rtol = problem.tolerances
     tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))

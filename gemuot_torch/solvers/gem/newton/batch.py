@@ -8,30 +8,48 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import MARGINAL_ROUNDING
-from gemuot_torch.problem.penalties.kl_cpu import curvature, lowest_potential, moved_target
+from gemuot_torch.problem.penalties.curve_cpu import Curve
+from gemuot_torch.solvers.gem.newton.curves import at_kink, if_general, place_point
 from gemuot_torch.solvers.gem.newton.listing import open_costs
 from gemuot_torch.solvers.gem.newton.machine import take_steps
-from gemuot_torch.solvers.gem.newton.state import ENTRY, EPS, GOING, PAIR, PART, POINT, Array, Item
+from gemuot_torch.solvers.gem.newton.state import ENTRY, EPS, GOING, PAIR, PART, Array, Item
 from gemuot_torch.solvers.gem.ruot_start_cpu import centring_shift
 
-# The cost, as `open_costs` takes it; the weights, packed penalties, potentials and PROGRESS; and the rows,
-# columns and surpluses of the last plan.
+# The cost, as `open_costs` takes it; the weights, packed penalties, potentials and PROGRESS; the rows,
+# columns and surpluses of the last plan; and an empty array of the points' type.
 Job = tuple[Any, ...]
 
 
 @subroutine()
 def _enter(item: Item, weights: Array, penalty: Array, x: Array) -> None:
     own, live = item.own, 0
-    own.row_penalty, own.col_penalty, own.verdict = penalty[0], penalty[1], GOING
+    own.verdict, own.anchor = GOING, -1
     own.rounding = (MARGINAL_ROUNDING + len(item.order)) * EPS / 2
     for k in range(len(x)):
         point = item.points[k]
-        point.weight, point.penalty = weights[k] / own.unit, penalty[np.intp(k >= item.n)]
+        point.weight, point.penalty = (
+            weights[k] / own.unit,
+            own.row_penalty if k < item.n else own.col_penalty,
+        )
         point.x, point.target, point.size, point.move = -math.inf, 0.0, 0.0, 0.0
         if weights[k] > 0:
-            point.x = greater(x[k], lowest_potential(point.penalty))
-            point.target = moved_target(point.penalty, point.weight, point.x, 0.0, math.inf)
+            place_point(penalty[np.intp(k >= item.n)], item, k, x[k])
             item.order[live], live = k, live + 1
+
+
+@subroutine()
+def _fix_kinks(kind: Curve, item: Item, _: float) -> None:
+    """Keep the multipliers. A point at a kink must stay exactly there, so it counts as infinitely heavy."""
+    for k in item.order:
+        point = item.points[k]
+        point.size = math.inf if at_kink(point) else point.size
+        if k < item.n:
+            item.own.row_multiplier = point.origin
+        else:
+            item.own.col_multiplier = point.origin
+
+
+fix_kinks = if_general(_fix_kinks)
 
 
 @subroutine()
@@ -44,14 +62,15 @@ def _leave(item: Item, pairs: Array, weights: Array, x: Array, out: Array) -> in
     points, count = item.points, 0
     for k in range(len(x)):
         x[k] = points[k].x
-    if curvature(item.own.row_penalty, 1.0) + curvature(item.own.col_penalty, 1.0) == 0:
+    fix_kinks(item.kind, item, 0.0)
+    if item.own.balanced:
         shift = centring_shift(x, weights, item.n)  # Two exact sides can drift apart, which costs digits.
         for k in range(len(x)):
             x[k] += shift if k < item.n else -shift
     for pair in pairs:
         row, col, mass = points[pair.row], points[pair.col], pair.conductance * pair.surplus
         excess = ((x[pair.row] + x[pair.col]) - pair.cost) - greater(pair.surplus, 0.0)
-        if excess > 0:
+        if excess > 0 and lesser(row.size, col.size) < math.inf:
             lighter = pair.row if row.size < col.size else pair.col
             x[lighter] -= excess + EPS * abs(x[lighter])
         if mass > EPS * lesser(row.target, col.target):  # Less is the noise of a tie.
@@ -63,7 +82,7 @@ def _leave(item: Item, pairs: Array, weights: Array, x: Array, out: Array) -> in
 
 @kernel()
 def _run_item(job: Job, number: int, steps: int) -> Array:
-    values, rows, cols, which, n, weights, penalty, x, progress, old_rows, old_cols, old_surplus = job
+    values, rows, cols, which, n, weights, penalty, x, progress, old_rows, old_cols, old_surplus, like = job
     own, size, live = progress[number], x.shape[1], 0
     for weight in weights[number]:
         live += weight > 0
@@ -76,7 +95,8 @@ def _run_item(job: Job, number: int, steps: int) -> Array:
             old_surplus[number, k],
         )
     leaders, order = np.empty(size, np.uint32), np.empty(live, np.uint32)
-    item = Item(n, own, np.empty(size, POINT), np.empty(size, PART), leaders, order, old, none, none)
+    points, parts = np.empty(size, like.dtype), np.empty(size + 1, PART)
+    item = Item(n, penalty[number, 0], own, points, parts, leaders, order, old, none, none)
     _enter(item, weights[number], penalty[number], x[number])
     pairs = take_steps(item, open_costs(values, rows, cols, which[number], n, size - n), steps)
     out = np.empty(len(pairs), ENTRY)

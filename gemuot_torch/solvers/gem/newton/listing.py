@@ -10,10 +10,9 @@ from gemuot_torch.core.compiled.lanes import exceeding, greater, lesser
 from gemuot_torch.core.compiled.memory import DOUBLES, load
 from gemuot_torch.core.compiled.scalars import trailing_zeros
 from gemuot_torch.core.compiled.words import Words, load_doubles, read
-from gemuot_torch.solvers.gem.newton.state import EPS, PAIR, Array, Item, conductance
+from gemuot_torch.solvers.gem.newton.held import head_for
+from gemuot_torch.solvers.gem.newton.state import DRIFT, PAIR, Array, Item, conductance
 
-# A kept surplus gives way to a fresh one if they differ by more than this share of the potentials.
-DRIFT = 64 * EPS
 # The margin aims at this many inactive pairs for each point and for each active pair, ...
 IDLE_PER_POINT, IDLE_PER_ACTIVE = 0.7, 0.5
 # ... and grows by at most this factor at a time.
@@ -154,6 +153,7 @@ def _lists(item: Item, costs: Costs, length: float) -> tuple[Array, Array, Array
     while True:
         can_narrow = narrowings < NARROWINGS and own.margin > EXCESS * least
         most_idle, most_entering = EXCESS * wanted if can_narrow else math.inf, 2 * EXCESS * wanted
+        head_for(item.kind, item, length)
         count, idle, entering = _scan(item, costs, length, new, most_idle, most_entering)
         if entering > most_entering:
             length /= EXCESS
@@ -179,5 +179,5 @@ def relisted(item: Item, costs: Costs, length: float) -> tuple[Item, float]:
     The length is cut where those are too many. The margin follows how many pairs it took in last time.
     """
     pairs, incident, scratch, length = _lists(item, costs, length)
-    n, own, points, parts, leaders, order, _, _, _ = item
-    return Item(n, own, points, parts, leaders, order, pairs, incident, scratch), length
+    n, kind, own, points, parts, leaders, order, _, _, _ = item
+    return Item(n, kind, own, points, parts, leaders, order, pairs, incident, scratch), length

@@ -6,9 +6,12 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.problem.penalties.kl_cpu import curvature
+from gemuot_torch.solvers.gem.newton.curves import wanted_size
+from gemuot_torch.solvers.gem.newton.held import hold, note_detour
 from gemuot_torch.solvers.gem.newton.listing import Costs, relisted
-from gemuot_torch.solvers.gem.newton.shifts import balance_parts, leap, relax_points
+from gemuot_torch.solvers.gem.newton.shifts import balance_parts, leap, lower_idle, relax_points
 from gemuot_torch.solvers.gem.newton.state import (
     GOING,
     LEAST_MASS,
@@ -73,8 +76,9 @@ def _resize(item: Item, every: bool) -> bool:
     own, points, changed = item.own, item.points, every
     for k in item.order:
         point = points[k]
-        if every or (point.target > OUTGROWN * point.size and own.two_eta * point.size < own.level):
-            point.size, changed = greater(point.target, LEAST_MASS), True
+        size = wanted_size(item.kind, own, point)
+        if every or (size > OUTGROWN * point.size and own.two_eta * point.size < own.level):
+            point.size, changed = greater(size, LEAST_MASS), True
     if changed:
         own.measured = False
         _sort(item.order, points)
@@ -88,15 +92,19 @@ def _resize(item: Item, every: bool) -> bool:
 @subroutine()
 def _errors(item: Item) -> tuple[float, float, bool]:
     """The marginals' miss as a share of the mass, the average point's share, and whether all is rounding."""
-    missed = mass = shares = 0.0
-    met = True
+    missed = mass = shares = lost = 0.0
+    met, unmoved = True, item.own.mass
     for k in item.order:
         point = item.points[k]
         miss = greater(abs(point.flow - point.target) - 4 * LEAST_MASS, 0.0)
-        missed, mass = missed + miss, mass + point.target
-        shares += miss / (point.flow + point.target + LEAST_MASS)
+        missed, mass = missed + miss, mass + abs(point.target)
+        shares += miss / (point.flow + abs(point.target) + LEAST_MASS)
         allowed = SOFT_ROUNDING if curvature(point.penalty, 1.0) > 0 else item.own.rounding
         met &= miss <= allowed * point.target
+        unmoved, lost = add_exactly(unmoved, lost, -point.flow if k < item.n else 0.0)
+    miss = abs(unmoved + lost)  # of a given mass, or NaN
+    if miss > item.own.rounding * item.own.mass + 4 * LEAST_MASS:
+        missed, met = missed + miss, False
     return missed / (mass + LEAST_MASS), shares / len(item.order), met
 
 
@@ -119,6 +127,7 @@ def _review(item: Item) -> float:
         measure(item)
         relax_points(item)
     measure(item)
+    hold(item.kind, item, 1.0)
     error, spread, met = _errors(item)
     own.idle_steps += 1
     if error + spread < PROGRESS * own.best:
@@ -138,10 +147,12 @@ def _review(item: Item) -> float:
 def _step_on_new_list(item: Item, descent: float, longest: float, before: float) -> None:
     """The list was made for the longest step, and the clearance was `before`. It is concave in the length."""
     own = item.own
-    share = take_step(item, descent, longest) / longest
+    length = take_step(item, descent, longest)
+    share = length / longest
     own.clearance = share * own.margin + (1 - share) * lesser(before, own.margin)
     for point in item.points:
         point.listed_at = point.x
+    note_detour(item.kind, item, length)
 
 
 @kernel()
@@ -155,6 +166,7 @@ def take_steps(item: Item, costs: Costs, steps: int) -> Array:
         work += len(item.pairs)
         if work > SLICE_PAIRS and taken > 0:
             break
+        lower_idle(item.kind, item, 0.0)
         measure(item)
         relax_points(item)
         leaps = 0

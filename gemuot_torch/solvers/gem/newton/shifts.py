@@ -6,11 +6,10 @@ pairs, and so has no curvature until it meets a pair that leads out. Both work a
 
 import math
 
-import numpy as np
-
-from gemuot_torch.core.compiled.jit import subroutine
+from gemuot_torch.core.compiled.jit import by_type, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.core.compiled.scalars import add_exactly, leader
+from gemuot_torch.core.compiled.scalars import add_exactly
+from gemuot_torch.problem.penalties.curve_cpu import Curve
 from gemuot_torch.problem.penalties.kl_cpu import (
     Demand,
     balancing_shift,
@@ -20,8 +19,20 @@ from gemuot_torch.problem.penalties.kl_cpu import (
     lowest_potential,
     moved_target,
 )
+from gemuot_torch.solvers.gem.newton.curves import ahead, if_general, move_multiplier, move_point, settle
+from gemuot_torch.solvers.gem.newton.demands import balancing, carries, part_of, survey, weigh
+from gemuot_torch.solvers.gem.newton.held import hold
 from gemuot_torch.solvers.gem.newton.listing import Costs, cheaper
-from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, Array, Item, Record, largest_surplus, move_point
+from gemuot_torch.solvers.gem.newton.state import (
+    LEAST_MASS,
+    NOISE,
+    RIGID,
+    Array,
+    Item,
+    Record,
+    largest_surplus,
+    measure,
+)
 
 # What became of a part: it is to be looked at, balanced, or far from any pair; has leapt; or stops one that
 # has.
@@ -30,16 +41,10 @@ OPEN, BALANCED, STUCK, LEAPT, HOLDING = range(5)
 SEARCH_STEPS, SEARCH_RTOL = 30, 1e-2
 # A point is left to Newton's step unless it misses its target by this share, ...
 FAR_OFF = 0.125
-# ... and a part unless it must shift by this share of the margin, or its curvature is under this share of a
-# point's.
-SLIGHT, RIGID = 0.002, 1e-6
+# ... and a part unless it must shift by this share of the margin, or is rigid.
+SLIGHT = 0.002
 # The passes over the parts. Each at least halves the number of those that are out of balance.
 ROUNDS = 8
-
-
-@subroutine(forceinline=True)
-def _part_of(item: Item, point: int) -> int:
-    return leader(item.leaders, np.uint32(point))
 
 
 @subroutine(forceinline=True)
@@ -56,7 +61,7 @@ def _outward(item: Item, root: int, sign: float, whole: bool) -> tuple[int, floa
         if not whole or (member < item.n) == (sign > 0):
             for place in range(point.start, point.stop):
                 pair = item.pairs[item.incident[place]]
-                if not whole or _part_of(item, _across(item, pair, member)) != root:
+                if not whole or part_of(item, _across(item, pair, member)) != root:
                     item.scratch[count], count, top = (
                         item.incident[place],
                         count + 1,
@@ -68,8 +73,10 @@ def _outward(item: Item, root: int, sign: float, whole: bool) -> tuple[int, floa
 
 
 @subroutine()
-def _root(pairs: Array, places: Array, count: int, base: float, wants: Demand, highest: float) -> float:
-    """The z in (0, highest] at which `count` of the pairs, raised by base + z, carry what is demanded."""
+def _root(
+    pairs: Array, places: Array, count: int, base: float, wants: Demand, give: float, highest: float
+) -> float:
+    """The z in (0, highest] at which `count` pairs, raised by base + z, carry `wants` less give · z."""
     wanted = demand(wants, 0.0)[0]
     for k in range(count):
         pair = pairs[places[k]]
@@ -82,7 +89,7 @@ def _root(pairs: Array, places: Array, count: int, base: float, wants: Demand, h
     z, lowest = highest, 0.0
     for _ in range(SEARCH_STEPS):
         wanted, falling = demand(wants, z)
-        flow = slope = 0.0
+        wanted, falling, flow, slope = wanted - give * z, falling + give, 0.0, 0.0
         for k in range(count):
             pair = pairs[places[k]]
             surplus = (pair.surplus + base) + z
@@ -99,6 +106,65 @@ def _root(pairs: Array, places: Array, count: int, base: float, wants: Demand, h
     return z
 
 
+@subroutine(forceinline=True)
+def _relaxed_plain(kind: float, item: Item, point: Record, count: int, top: float) -> tuple[float, float]:
+    base = greater(-top, lowest_potential(point.penalty) - point.x)
+    wanted = greater(
+        moved_target(point.penalty, point.weight, point.x + base, point.target, base), LEAST_MASS
+    )
+    highest = greater(-base, 0.0) + item.own.radius
+    if base == -top:
+        highest = lesser(highest, largest_surplus(item.own, wanted))
+    wants = point.penalty, 0.0, wanted, 0.0, wanted
+    return base, _root(item.pairs, item.scratch, count, base, wants, 0.0, highest)
+
+
+@subroutine()
+def _relaxed_general(kind: Curve, item: Item, point: Record, count: int, top: float) -> tuple[float, float]:
+    """The move ends at the first kink."""
+    settle(point)
+    if point.target == point.flow:
+        return 0.0, 0.0
+    rises, base, wanted = point.flow < point.target, 0.0, point.target
+    kink = ahead(point, 1.0 if rises else -1.0, 0.0)[1]
+    highest = lesser(kink, item.own.radius)
+    if not rises:
+        highest = lesser(lesser(top, kink), point.x - point.origin - lowest_potential(point.penalty))
+        base, wanted, flow = -highest, wanted if kink < math.inf else ahead(point, -1.0, highest)[0], 0.0
+        for place in range(count):
+            pair = item.pairs[item.scratch[place]]
+            flow += pair.conductance * greater(pair.surplus + base, 0.0)
+        if flow >= wanted:
+            return base + (wanted / point.give if wanted < 0 else 0.0), 0.0
+        if base == -top:
+            highest = lesser(highest, largest_surplus(item.own, wanted))
+    wants = point.penalty, 0.0, wanted, 0.0, wanted
+    return base, _root(item.pairs, item.scratch, count, base, wants, point.give, highest)
+
+
+# The move, base + z, at which a point meets its target. Its pairs are in `scratch`, with surpluses to `top`.
+_relaxed = by_type(_relaxed_plain, _relaxed_general)
+
+
+@subroutine()
+def _lower_idle(kind: Curve, item: Item, _: float) -> None:
+    """Bring each point that asks for nothing down to where it begins to ask, which relieves its pairs."""
+    for k in item.order:
+        point = item.points[k]
+        step = lesser(point.upper - point.x, 0.0) if point.least == 0 else 0.0
+        step = point.target / point.give if point.target < 0 else step
+        if step < 0:
+            for place in range(point.start, point.stop):
+                item.pairs[item.incident[place]].surplus += step
+            move_point(kind, point, step)
+            item.own.measured = False
+    measure(item)
+    hold(kind, item, 0.0)
+
+
+lower_idle = if_general(_lower_idle)
+
+
 @subroutine()
 def relax_points(item: Item) -> None:
     """Give each point that is far off the potential that meets its target. The lightest go first."""
@@ -109,14 +175,7 @@ def relax_points(item: Item) -> None:
         count, top = _outward(item, k, 1.0, False)
         if top <= 0:
             continue
-        base = greater(-top, lowest_potential(point.penalty) - point.x)
-        wanted = greater(
-            moved_target(point.penalty, point.weight, point.x + base, point.target, base), LEAST_MASS
-        )
-        highest = greater(-base, 0.0) + item.own.radius
-        if base == -top:
-            highest = lesser(highest, largest_surplus(item.own, wanted))
-        z = _root(item.pairs, item.scratch, count, base, (point.penalty, 0.0, wanted, 0.0, wanted), highest)
+        base, z = _relaxed(item.kind, item, point, count, top)
         for place in range(count):
             pair = item.pairs[item.scratch[place]]
             before = greater(pair.surplus, 0.0)
@@ -124,14 +183,14 @@ def relax_points(item: Item) -> None:
             item.points[_across(item, pair, k)].flow += pair.conductance * (
                 greater(pair.surplus, 0.0) - before
             )
-        move_point(point, base + z)
+        move_point(item.kind, point, base + z)
         item.own.measured = False
 
 
 @subroutine(forceinline=True)
 def _join(item: Item, first: int, second: int) -> None:
     """Make one part of those of two points. Its heaviest point stands for it."""
-    first, second = _part_of(item, first), _part_of(item, second)
+    first, second = part_of(item, first), part_of(item, second)
     if first != second:
         left, right = item.points[first], item.points[second]
         heavy, light = (first, second) if left.size >= right.size else (second, first)
@@ -140,7 +199,7 @@ def _join(item: Item, first: int, second: int) -> None:
 
 
 @subroutine(forceinline=True)
-def _weigh(item: Item, root: int) -> Record:
+def _weigh_plain(kind: float, item: Item, root: int) -> Record:
     """The part, with its sums. A target that has underflowed still counts, as it would grow in a shift."""
     part, member = item.parts[root], root
     rows = cols = excess = lost = 0.0
@@ -157,17 +216,30 @@ def _weigh(item: Item, root: int) -> Record:
             return part
 
 
+_weigh = by_type(_weigh_plain, weigh)
+
+
+@subroutine()
+def _move_rows_multiplier(kind: Curve, item: Item, step: float) -> None:
+    move_multiplier(item, 0, step)
+
+
+_carry = if_general(_move_rows_multiplier)
+
+
 @subroutine()
 def _shift(item: Item, root: int, sign: float, base: float, z: float) -> None:
     """Raise the part's rows and lower its columns by sign · (base + z), without rounding that sum."""
     member, item.own.measured = root, False
+    if item.own.anchor >= 0 and part_of(item, item.own.anchor) == root:
+        _carry(item.kind, item, sign * (base + z))
     while True:
         point, way = item.points[member], sign if member < item.n else -sign
         for place in range(point.start, point.stop):
             pair = item.pairs[item.incident[place]]
-            if _part_of(item, _across(item, pair, member)) != root:
+            if part_of(item, _across(item, pair, member)) != root:
                 pair.surplus = (pair.surplus + way * base) + way * z
-        move_point(point, way * (base + z))
+        move_point(item.kind, point, way * (base + z))
         member = point.next
         if member == root:
             return
@@ -182,23 +254,55 @@ def _wants(item: Item, part: Record) -> Demand:
 
 
 @subroutine(forceinline=True)
-def is_rigid(item: Item, root: int) -> bool:
-    """Whether a part's targets follow its shift too little for Newton's step to find that."""
+def _balancing_plain(kind: float, item: Item, root: int) -> float:
+    return balancing_shift(_wants(item, item.parts[root]))
+
+
+_balancing = by_type(_balancing_plain, balancing)
+
+
+@subroutine(forceinline=True)
+def _survey_plain(kind: float, item: Item, root: int, shift: float) -> tuple[Demand, float, float]:
+    wants = _wants(item, item.parts[root])
+    rising, falling, up, down, _ = wants
+    up, down = moved_target(rising, up, shift, up, shift), moved_target(falling, down, -shift, down, -shift)
+    return (rising, falling, up, down, demand(wants, shift)[0]), 0.0, math.inf
+
+
+@subroutine(forceinline=True)
+def _survey_general(kind: Curve, item: Item, root: int, shift: float) -> tuple[Demand, float, float]:
+    return survey(item, root, math.copysign(1.0, item.parts[root].excess), shift)
+
+
+_survey = by_type(_survey_plain, _survey_general)
+
+
+@subroutine(forceinline=True)
+def _is_rigid_plain(kind: float, item: Item, root: int) -> bool:
     own, part = item.own, item.parts[root]
     bend = curvature(own.row_penalty, part.rows) + curvature(own.col_penalty, part.cols)
     return bend < RIGID * item.points[root].links
 
 
 @subroutine(forceinline=True)
+def _is_rigid_general(kind: Curve, item: Item, root: int) -> bool:
+    part = item.parts[root]
+    return part.held == 0 and not part.bend >= RIGID * item.points[root].links > 0
+
+
+# Whether a part's targets follow its shift too little for Newton's step to find that.
+is_rigid = by_type(_is_rigid_plain, _is_rigid_general)
+
+
+@subroutine(forceinline=True)
 def _balance(item: Item, root: int) -> bool:
     """Shift a part until its two sides agree, or it joins another. Returns whether it did join one."""
-    part = _weigh(item, root)
+    part = _weigh(item.kind, item, root)
     part.status = BALANCED
     if abs(part.excess) <= item.own.rounding / 2 * item.points[root].target + LEAST_MASS:
         return False
-    sign, wants = math.copysign(1.0, part.excess), _wants(item, part)
-    shift = balancing_shift(wants)
-    if shift < SLIGHT * item.own.margin and not is_rigid(item, root):
+    sign, shift = math.copysign(1.0, part.excess), _balancing(item.kind, item, root)
+    if shift < SLIGHT * item.own.margin and not is_rigid(item.kind, item, root):
         return False
     count, top = _outward(item, root, sign, True)
     if lesser(shift, -top) > item.own.margin:
@@ -207,17 +311,10 @@ def _balance(item: Item, root: int) -> bool:
     if shift <= -top:
         _shift(item, root, sign, shift, 0.0)
         return False
-    rising, falling, up, down, _ = wants
-    up, down = moved_target(rising, up, -top, up, -top), moved_target(falling, down, top, down, top)
-    wanted = greater(demand(wants, -top)[0], LEAST_MASS)
-    z = _root(
-        item.pairs,
-        item.scratch,
-        count,
-        -top,
-        (rising, falling, up, down, wanted),
-        lesser(lesser(shift + top, item.own.margin), largest_surplus(item.own, wanted)),
-    )
+    (rising, falling, up, down, wanted), give, kink = _survey(item.kind, item, root, -top)
+    wanted = greater(wanted, LEAST_MASS)
+    highest = lesser(lesser(lesser(kink, shift) + top, item.own.margin), largest_surplus(item.own, wanted))
+    z = _root(item.pairs, item.scratch, count, -top, (rising, falling, up, down, wanted), give, highest)
     _shift(item, root, sign, -top, z)
     for k in range(count):
         pair = item.pairs[item.scratch[k]]
@@ -227,28 +324,89 @@ def _balance(item: Item, root: int) -> bool:
 
 
 @subroutine()
+def _scale_targets(item: Item) -> None:
+    """Move the multipliers so that each side's exponential targets add up to the given mass."""
+    own = item.own
+    for side in range(2):
+        miss, lost, total = -own.mass, 0.0, 0.0
+        for k in item.order:
+            target = item.points[k].target if (k >= item.n) == (side > 0) else 0.0
+            (miss, lost), total = add_exactly(miss, lost, target), total + target
+        if abs(miss + lost) > NOISE * own.mass and total > 0:
+            log = math.log1p((miss + lost) / own.mass) if 2 * total > own.mass else math.log(total / own.mass)
+            move_multiplier(item, side, -log / (own.col_penalty if side else own.row_penalty))
+
+
+@subroutine()
+def _tie_held_rows(item: Item) -> bool:
+    """Make one part of the held rows, but for those whose own must leap. Returns whether it grew."""
+    own, grown = item.own, False
+    for k in item.order:
+        if k < item.n and item.points[k].held and not carries(item, part_of(item, k)):
+            if item.parts[part_of(item, k)].status == STUCK:
+                item.points[k].held = False
+            else:
+                own.anchor, grown = k if own.anchor < 0 else own.anchor, True
+                _join(item, own.anchor, k)
+    return grown
+
+
+@subroutine()
+def _begin_balance(kind: Curve, item: Item, _: float) -> None:
+    item.own.anchor = -1
+    measure(item)
+    hold(kind, item, 0.0)
+    if item.own.mass >= 0 and item.own.row_penalty > 0:
+        _scale_targets(item)
+
+
+@subroutine()
+def _balance_mass(kind: Curve, item: Item, _: float) -> None:
+    """Shift the multiplier, with the part that carries it, until the rows can ask for the given mass."""
+    own, alone = item.own, len(item.points)
+    if not own.mass >= 0:
+        return
+    if own.row_penalty > 0:
+        _scale_targets(item)
+        return
+    if not _tie_held_rows(item) and weigh(kind, item, alone).excess != 0:
+        shift = balancing(kind, item, alone)
+        move_multiplier(item, 0, math.copysign(shift if shift < math.inf else 0.0, item.parts[alone].excess))
+        _tie_held_rows(item)
+    for _ in range(ROUNDS if own.anchor >= 0 else 0):
+        root = part_of(item, own.anchor)
+        joined = _balance(item, root)
+        if item.parts[root].status == STUCK or not (_tie_held_rows(item) or joined):
+            return
+
+
+begin_balance, balance_mass = if_general(_begin_balance), if_general(_balance_mass)
+
+
+@subroutine()
 def balance_parts(item: Item) -> bool:
     """Find the parts and balance them, the lightest first. Returns whether some are STUCK."""
+    begin_balance(item.kind, item, 0.0)
     for k in item.order:
         item.leaders[k], item.points[k].next, item.parts[k].status = k, k, OPEN
     for pair in item.pairs:
         if pair.surplus > 0 and item.leaders[pair.row] != item.leaders[pair.col]:
             _join(item, pair.row, pair.col)
-    rigid = curvature(item.own.row_penalty, 1.0) + curvature(item.own.col_penalty, 1.0) == 0
     for _ in range(ROUNDS):
         joined = False
         for k in item.order:
             if item.leaders[k] == k and item.parts[k].status == OPEN:
                 # With two exact sides only differences count, and the heaviest part keeps its digits.
-                if rigid and k == _part_of(item, item.order[-1]):
-                    _weigh(item, k).status = BALANCED
+                if item.own.balanced and k == part_of(item, item.order[-1]):
+                    _weigh(item.kind, item, k).status = BALANCED
                 else:
                     joined |= _balance(item, k)
         if not joined:
             break
+    balance_mass(item.kind, item, 0.0)
     stuck = False
     for k in item.order:
-        item.leaders[k] = _part_of(item, k)
+        item.leaders[k] = part_of(item, k)
         stuck |= item.leaders[k] == k and item.parts[k].status == STUCK
     return stuck
 
@@ -301,7 +459,7 @@ def leap(item: Item, costs: Costs) -> bool:
             if item.leaders[k] != k or not _rises(item, k, sign):
                 continue
             part = item.parts[k]
-            shift = balancing_shift(_wants(item, part))
+            shift = _balancing(item.kind, item, k)
             if part.slack < shift:
                 other = item.parts[item.leaders[part.nearest]]
                 if other.status == LEAPT and other.excess * sign > 0:

@@ -19,8 +19,7 @@ from gemuot_torch.costs.base import Cost
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.newton.batch import lay_out, run_items
-from gemuot_torch.solvers.gem.newton.listing import DRIFT
-from gemuot_torch.solvers.gem.newton.state import GOING, MET, PROGRESS, Array
+from gemuot_torch.solvers.gem.newton.state import DRIFT, GENERAL_POINT, GOING, MET, POINT, PROGRESS, Array
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
@@ -64,6 +63,29 @@ def _blank_plan(count: int, width: int) -> tuple[Array, ...]:
     return tuple(np.zeros((count, width), kind) for kind in (np.int64, np.int64, np.float64, np.float64))
 
 
+def _penalties(problem: Problem) -> Array:
+    """The two sides', (B, 2). A wall is moved in to where the potentials' dtype can stand exactly on it."""
+    if problem.plain:
+        return host(problem.side_penalty.packed(problem.goals))
+    curves = problem.packed.copy()
+    curves["wall"] = -host(round_up(from_numpy(-curves["wall"]), problem.weights.dtype))
+    return curves
+
+
+def _set_terms(own: Array, problem: Problem, penalties: Array, uv: Tensor) -> None:
+    """What an item's PROGRESS says of its penalties and its mass."""
+    softness, own["mass"] = penalties, np.nan
+    if problem.plain:
+        fixed = penalties == 0
+    else:
+        softness = penalties["softness"]
+        fixed = (penalties["tau"] == np.inf) & (penalties["low"] == penalties["high"])
+    (own["row_penalty"], own["col_penalty"]), own["balanced"] = softness.T, fixed.all(1)
+    if problem.mass is not None:  # A side whose marginal is fixed has the mass already.
+        own["mass"] = np.where(fixed.any(1), np.nan, host(problem.mass) / own["unit"])
+        own["row_multiplier"], own["col_multiplier"] = host(problem.multipliers(uv)).T
+
+
 def _first_progress(problem: Problem, level: Array) -> Array:
     own = np.zeros(len(problem), PROGRESS)
     own["unit"] = np.ldexp(0.5, np.frexp(host(problem.goals).max(1))[1])
@@ -88,14 +110,16 @@ class Newton(Solver):
         self.taken, self.met = np.zeros(count, np.int64), np.zeros(count, bool)  # These keep all items.
         self.x, self.noise = host(uv).astype(np.float64), DRIFT * first[:, None]
         self.progress, self.plan = _first_progress(problem, first), _blank_plan(count, 0)
+        self.penalties = _penalties(problem)
+        _set_terms(self.progress, problem, self.penalties, uv)
         *self.cost, self.which = _held(problem.cost)
         self.work = problem.cost.pair_count() + WORK_PER_POINT * (problem.n + problem.m)
         self.interval = min(max(SLICE // self.work, FEWEST_STEPS), MOST_STEPS)
 
     def select(self, items: Tensor) -> "Newton":
         kept, self.problem = host(items), self.problem.select(items)
-        self.items, self.x, self.progress, self.which = (
-            own[kept] for own in (self.items, self.x, self.progress, self.which)
+        self.items, self.x, self.progress, self.which, self.penalties = (
+            own[kept] for own in (self.items, self.x, self.progress, self.which, self.penalties)
         )
         self.plan = tuple(field[kept] for field in self.plan)
         return self
@@ -108,8 +132,11 @@ class Newton(Solver):
         if steps == 0 and self.given is not None:
             return 0
         problem, count, found = self.problem, len(self.problem), []
-        terms = host(problem.goals), host(problem.side_penalty.packed(problem.goals))
-        job = *self.cost, self.which, problem.n, *terms, self.x, self.progress, *self.plan[:3]
+        terms, like = (
+            (host(problem.goals), self.penalties),
+            np.empty(0, POINT if problem.plain else GENERAL_POINT),
+        )
+        job = *self.cost, self.which, problem.n, *terms, self.x, self.progress, *self.plan[:3], like
         size = max(CHUNK // self.work, 1)
         waiting = list(reversed(range(0, count, size)))
         threads = min(thread_count(count * steps * self.work), len(waiting))
@@ -138,7 +165,8 @@ class Newton(Solver):
         problem, like = self.problem, self.problem.weights
         uv = from_numpy(self.x.copy()).to(like.device)
         if problem.unregularised:  # Where the optimum is 0, the tolerance allows for no noise in them.
-            shifted, noise = problem.shifted(uv), from_numpy(self.noise[self.items]).to(like.device)
+            shifted = problem.shifted(uv) if problem.plain else uv  # That would move points off their kinks.
+            noise = from_numpy(self.noise[self.items]).to(like.device)
             uv = shifted.where(shifted.abs() > noise, 0).where(problem.eta[:, None] == 0, uv)
         return uv if like.dtype == uv.dtype else -round_up(-uv, like.dtype)
 

@@ -12,7 +12,6 @@ import numpy as np
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.precision import MACHINE_EPS
-from gemuot_torch.problem.penalties.kl_cpu import moved_target
 
 Array = np.ndarray
 Record = Any  # one element of a structured array
@@ -21,26 +20,45 @@ EPS = MACHINE_EPS["d"]
 LEAST_MASS = 1e-140
 # A point's size is raised once its target is this many times as large.
 OUTGROWN = 4.0
+# A kept surplus gives way to a fresh one if they differ by more than this share of the potentials.
+DRIFT = 64 * EPS
+# A miss of this share of a target is the noise of the sum. Chasing it would hide the misses of light points.
+NOISE = 3 * EPS
+# A part is rigid if its targets' curvature is under this share of a point's pairs'.
+RIGID = 1e-6
 # What is left to do on an item: more steps; nothing; or a repair, since its misses have stopped shrinking.
 GOING, MET, STILL = range(3)
 
-POINT = np.dtype(
-    [
-        ("x", "f8"),  # the potential, or −inf at a removed point
-        ("listed_at", "f8"),  # what it was when the pairs were listed
-        ("weight", "f8"),
-        ("penalty", "f8"),  # see `Penalty.packed`
-        ("target", "f8"),
-        ("size", "f8"),  # about the target, but kept still, since the conductances depend on it
-        ("flow", "f8"),  # the plan's marginal
-        ("links", "f8"),  # the conductance of its active pairs together
-        ("move", "f8"),  # in a full Newton step
-        ("start", "u4"),  # its listed pairs are `incident[start:stop]`
-        ("stop", "u4"),
-        ("next", "u4"),  # in the ring of its part
-    ],
-    align=True,
-)
+_POINT = [
+    ("x", "f8"),  # the potential, or −inf at a removed point
+    ("listed_at", "f8"),  # what it was when the pairs were listed
+    ("weight", "f8"),
+    ("penalty", "f8"),  # see `Penalty.packed`
+    ("target", "f8"),
+    ("size", "f8"),  # about the target, but kept still, since the conductances depend on it
+    ("flow", "f8"),  # the plan's marginal
+    ("links", "f8"),  # the conductance of its active pairs together
+    ("move", "f8"),  # in a full Newton step
+    ("start", "u4"),  # its listed pairs are `incident[start:stop]`
+    ("stop", "u4"),
+    ("next", "u4"),  # in the ring of its part
+]
+# In a general problem, `penalty` is the curve's softness, and a point also has these.
+_ON_CURVE = [
+    ("held", "u4"),  # whether it stays at its kink in Newton's step
+    ("give", "f8"),  # the slope of a linear target
+    ("origin", "f8"),  # its side's share of a given mass's multiplier
+    ("lower", "f8"),  # the potentials of a staircase's kinks, which may be one and the same
+    ("upper", "f8"),
+    ("most", "f8"),  # its targets below, between and above those
+    ("middle", "f8"),
+    ("least", "f8"),
+    ("goal", "f8"),  # the target, with its share of its part's rounding
+    ("pull", "f8"),  # how fast the dual improves as it rises
+    ("aim", "f8"),  # `move`, if there were no kinks
+    ("listed_move", "f8"),  # `move` when the pairs were listed
+]
+POINT, GENERAL_POINT = np.dtype(_POINT, align=True), np.dtype(_POINT + _ON_CURVE, align=True)
 # A connected part of the active pairs, kept at its heaviest point.
 PART = np.dtype(
     [
@@ -50,6 +68,10 @@ PART = np.dtype(
         ("slack", "f8"),  # of the nearest pair that leads out of it
         ("nearest", "u4"),  # that pair's other end
         ("status", "u4"),
+        ("bend", "f8"),  # for a general problem, as are the rest: the curvature of its targets together
+        ("allowed", "f8"),  # the excess that is mere rounding
+        ("shared", "f8"),  # such an excess, as a share of all its targets
+        ("held", "u4"),  # whether a held point keeps it from shifting
     ],
     align=True,
 )
@@ -63,6 +85,9 @@ ENTRY = np.dtype([("row", "u4"), ("col", "u4"), ("surplus", "f8"), ("mass", "f8"
 _REALS = (
     "unit",  # of mass: a power of two near the heaviest weight
     "two_eta", "row_penalty", "col_penalty",
+    "mass",  # of the plan, or NaN if it is free
+    "row_multiplier", "col_multiplier",  # the two shares of its multiplier
+    "mass_pull", "mass_move",  # the first one's `pull` and `move`
     "rounding",  # the share of its target by which an exact marginal may be missed
     "level", "least",  # of the smoothing, now and at the end: about what a point's surpluses add up to
     "lowering",  # the factor that the last stage put on it
@@ -82,6 +107,8 @@ _COUNTS = (
     "entries",  # of its plan
     "measured",  # whether nothing has moved since `measure`
     "verdict",
+    "balanced",  # whether no target ever changes
+    "anchor",  # a row of the part that carries the multiplier, or −1
 )  # fmt: skip
 # What an item keeps between two calls, apart from its potentials and its plan.
 PROGRESS = np.dtype([*((name, "f8") for name in _REALS), *((name, "i8") for name in _COUNTS)], align=True)
@@ -89,6 +116,7 @@ PROGRESS = np.dtype([*((name, "f8") for name in _REALS), *((name, "i8") for name
 
 class Item(NamedTuple):
     n: int
+    kind: Any  # The rows' penalty. Its type, float or CURVE, picks the subroutines: see `by_type`.
     own: Record  # PROGRESS
     points: Array
     parts: Array
@@ -109,13 +137,6 @@ def conductance(own: Record, left: Record, right: Record) -> float:
 def largest_surplus(own: Record, mass: float) -> float:
     """A bound on what any pair needs to carry this mass, once the sizes of its ends are right."""
     return greater(OUTGROWN * own.level, own.two_eta * mass)
-
-
-@subroutine(forceinline=True)
-def move_point(point: Record, step: float) -> None:
-    """Move a potential, and its target with it."""
-    point.x += step
-    point.target = moved_target(point.penalty, point.weight, point.x, point.target, step)
 
 
 @subroutine()
