@@ -4,6 +4,7 @@ Only the public interface is used, so that earlier releases can be put to the sa
 """
 
 import contextlib
+import dataclasses
 import math
 import sys
 import warnings
@@ -88,8 +89,21 @@ def _look_up(rows, columns):
     return cost.masked_fill(cost == torch.finfo(cost.dtype).max, math.inf)
 
 
+def _penalties(problems, stacked):
+    """The arguments that set the penalty, with each number a tensor over the batch."""
+    if problems[0].form is None:
+        return {"tau": tuple(stacked((problem.tau for problem in problems), float).unbind(1))}
+    sides = zip(*(problem.form["penalty"] for problem in problems), strict=True)
+    penalty = tuple(
+        type(side[0])(*stacked(map(dataclasses.astuple, side), float).unbind(1)) for side in sides
+    )
+    masses = [problem.form["mass"] for problem in problems]
+    return {"penalty": penalty, "mass": None if None in masses else stacked(masses, float), "check": False}
+
+
 def run_trial(trial, device="cpu"):
-    spec, name = trial.spec, trial.solver.removeprefix("paper ").replace("line", "simplex")
+    spec = trial.spec
+    name = trial.solver.removeprefix("paper ").removesuffix(", eta").replace("line", "simplex")
 
     def stacked(arrays, dtype=spec.dtype):
         return torch.from_numpy(np.stack(list(arrays)).astype(dtype)).to(device)
@@ -104,13 +118,13 @@ def run_trial(trial, device="cpu"):
     elif trial.storage == "streamed":
         columns = stacked([np.arange(spec.m)[:, None]] * len(cost))
         cost = PointCloud(cost.nan_to_num(), columns, _look_up)
-    tau = tuple(stacked((problem.tau for problem in trial.problems), float).unbind(1))
+    form = _penalties(trial.problems, stacked) | ({} if spec.padding else {"padding": False})
     options = trial.limit or ({} if name == "simplex" else {"max_iter": ENOUGH})
     options = {**options, "schedule": "paper", "atol": 0.05} if spec.tame else options
     with warnings.catch_warnings(), torch.no_grad(), streaming(trial.storage == "streamed"):
         warnings.simplefilter("ignore")
         if name == "simplex":
-            return solve(cost, a, b, tau=tau, method=name, **options)
+            return solve(cost, a, b, **form, method=name, **options)
         if name == "gem-ot":
             return gem_ot(cost, a, b, **{"atol": 1e-4, **options})
         if "sinkhorn" in name:
@@ -120,8 +134,8 @@ def run_trial(trial, device="cpu"):
                 "reference": spec.reference,
                 "accelerate": name == "sinkhorn",
             }
-            return sinkhorn(cost, a, b, tau=tau, **options)
-        return (gem_ruot if name == "gem-ruot" else gem_uot)(cost, a, b, tau=tau, eta=spec.eta, **options)
+            return sinkhorn(cost, a, b, **form, **options)
+        return (gem_ruot if name == "gem-ruot" else gem_uot)(cost, a, b, **form, eta=spec.eta, **options)
 
 
 def _disagreement(problem, spec, plan, spent, marginals):
@@ -156,7 +170,13 @@ def faults(trial, solution):
     for item, (problem, value, gap, status, plan, spent, *marginals) in enumerate(answers):
         claim = f"item {item}: {Status(int(status)).name}, value {value:.15g}, gap {gap:.3g}"
         below = gap == math.inf or value - gap <= problem.optimum + problem.error + 2.3e-16 * gap
-        if not (value >= problem.optimum - problem.error and gap >= 0 and below):
+        if math.inf in (problem.optimum, value) and (problem.optimum == math.inf) != (
+            status == Status.INFEASIBLE
+        ):
+            yield FALSE, f"{claim}, but the optimum is {problem.optimum:.15g}"
+        elif problem.optimum == math.inf:
+            continue
+        elif not (value >= problem.optimum - problem.error and gap >= 0 and below):
             yield FALSE, f"{claim}, but the optimum is {problem.optimum:.15g}"
         elif status == Status.CONVERGED and value - problem.optimum > _near(trial, problem):
             yield FAR, f"{claim}, but the optimum is {problem.optimum:.15g}"

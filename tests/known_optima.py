@@ -31,6 +31,8 @@ class Spec(NamedTuple):
     reg: float | None = None
     reference: str = "product"
     tame: bool = False  # Costs >= 0, weights of one size and one tau, as the paper's schedules need.
+    form: str | None = None  # Its key in `penalty_cases.FORMS`, if the penalty is not just a tau.
+    padding: bool = True
 
     def held(self, numbers):
         return np.asarray(numbers).astype(self.dtype).astype(float)
@@ -45,6 +47,7 @@ class Known(NamedTuple):
     error: float
     points: tuple[np.ndarray, np.ndarray] | None = None  # Which give the cost under `metric`.
     metric: str = "sqeuclidean"
+    form: dict | None = None  # `penalty` and `mass`, in place of tau.
 
 
 def _weights(rng, spec, kinds=WEIGHTS):

@@ -4,6 +4,7 @@ This looks at no pairs. What forbidden pairs rule out beyond it, `solvers/repair
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -38,6 +39,15 @@ def is_attainable(problem: Problem) -> Tensor:
     least, most = side_ranges(problem)
     least, most = least.amax(1), most.amin(1)
     return least <= most if problem.mass is None else (least <= problem.mass) & (problem.mass <= most)
+
+
+def _common_range(least: Tensor, most: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights' factors, (B, 2), that make the two sides' ranges meet, and the ends of what they share."""
+    (low_a, low_b), (high_a, high_b) = least.unbind(1), most.unbind(1)
+    ratio = (low_a / high_b).where(low_a > high_b, (high_a / low_b).where(low_b > high_a, 1))
+    ratios = torch.stack([torch.ones_like(ratio), ratio], 1)
+    most = (most * ratios).amin(1)
+    return ratios, (least * ratios).amax(1).minimum(most), most
 
 
 def words_for_range(least: Tensor, most: Tensor) -> str:
@@ -77,18 +87,21 @@ def attainable(problem: Problem, call: Call, stranded: Tensor | None) -> tuple[T
             *map(words_for_range, least[item], most[item])
         ),
     )
-    (low_a, low_b), (high_a, high_b) = least.unbind(1), most.unbind(1)
-    ratio = (low_a / high_b).where(low_a > high_b, (high_a / low_b).where(low_b > high_a, 1))
-    ratios = torch.stack([torch.ones_like(ratio), ratio.masked_fill(faults.invalid, 1)], 1)
-    if (mass := problem.mass) is None:
-        return faults.invalid, ratios, None
-    most = (most * ratios).amin(1)
-    least = (least * ratios).amax(1).minimum(most)
-    faults.require(
-        (least * (1 - share) <= mass) & (mass * (1 - share) <= most),
-        "the problem is infeasible: mass must be a total that the weights and the penalty's bounds allow",
-        lambda item: (
-            f"it is {mass[item]:.9g} and the feasible range is {words_for_range(least[item], most[item])}"
-        ),
-    )
-    return faults.invalid, ratios, mass.clamp(least, most).masked_fill_(faults.invalid, 0)
+    ratios, least, most = _common_range(least, most)
+    if (mass := problem.mass) is not None:
+        faults.require(
+            (least * (1 - share) <= mass) & (mass * (1 - share) <= most),
+            "the problem is infeasible: mass must be a total that the weights and the penalty's bounds allow",
+            lambda k: f"it is {mass[k]:.9g} and the feasible range is {words_for_range(least[k], most[k])}",
+        )
+        mass = mass.clamp(least, most).masked_fill_(faults.invalid, 0)
+    return faults.invalid, ratios.masked_fill_(faults.invalid[:, None], 1), mass
+
+
+def realigned(problem: Problem) -> Problem:
+    """A general problem whose goals are sums of a feasible one's, less the miss that their rounding made."""
+    if problem.plain:
+        return problem
+    ratios, least, most = _common_range(*side_ranges(problem))
+    mass = None if problem.mass is None else problem.mass.clamp(least, most)
+    return replace(problem, unrounded=problem.goals * problem.spread(ratios), mass=mass)

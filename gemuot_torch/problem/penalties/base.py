@@ -27,6 +27,7 @@ class Penalty(ABC):
     exponential = False  # Whether the target is w e^(−uv/scale), which has closed forms: see `Problem.plain`.
     takes_mass = False  # Whether it has a `multiplier`.
     receives = False  # Whether a point of weight 0 can get mass, unless the marginal is exact.
+    proportional = True  # Whether its value doubles when p and w do, so that copies of a point can merge.
     _softness: Tensor | None = None
 
     def __init__(self, *tensors: Tensor) -> None:
@@ -45,6 +46,10 @@ class Penalty(ABC):
     def side(self, side: int) -> "Penalty":
         """Of two sides, (B, 2): one of them, (B, 1)."""
         return self.map(lambda tensor: tensor[:, side : side + 1])
+
+    def pooled(self, counts: Tensor) -> Self:
+        """The penalty of a point that stands for `counts` like points, and has their weight and mass."""
+        return self
 
     def softness(self, like: Tensor) -> Tensor:
         """1/`scale`, in the dtype of `like`. It is kept, since every step of a solver needs it."""

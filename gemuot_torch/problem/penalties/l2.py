@@ -1,6 +1,7 @@
 """The squared penalty."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,7 +27,10 @@ def _omega(t: Tensor) -> Tensor:
 class L2(Priced):
     """τ (p − w)²/2, whose target is max(w − uv/τ, 0)."""
 
-    name, receives = "L2", True
+    name, receives, proportional = "L2", True, False
+
+    def pooled(self, counts: Tensor) -> Self:
+        return self.over([self.tau / counts])
 
     def curve(self) -> dict[str, Tensor]:
         return {"tau": self.tau, "give": self.tau.reciprocal()}

@@ -28,6 +28,7 @@ class Mixed(Penalty):
         super().__init__(*tensors)
         middle = 1 + len(kinds[0].labels)
         self.parts = kinds[0].over(tensors[1:middle]), kinds[1].over(tensors[middle:])
+        self.proportional = all(part.proportional for part in self.parts)
 
     def over(self, tensors: Sequence[Tensor]) -> Self:
         return type(self)(self.parts, *tensors)
@@ -44,10 +45,14 @@ class Mixed(Penalty):
         for part in self.parts:
             part.check(faults)
 
+    def _rebuilt(self, change: Callable[[Penalty], Penalty]) -> Self:
+        return self.over([self.tensors[0], *(own for part in self.parts for own in change(part).tensors)])
+
     def only_at(self, mask: Tensor) -> Self:
-        return self.over(
-            [self.tensors[0], *(own for part in self.parts for own in part.only_at(mask).tensors)]
-        )
+        return self._rebuilt(lambda part: part.only_at(mask))
+
+    def pooled(self, counts: Tensor) -> Self:
+        return self._rebuilt(lambda part: part.pooled(counts))
 
     def curve(self) -> dict[str, Tensor]:
         left, right = (DEFAULTS | part.curve() for part in self.parts)

@@ -21,6 +21,8 @@ from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.large.groups import Restriction, group_sides
 from gemuot_torch.solvers.large.netting import solve_netted
 from gemuot_torch.solvers.outcome import Outcome, concatenate
+from gemuot_torch.solvers.repair.aims import asked_for
+from gemuot_torch.solvers.repair.bounds import limits_of
 
 Method = Callable[[Problem, Settings, Candidate | None], Outcome]
 
@@ -35,16 +37,29 @@ FIRST_RTOL = 1e-3
 # A warm start is dropped if its slack is over this share of what it would be were each row swapped for its
 # neighbour, or if its marginals miss their targets by this share of the mass.
 STALE_SLACK, STALE_MASS = 0.5, 0.1
+# Rounding can set a potential off its kink by this share of the largest one.
+KINK = 1e-5
 
 
 def _slack(problem: Problem, candidate: Candidate) -> Tensor:
     return (candidate.plan.values * problem.slacks(*candidate)).nansum(1)
 
 
+def _targets(problem: Problem, init: Candidate, marginals: Tensor) -> Tensor:
+    """What the potentials ask for. Near a kink, that is a range, and the marginal may be anywhere in it."""
+    uv = problem.shifted(init.uv)
+    if problem.plain:
+        return problem.log_target(uv).exp()
+    mean_slack = (_slack(problem, init) / init.plan.values.sum(1)).nan_to_num(0)
+    doubt = mean_slack[:, None] + KINK * uv.where(problem.live, 0).abs().amax(1, keepdim=True)
+    return marginals.double().clamp(*asked_for(problem, problem.seen(uv), doubt, limits_of(problem)))
+
+
 def _is_stale(problem: Problem, init: Candidate) -> bool:
     """Whether a warm start is worse than clusters would be, for every item."""
-    targets = problem.log_target(problem.shifted(init.uv)).exp()
-    misses = (init.plan.sums(problem.n, problem.m) - targets).abs()
+    marginals = init.plan.sums(problem.n, problem.m)
+    targets = _targets(problem, init, marginals)
+    misses = (marginals - targets).abs()
     order = problem.cost.order(ROWS).to(init.uv.device)
     neighbours = torch.empty_like(order).scatter_(1, order, order.roll(1, 1)).gather(1, init.plan.rows)
     mass = init.plan.values * problem.live.gather(1, neighbours)
@@ -61,12 +76,12 @@ def _between_clusters(problem: Problem, clusters: Restriction) -> Problem:
 
 
 def _solvable(coarse: Problem) -> bool:
-    """Forbidden pairs can leave a cluster with no partner, or an exact marginal out of reach."""
+    """Forbidden pairs can leave a cluster with no partner, or its limits out of reach."""
     if not coarse.weights.isfinite().all():
         return False
     if not coarse.cost.survey(coarse.weights)[:, FORBIDDEN].any():
         return True
-    return not (coarse.has_exact_side or coarse.without_partner().any())
+    return not (coarse.has_limits or coarse.without_partner().any())
 
 
 def _refined(problem: Problem, clusters: Restriction, found: Candidate) -> Candidate:
@@ -75,7 +90,8 @@ def _refined(problem: Problem, clusters: Restriction, found: Candidate) -> Candi
     known = torch.full_like(uv, -math.inf).scatter_reduce_(1, clusters.leaders, found.uv, "amax")
     extended = problem.c_transforms(known)
     plan = plan.with_values(plan.values.to(uv).where(problem.cost.at(plan.rows, plan.cols).isfinite(), 0))
-    return Candidate(plan, extended.where(extended.isfinite() & problem.live, uv))
+    uv = extended.where(extended.isfinite() & problem.live, uv)
+    return Candidate(plan, uv if problem.plain else problem.admissible(problem.capped(uv)))
 
 
 def _coarse_start(method: Method, settings: Settings, problem: Problem) -> Candidate | None:

@@ -17,6 +17,7 @@ from gemuot_torch.core.memory import is_exhaustion, room, shortfall
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.problem.totals import realigned
 from gemuot_torch.solvers.outcome import Outcome
 
 Solve = Callable[[Settings, Problem, Candidate | None], Outcome]
@@ -95,10 +96,10 @@ def _second_opinion(item: Problem, rows: _Picks, found: Outcome) -> float:
 def _sample(item: Problem, rows: _Picks, cols: _Picks) -> Problem:
     cost = item.cost.subset(rows.points, cols.points).stored_if_small()
     eta, tolerances = item.eta / (rows.stands_for * cols.stands_for), (0.0, SAMPLE_RTOL, SAMPLE_RTOL)
-    sample = replace(
-        item, cost=cost, eta=eta, tolerances=tolerances, stranded=torch.zeros_like(item.stranded)
-    )
-    return sample.with_goals(torch.cat([rows.weights, cols.weights], 1))
+    penalty = item.side_penalty.pooled(eta.new_tensor([[rows.stands_for, cols.stands_for]]))
+    sample = replace(item, cost=cost, eta=eta, side_penalty=penalty, tolerances=tolerances)
+    sample = replace(sample, stranded=torch.zeros_like(item.stranded), forfeit=None)
+    return realigned(sample.with_goals(torch.cat([rows.weights, cols.weights], 1)))
 
 
 def _excess_entries(solve: Solve, item: Problem, affordable: float) -> float | None:

@@ -16,6 +16,7 @@ from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import COLS, ROWS, Side
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.problem.totals import realigned
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.recovery import repaired
 
@@ -86,7 +87,11 @@ class Restriction:
         cost = self.whole.cost.subset(self.source.leaders, self.target.leaders)
         goals = torch.zeros_like(self.weights, dtype=torch.float64)
         goals.scatter_add_(1, self.labels, self.whole.goals)
-        return replace(self.whole, cost=cost, weights=self.weights, unrounded=goals)
+        fewer = replace(self.whole, cost=cost, weights=self.weights, unrounded=goals)
+        if not fewer.side_penalty.proportional:
+            whole, own = (problem.side_sums(problem.live.double()) for problem in (self.whole, fewer))
+            fewer = replace(fewer, side_penalty=fewer.side_penalty.pooled(whole / own))
+        return realigned(fewer) if self.merges else fewer
 
     def restrict(self, init: Candidate) -> Candidate:
         rows, cols, mass = init.plan
@@ -114,7 +119,8 @@ class Restriction:
         """The outcome for all points. It is certified again, unless they were only renumbered."""
         whole, candidate, proof = self.whole, self.lift(found.candidate), found.certificate
         if not whole.cost.repeatable:
-            candidate = candidate._replace(uv=whole.tightened(candidate.uv, COLS))
+            uv = whole.tightened(candidate.uv, COLS) if whole.plain else whole.feasible(candidate.uv)
+            candidate = candidate._replace(uv=uv)
         if self.merges or not whole.cost.repeatable:
             proof = certify(whole, candidate)
             if whole.has_limits:  # Sharing a group's mass out can set its lightest points off.

@@ -1,7 +1,8 @@
 """Solves a streamed problem with its duplicate points merged, which at η = 0 changes nothing but the time.
 
 Copies of a point have the same costs, so some optimum gives them the same potential, and mass in proportion
-to their weights. That has the value of one point with their total weight. A regulariser tells them apart.
+to their weights. That has the value of one point with their total weight. A regulariser tells them apart,
+and so does a penalty that is not `proportional`.
 """
 
 from dataclasses import replace
@@ -27,7 +28,8 @@ def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def solve_merged(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """`solve_large`, through a smaller problem if it has duplicates. Certified on `problem`."""
-    sides = None if problem.regularised else group_sides(problem, _equal_points)
+    mergeable = problem.side_penalty.proportional and not problem.regularised
+    sides = group_sides(problem, _equal_points) if mergeable else None
     groups = sides and Restriction(problem, sides)
     if not groups or not groups.merges or groups.weights.isinf().any():
         return solve_large(method, settings, problem, init)

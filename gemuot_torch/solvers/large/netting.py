@@ -29,7 +29,7 @@ def solve_netted(solve: Callable[[Problem], Outcome], problem: Problem) -> Outco
     weights = goals.to(problem.weights.dtype)
     if not ((goals - moving).abs() <= problem.allowance / 2).all() or ((weights > 0) != (goals > 0)).any():
         return None
-    found = solve(replace(problem, weights=weights, unrounded=goals))
+    found = solve(replace(problem, weights=weights, unrounded=goals, mass=None))
     points = torch.arange(problem.n, device=staying.device).expand_as(staying)
     plan = Pairs(points, points, staying).joined(found.candidate.plan)
     uv = problem.tightened(problem.tightened(found.candidate.uv, ROWS), COLS)

@@ -31,7 +31,7 @@ def _usual_cost(problem: Problem) -> Tensor:
     return size if problem.ranks.size > 1 else size.minimum(UNMASKED * problem.mask_level)
 
 
-def _asked(problem: Problem, seen: Tensor, doubt: Tensor | float, limits: Bounds) -> Bounds:
+def asked_for(problem: Problem, seen: Tensor, doubt: Tensor | float, limits: Bounds) -> Bounds:
     """All that potentials within `doubt` of these ask for."""
     potentials = torch.stack([seen + doubt, seen - doubt])
     least, most = problem.penalty.targets(problem.goals, potentials)
@@ -40,7 +40,7 @@ def _asked(problem: Problem, seen: Tensor, doubt: Tensor | float, limits: Bounds
 
 def _firm(problem: Problem, seen: Tensor, targets: Bounds, limits: Bounds) -> Bounds:
     """The limits, but narrower where even a large doubt hardly changes the target."""
-    low, high = _asked(problem, seen, FIRM * _usual_cost(problem), limits)
+    low, high = asked_for(problem, seen, FIRM * _usual_cost(problem), limits)
     return Bounds(
         low.where(2 * low > targets.low, limits.low), high.where(high < 2 * targets.high, limits.high)
     )
@@ -49,7 +49,7 @@ def _firm(problem: Problem, seen: Tensor, targets: Bounds, limits: Bounds) -> Bo
 def _view(problem: Problem, uv: Tensor, limits: Bounds) -> tuple[Tensor, Bounds, Bounds]:
     """The potentials as the penalties see them, their targets, and the `_firm` bounds."""
     seen = problem.seen(uv).maximum(problem.penalty.lowest)
-    targets = _asked(problem, seen, 0.0, limits)
+    targets = asked_for(problem, seen, 0.0, limits)
     return seen, targets, _firm(problem, seen, targets, limits)
 
 
@@ -68,7 +68,7 @@ def fit_to_penalties(problem: Problem, plan: Pairs, uv: Tensor, searches: int | 
     marginals = marginals_of(problem, plan)
     target = marginals.clamp(*targets)
     miss = (marginals - target).abs() / marginals.maximum(target).maximum(problem.goals)
-    aims = _asked(problem, seen, miss.nan_to_num_(0) * _usual_cost(problem), limits)
+    aims = asked_for(problem, seen, miss.nan_to_num_(0) * _usual_cost(problem), limits)
     plan = scaled(problem, plan, aims)
     if not alone:
         return scaled(problem, plan, limits)
