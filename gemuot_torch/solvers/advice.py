@@ -43,7 +43,7 @@ def _may_be_still(problem: Problem, outcome: Outcome) -> bool:
 
 
 def _prices(problem: Problem, masses: Tensor) -> Tensor:
-    """Each side's potential, (B, 2), at which a point of mean weight drops most of its mass. For KL it is τ."""
+    """Each side's potential, (B, 2), at which a point of mean weight drops most of its mass: τ, for KL."""
     if problem.plain:
         return problem.side_penalty.scale
     counts = torch.stack([side.sum(1) for side in problem.live.split([problem.n, problem.m], 1)], 1)

@@ -1,6 +1,7 @@
 """The warning that τ is so far below the costs that no mass moves."""
 
 import math
+import re
 import warnings
 from functools import partial
 
@@ -19,6 +20,7 @@ from gemuot_torch import (
 )
 from gemuot_torch.core.private import TRACEABLE
 from gemuot_torch.costs.clouds import streamed
+from gemuot_torch.penalties import KL, L2, TV, Between
 from gemuot_torch.solvers import advice
 from tests.simulated_device import DEVICE, simulated_device
 
@@ -128,3 +130,22 @@ def test_it_adds_no_wait_for_a_device(monkeypatch):
     warned, count = waits()
     monkeypatch.setattr(advice, "_may_be_still", lambda _: False)
     assert (warned, waits()) == (1, (0, count))
+
+
+@pytest.mark.parametrize(
+    ("form", "words"),
+    [
+        ({"penalty": TV(100.0)}, "dropping a unit of mass costs about 100,"),
+        ({"penalty": L2(1200.0)}, "costs about 63.2, .* Under L2 that price is tau times a point's weight"),
+        ({"penalty": (KL(1.0), Between(0, 2))}, r"costs about \(1, 0\)"),
+        ({"penalty": Between(0, 1)}, "allow an empty plan .* as mass="),
+        ({"penalty": TV(1000.0)}, None),
+        ({"penalty": Between(1e-9, 1)}, None),
+        ({"mass": 1e-9}, None),
+    ],
+    ids=range(7),
+)
+@pytest.mark.parametrize("solver", [gem_ruot])
+def test_each_penalty_gets_its_own_advice_and_a_small_mass_that_was_asked_for_gets_none(solver, form, words):
+    found = advice_from(lambda: solver(PointCloud(*features(torch.float64)), **form, rtol=1e-2))
+    assert [bool(re.search(words or "", str(own.message))) for own in found] == [True] * bool(words)
