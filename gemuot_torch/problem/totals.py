@@ -88,11 +88,13 @@ def attainable(problem: Problem, call: Call, stranded: Tensor | None) -> tuple[T
         ),
     )
     ratios, least, most = _common_range(least, most)
-    if (mass := problem.mass) is not None:
+    mass = problem.mass
+    if mass is not None:
+        asked = mass
         faults.require(
             (least * (1 - share) <= mass) & (mass * (1 - share) <= most),
             "the problem is infeasible: mass must be a total that the weights and the penalty's bounds allow",
-            lambda k: f"it is {mass[k]:.9g} and the feasible range is {words_for_range(least[k], most[k])}",
+            lambda k: f"it is {asked[k]:.9g} and the feasible range is {words_for_range(least[k], most[k])}",
         )
         mass = mass.clamp(least, most).masked_fill_(faults.invalid, 0)
     return faults.invalid, ratios.masked_fill_(faults.invalid[:, None], 1), mass

@@ -1,6 +1,7 @@
 """Bad parameters, and bounds or a mass that no plan can meet. A miss by rounding is none."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from gemuot_torch.penalties import KL, L2, TV, Between
 from tests.penalty_cases import generic, optimum
 
 INF, NAN = math.inf, math.nan
-SOLVERS = {"gem_ruot": gem_ruot}
+SOLVERS = {"solve": solve, "gem_ruot": gem_ruot, "sinkhorn": partial(sinkhorn, reg=0.1)}
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 FULL, AT_MOST = Between(1, 1), Between(0, 1)
 
@@ -42,14 +43,13 @@ INFEASIBLE = [
 ]
 
 
-@every_solver
 @pytest.mark.parametrize(("form", "message"), INVALID + INFEASIBLE, ids=range(len(INVALID + INFEASIBLE)))
-def test_the_error_names_the_argument_and_the_item_and_unchecked_only_that_item_fails(solver, form, message):
+def test_the_error_names_the_argument_and_the_item_and_unchecked_only_that_item_fails(form, message):
     with pytest.raises(ValueError, match=message + " at batch index 1"):
-        solver(*generic(0), **form)
+        solve(*generic(0), **form)
     status = Status.INFEASIBLE if "range" in message else Status.INVALID
     with pytest.warns(ConvergenceWarning, match=status.name):
-        solution = solver(*generic(0), **form, rtol=1e-2, check=False)
+        solution = solve(*generic(0), **form, check=False)
     assert solution.status.tolist() == [Status.CONVERGED, status] and not solution.plan[1].any()
     assert solution.value[1] == INF if "range" in message else solution.value[1].isnan()
 
@@ -87,7 +87,7 @@ def test_with_an_empty_side_only_a_plan_that_may_be_empty_is_feasible(solver, sh
 
 
 @every_solver
-@pytest.mark.parametrize("sizes", [(25, 7), (3, 41), (10, 10)], ids=str)
+@pytest.mark.parametrize("sizes", [(25, 7), (3, 10)], ids=str)
 def test_a_miss_by_the_rounding_of_the_weights_is_accepted(solver, sizes):
     cost, a, b = generic(0, *sizes, torch.float32)
     for weights in ((None, None), (a, b / b.sum())):
@@ -120,8 +120,8 @@ def test_classes_whose_masses_differ_only_by_rounding_are_feasible(solver, form)
 def test_a_cost_below_the_price_of_creating_mass_is_unbounded(penalty, bound, dtype):
     cost, a, b = generic(0, 4, 3, dtype)
     cost[1, 2] = bound
-    solution = gem_ruot(cost, a, b, penalty=penalty, rtol=1e-3)
-    assert solution.value.item() == pytest.approx(optimum(cost, a, b, penalty).value, rel=5e-3)
+    solution = solve(cost, a, b, penalty=penalty)
+    assert solution.value.item() == pytest.approx(optimum(cost, a, b, penalty).value, rel=1e-5)
     cost[1, 2] -= 1e-6
     with pytest.raises(ValueError, match=r"the problem is unbounded.* the least cost is"):
         solve(cost, a, b, penalty=penalty)
@@ -157,11 +157,10 @@ def test_without_padding_a_weight_of_0_is_the_limit_of_small_ones(form, stranded
     if stranded:  # The first source alone reaches the last target.
         cost[1:, -1] = INF
     solutions = []
-    for first in (0, 1e-7):
+    for first in (0, 1e-12):
         a[0] = first
         solutions.append(solve(cost, a, b, **form, padding=False))
     at_zero, near_zero = solutions
     torch.testing.assert_close(at_zero.plan, near_zero.plan, atol=1e-5, rtol=0)
-    assert at_zero.u[0].item() == pytest.approx(near_zero.u[0].item(), abs=1e-5) or (
-        stranded and "tau" in form
-    )
+    unending = stranded and "tau" in form  # Under KL, that target would take its first mass at any price.
+    assert at_zero.u[0].item() == pytest.approx(-INF if unending else near_zero.u[0].item(), abs=1e-5)

@@ -145,7 +145,7 @@ def test_it_adds_no_wait_for_a_device(monkeypatch):
     ],
     ids=range(7),
 )
-@pytest.mark.parametrize("solver", [gem_ruot])
+@pytest.mark.parametrize("solver", [solve, gem_ruot])
 def test_each_penalty_gets_its_own_advice_and_a_small_mass_that_was_asked_for_gets_none(solver, form, words):
     found = advice_from(lambda: solver(PointCloud(*features(torch.float64)), **form, rtol=1e-2))
     assert [bool(re.search(words or "", str(own.message))) for own in found] == [True] * bool(words)

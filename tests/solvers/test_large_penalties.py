@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from gemuot_torch import PointCloud, gem_ruot
+from gemuot_torch import PointCloud, gem_ruot, solve
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.penalties import KL, L2, TV, Between
 from gemuot_torch.solvers.large import coarse
 from gemuot_torch.solvers.large.groups import Restriction, group_sides
-from tests.penalty_cases import generic, optimum
+from tests.penalty_cases import generic
 from tests.solvers.test_recovery import screened
 
 FORMS = [
@@ -54,8 +54,8 @@ def test_clusters_of_equally_many_copies_have_the_same_optimum(penalty):
     fewer = Restriction(whole, sides).problem()
     kinds = penalty if isinstance(penalty, tuple) else (penalty, penalty)
     pooled = tuple(type(own)(fewer.side_penalty.side(k).tau.item()) for k, own in enumerate(kinds))
-    found = optimum(fewer.cost.block(0, 9)[0], *fewer.goals[0].split([9, 7]), pooled).value
-    assert found == pytest.approx(optimum(torch.cdist(cloud.x, cloud.y) ** 2, a, b, penalty).value, rel=1e-5)
+    found = solve(fewer.cost.block(0, 9)[0], *fewer.goals[0].split([9, 7]), penalty=pooled).value
+    assert found == pytest.approx(solve(torch.cdist(cloud.x, cloud.y) ** 2, a, b, penalty=penalty).value)
 
 
 def test_two_weightings_of_the_same_points_are_netted_with_their_mass_given():
