@@ -38,10 +38,8 @@ def make_system(edges, n, weights, curvature, eta):
 
 def exactly(system, on_entries, on_points):
     """Gauss-Jordan elimination. Where both sides are exact, the curvature is 1e-60 of the weight."""
-    count, curvature = (
-        len(on_entries) - 1,
-        system.curvature.where(system.curvature.any(), 1e-60 * system.weights),
-    )
+    curvature = system.curvature.where(system.curvature.any(), 1e-60 * system.weights)
+    count, curvature = len(on_entries) - 1, curvature.clamp(max=1e60)
     matrix = np.diag([*[-2 * system.eta.item()] * count, *curvature.tolist()])
     for ends in (system.heads, system.tails):
         places = count + ends[:-1].numpy()
@@ -80,6 +78,17 @@ def test_any_tau_and_eta_give_the_exact_solution(graph, softness):
         assert_solves(system, on_entries, 0 * on_points)
         if softness:
             assert_solves(system, on_entries, on_points)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("softness", [1.0, 0.0])
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_pinned_points_give_the_limit_of_a_huge_curvature(graph, softness):
+    for eta, pinned in ((1e-9, [0, 7]), (0.1, [0, 1, 4, 6]), (1e4, [1, 6])):
+        curvature = np.append(np.full(8, softness), 1.0)
+        curvature[pinned] = np.inf
+        system = make_system(GRAPHS[graph], 4, np.ones(9), curvature, eta)
+        assert_solves(system, numbers(len(GRAPHS[graph]) + 1), numbers(9, 1))
 
 
 @pytest.mark.parametrize("softness", [1.0, 1e-5])
@@ -134,7 +143,7 @@ def _band(width, softness):
     return system, numbers(len(edges) + 1), numbers(120, 1)
 
 
-@pytest.mark.parametrize("softness", [(1, 1), (0, 1), (0, 0), (1e-9, 1e-9)])
+@pytest.mark.parametrize("softness", [(1, 1), (0, 1), (0, 0), (1e-9, 1e-9), (np.inf, 0)])
 @pytest.mark.parametrize("width", [2, 3, 20])
 def test_the_twin_agrees_with_the_pytorch_form(width, softness, monkeypatch):
     found = solve_saddle(*_band(width, softness))
