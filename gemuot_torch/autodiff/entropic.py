@@ -124,7 +124,7 @@ def _multipliers(
     return _solve_streamed(conditionals, *sides)
 
 
-def _marginals(plan: EntropicPlan) -> Tensor:
+def marginals_of(plan: EntropicPlan) -> Tensor:
     """X1 and Xᵀ1 side by side, in float64."""
 
     def sums(logs: Tensor, _: Tensor, rows: slice) -> Tensor:
@@ -176,7 +176,7 @@ def potential_gradients(
     conditionals = ListedConditionals(plan) if isinstance(plan, ListedPlan) else _Conditionals(plan)
     n, reg, live = plan.f.shape[-1], plan.reg, weights > 0
     plain = penalty.exponential and on_multiplier is None
-    marginals, safe = weights if plain else _marginals(plan), weights.where(live, 1)
+    marginals, safe = weights if plain else marginals_of(plan), weights.where(live, 1)
     damping, by_log, *by_parameters = penalty.proximal_slopes(marginals.where(live, 1), safe, uv, reg)
     solve = partial(_multipliers, conditionals, weights, damping)
     (z_rows, z_cols), on_mass, spread = solve(gradient), [], torch.zeros_like(weights[..., n:])
@@ -276,6 +276,8 @@ def linearise(call: Call, result: Result) -> Fields:
     multiplier = result.multiplier + moved[..., -1]
     plan = plan_at(call, u, v, multiplier)
     # At a kink the potential does not tell the marginal.
-    change = increment(penalty.target(weights, known[..., :-1]) if call.plain else _marginals(plan), result.u)
+    change = increment(
+        penalty.target(weights, known[..., :-1]) if call.plain else marginals_of(plan), result.u
+    )
     marginals = result.marginal_a + change[..., :n], result.marginal_b + change[..., n:]
     return Fields(plan, *marginals, u, v, multiplier, None)

@@ -97,9 +97,8 @@ def _border(p: Tensor, yielding: Tensor, hinge: Tensor, part: Tensor, targets: T
 
     If every part is held on one side, the mass is at a kink itself, and those sides follow it in proportion.
     """
-    gives = _anywhere(yielding, 2 * part + targets)
-    rigid = ~(gives & _anywhere(yielding, 2 * part + ~targets)).any(1, keepdim=True)
-    held = p.where(~gives, 0)
+    sends, takes = (_anywhere(yielding & side, part) for side in (~targets, targets))
+    rigid, held = ~(sends & takes).any(1, keepdim=True), p.where(~takes.where(targets, sends), 0)
     return (held / held.amax(1, keepdim=True)).nan_to_num(0).where(rigid, hinge.double())
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gemuot_torch.autodiff.entropic import marginals_of, plan_at
 from gemuot_torch.autodiff.weightless import bounded, finite_slope
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import has_failed
@@ -44,12 +45,21 @@ class _Points(NamedTuple):
         return _Points(weights, share.where(weightless, self.marginal), potential, self.penalty)
 
 
-def _weight_slope(call: Call, points: _Points, other: Tensor) -> Tensor:
+def _first_shares(call: Call, fields: Fields, side: int) -> Tensor:
+    """Under Sinkhorn, what a unit of weight would move. At a kink, its potential alone does not tell."""
+    ones = call.weightless()[side].to(call.a.dtype)
+    unit = call._replace(b=ones) if side else call._replace(a=ones)
+    return marginals_of(plan_at(unit, fields.u, fields.v, fields.multiplier)).split(call.cost.shape, -1)[side]
+
+
+def _weight_slope(call: Call, fields: Fields, side: int, points: _Points, other: Tensor) -> Tensor:
     """∂value/∂weights, given the `other` side's weights."""
     weights, marginal, potential, penalty = points
     slope = penalty.weight_slope(weights, potential)
     if call.settings.reg is not None and call.settings.reference == "product":
         share = marginal / weights.where(weights > 0, 1)
+        if call.real and not penalty.exponential:
+            share = share.where(weights > 0, _first_shares(call, fields, side))
         slope = slope + call.settings.reg * (other.sum(-1, keepdim=True) - share)
     return slope
 
@@ -67,7 +77,7 @@ def _side_gradients(
     points = points.per_unit(weightless) if weightless is not None and scaled else points
     gradients: list[Tensor | None] = [None] * (1 + len(penalty.tensors))
     if wanted.b if side else wanted.a:
-        raw = _weight_slope(call, points, other.where(valid, 0))
+        raw = _weight_slope(call, fields, side, points, other.where(valid, 0))
         slope = raw.where(points.weights > 0, 0)
         if weightless is not None:
             slope = finite_slope(call, raw, potential, own).where(weightless, slope)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from gemuot_torch import PointCloud, Status, UOTLoss, solve
+from gemuot_torch import ConvergenceWarning, PointCloud, Status, UOTLoss, sinkhorn, solve
 from gemuot_torch.core.private import TRACEABLE
 from gemuot_torch.penalties import KL, L2, TV, Between
 from tests.penalty_cases import FORMS, both_sides, generic
@@ -16,6 +16,7 @@ from tests.simulated_device import DEVICE, simulated_device
 from tests.training_cases import draw, gradients, leaves, probe, step
 
 SOME = ("TV-KL", "L2-Between", "Between-mass", "KL-mass")
+LITTLE = 1e-7
 each_eta = pytest.mark.parametrize("eta", [0.0, 0.7])
 
 
@@ -26,11 +27,11 @@ def numbers_of(form):
     return torch.tensor(given + [options[name] for name in options if name == "mass"], dtype=torch.float64)
 
 
-def solve_form(form, cost, a, b, numbers, eta=0.0, **options):
+def solve_form(form, cost, a, b, numbers, eta=None, solver=solve, **options):
     (left, right), numbers = both_sides(FORMS[form].get("penalty")), list(numbers.unbind(-1))
     mass, middle = numbers.pop() if "mass" in FORMS[form] else None, len(vars(left))
     penalty = type(left)(*numbers[:middle]), type(right)(*numbers[middle:])
-    return solve(cost, a, b, penalty=penalty, mass=mass, eta=eta, **options)
+    return solver(cost, a, b, penalty=penalty, mass=mass, **options | ({} if eta is None else {"eta": eta}))
 
 
 def inputs_of(form, device, seed=0, dtype=torch.float64):
@@ -122,20 +123,31 @@ def test_an_assignment_lists_only_its_pairs_and_its_exact_side_follows_its_weigh
     assert_close(gradients(probe(solution.marginal_a), [a, b]), [*gradients(probe(a), a), 0 * b])
 
 
+def with_first_weights(form, device, **options):
+    """Three sources of weight 0, and then three items in each of which one of them has a little."""
+    cost, a, b, numbers = (own.detach() for own in inputs_of(form, device, seed=4))
+    a[:3], cost[0] = 0, cost[0] - 1.2  # That is enough to draw mass to a point with no weight.
+    a = (1.3 * a + LITTLE * torch.eye(10, 9).roll(1, 0)[:4].to(a)).requires_grad_()
+    return a, solve_form(form, cost, a, b, numbers, padding=False, **options)
+
+
+def assert_one_sided(found, a):
+    assert_close(gradients(found[0], a)[0][0, :3], (found[1:] - found[0]) / LITTLE, rtol=1e-3, atol=1e-4)
+
+
 @each_eta
 @pytest.mark.parametrize("form", ["TV-KL", "KL-TV", "L2-L2", "Between-TV", "partial", "KL-mass"])
 def test_a_real_weight_of_0_has_the_one_sided_derivative(form, eta, device):
-    cost, a, b, numbers = (own.detach() for own in inputs_of(form, device, seed=4))
-    empty, small = torch.arange(3, device=device), 1e-7
-    # The first item as it is; in each other one, one of the empty points has a little weight.
-    a = a.index_fill(0, empty, 0) * 1.3 + small * torch.eye(9, dtype=a.dtype, device=device)[:4].roll(1, 0)
-    a[0, 3] -= small
-    cost[0] -= 1.2  # Enough to draw mass to a point with no weight.
-    options = {"padding": False, "rtol": 0 if eta else None}
-    solution = solve_form(form, cost, a.requires_grad_(), b, numbers, eta, **options)
+    a, solution = with_first_weights(form, device, eta=eta, rtol=0 if eta else None)
     assert (solution.marginal_a[0, 0] > 1e-3) == form.startswith(("TV", "L2"))
-    for found in (solution.value, torch.stack([probe(plan) for plan in solution.plan])):
-        assert_close(gradients(found[0], a)[0][0, :3], (found[1:] - found[0]) / small, rtol=1e-3, atol=1e-4)
+    assert_one_sided(solution.value, a)
+    assert_one_sided(torch.stack([probe(plan) for plan in solution.plan]), a)
+
+
+@pytest.mark.parametrize("form", ["TV-L2", "L2-TV", "partial"])
+def test_sinkhorns_value_has_it_too(form, device):
+    a, solution = with_first_weights(form, device, solver=sinkhorn, reg=0.3, rtol=0)
+    assert_one_sided(solution.value, a)
 
 
 def test_a_first_weight_meets_partners_that_had_none_at_their_kink(device):
@@ -151,7 +163,10 @@ def test_items_differ_and_failed_ones_add_nothing(method, device):
     many = numbers.detach().repeat(5, 1)
     many[2, -1], many[3, -1], many[4, 0] = 9.0, math.nan, -1.0
     etas = many.new_tensor([0.7 * (method != "auto"), 0, 0, 0, 0])
-    solution = solve_form("Between-mass", cost, a, b, many.requires_grad_(), etas, method=method, check=False)
+    with pytest.warns(ConvergenceWarning, match="3 of 5"):
+        solution = solve_form(
+            "Between-mass", cost, a, b, many.requires_grad_(), etas, method=method, check=False
+        )
     assert solution.status[2:].tolist() == [Status.INFEASIBLE, Status.INVALID, Status.INVALID]
 
     def read(own):
