@@ -3,6 +3,7 @@
 A cost's first tensor has a row for each of this rank's sources. Any other has a row for each target.
 """
 
+import math
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
@@ -106,8 +107,18 @@ def _require_supported(call: Call) -> None:
         raise ValueError("group cannot be used on mps, which lacks float64: pass the tensors as .cpu()")
     if not call.cost.divisible:
         raise ValueError(f"group cannot be used with a {call.cost.name} cost: solve it in one process")
-    if (call.penalty_a.exact & call.penalty_b.exact).any():
-        raise ValueError("tau must be finite on at least one side with group")
+    if call.mass is not None:
+        raise ValueError("group cannot be used with mass: solve it in one process, or use penalty=TV(tau)")
+    # Ranks can only scale rows and columns, which cannot meet a floor on one side and a ceiling on the other.
+    one = call.eta.new_ones(())
+    (floor_a, ceiling_a), (floor_b, ceiling_b) = call.penalty_a.limits(one), call.penalty_b.limits(one)
+    if (((floor_a > 0) & (ceiling_b < math.inf)) | ((floor_b > 0) & (ceiling_a < math.inf))).any():
+        raise ValueError(
+            "tau must be finite on at least one side with group"
+            if call.plain
+            else "group cannot take a penalty that bounds one side from below and the other from above, "
+            "as Between and an infinite tau do: solve it in one process, or give one side a finite tau"
+        )
 
 
 def _agreed(call: Call, ranks: GroupRanks) -> Call:
@@ -153,6 +164,7 @@ def solve_across(
         options = {name: getattr(settings, name) for name in ("rtol", "atol", "max_iter", "check", "padding")}
         ranks.agree({
             "the batch shape": call.batch, "the dtype": call.a.dtype, **options, "metric": call.cost.name,
+            "the kind of penalty": (call.penalty_a.name, call.penalty_b.name),
             "whether a and b are left out": call.uniform if data_parallel else call.uniform[0],
         })  # fmt: skip
         call = _for_averaging(call, ranks) if data_parallel else call

@@ -12,6 +12,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from gemuot_torch import ConvergenceWarning, PointCloud, Status, UOTLoss, gem_ruot, solve, uot_loss
 from gemuot_torch.costs.clouds import streamed
+from gemuot_torch.penalties import KL, L2, TV, Between
+from tests import penalty_cases
 from tests.oracles import dual_value, primal_value
 
 N, M = 13, 11
@@ -53,6 +55,30 @@ def check_certificates_cover_all_ranks(group):
             assert float(gap) == pytest.approx(shared.gap[k].item(), abs=1e-12)
     warm = solve(cost[:, rows], a[:, rows], b, tau=tau, rtol=1e-2, group=group, init=shared)
     assert (warm.iterations == 0).all()
+
+
+def check_other_penalties_and_their_gradients(group):
+    cost, a, b = penalty_cases.generic(0, N, M)
+    cost[2], cost[3, 4], a[7], rows = math.inf, math.inf, 0, mine(SOURCES)
+    tau, high = (torch.tensor(own, dtype=torch.float64, requires_grad=True) for own in (0.3, 1.3))
+    pairs = (TV(tau), L2(10 * high)), (Between(0, high), KL(tau)), (TV(tau), Between(0.4, high))
+    for penalty, eta in zip(pairs, (0.0, 0.5, 0.5), strict=True):
+        shared = solve(cost[rows], a[rows], b, penalty=penalty, eta=eta, rtol=1e-5, group=group)
+        alone = solve(cost, a, b, penalty=penalty, eta=eta, rtol=1e-7, method="gem-ruot")
+        assert shared.converged and shared.value - shared.gap <= alone.value
+        with torch.no_grad():
+            own = penalty_cases.primal(whole(shared.plan, 0), cost, a, b, penalty, eta=eta)
+        assert shared.value.item() == pytest.approx(own, rel=1e-12)
+        slopes = (torch.autograd.grad(own.value, (tau, high), retain_graph=True) for own in (shared, alone))
+        torch.testing.assert_close(*slopes, rtol=0, atol=2e-3)
+    last = dist.get_rank() == dist.get_world_size() - 1
+    for options, message in [
+        ({"penalty": L2(1.0) if last else TV(1.0)}, "the kind of penalty must be the same"),
+        ({"tau": 1.0, "mass": 0.5 if last else None}, "group cannot be used with mass"),
+        ({"penalty": Between(0.5 * last, 2.0)}, "bounds one side from below and the other from above"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solve(cost[rows], a[rows], b, **options, group=group)
 
 
 def check_weights_of_zero_that_are_real(group):
