@@ -52,7 +52,7 @@ class Solver(ABC):
     def conclude(
         self, candidate: Candidate, certificate: Certificate, ending: Tensor
     ) -> tuple[Candidate, Certificate]:
-        """The last word on the items that are `ending`, (B,), if an exact side leaves more to prove."""
+        """The last word on the items that are `ending`, (B,), if a hard constraint leaves more to prove."""
         return repaired(self.problem, candidate, certificate, ending)
 
     def adapt(self, certificate: Certificate) -> None:  # noqa: B027
