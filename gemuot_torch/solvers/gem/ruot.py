@@ -221,7 +221,7 @@ class GemRuot(Solver):
 
     def adapt(self, certificate: Certificate) -> None:
         problem = self.problem
-        ready = miss_cost(problem, self.y, self._target()) < READY * self.bias
+        ready = miss_cost(problem, self.y, self._target(), self.plan, self.two_eta) < READY * self.bias
         overdue = self.waited >= WAIT
         self.waited = (self.waited + 1).masked_fill_(ready | overdue, 0)
         self._recentre(ready | overdue, torch.full_like(self.t, LOWERING).masked_fill_(ready, 1 / LOWERING))

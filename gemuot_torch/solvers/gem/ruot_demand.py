@@ -7,10 +7,14 @@ taken by its proximal step. A given mass is met within either, by each side's be
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.problem.penalties.base import Penalty
 from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solvers.recovery import marginal_error
+
+# A repair sends missed mass along the plan's own pairs. Each unit then costs about this many entries of Z.
+REROUTING = 4.0
 
 
 def smooth_part(problem: Problem) -> tuple[Penalty, Tensor]:
@@ -45,9 +49,11 @@ def proximal_target(problem: Problem, uv: Tensor, origin: Tensor, marginal: Tens
     return problem.penalty.proximal_target(*terms).to(uv.dtype)
 
 
-def miss_cost(problem: Problem, miss: Tensor, target: Tensor) -> Tensor:
+def miss_cost(problem: Problem, miss: Tensor, target: Tensor, plan: Pairs, two_eta: Tensor) -> Tensor:
     """About what marginals that are `miss` off their targets add to the recovered plan's value, (B, 1)."""
     if problem.plain:
         return marginal_error(problem, miss, target)
-    price = problem.penalty.miss_price(miss, target).minimum(problem.cost_size[:, None])
+    mass = plan.values
+    weighted, total = problem.ranks.sum(torch.stack([two_eta * mass * mass, mass]).sum(2, keepdim=True))
+    price = problem.penalty.miss_price(miss, target).minimum(REROUTING * weighted / total)
     return problem.total(price * miss.abs())

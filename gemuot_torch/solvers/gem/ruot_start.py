@@ -128,12 +128,7 @@ def dual_value(problem: Problem, uv: Tensor) -> Tensor:
 
 def _useful(problem: Problem, uv: Tensor) -> Tensor:
     """uv within the range over which the dual terms are finite and still rise."""
-    if problem.plain:
-        return uv
-    highest = problem.penalty.highest(problem.goals)
-    if problem.mass is not None:
-        highest = highest + problem.spread(problem.multipliers(uv))
-    return problem.admissible(uv.minimum(highest.to(uv.dtype)))
+    return uv if problem.plain else problem.admissible(problem.capped(uv))
 
 
 def _moving(problem: Problem, uv: Tensor) -> tuple[Tensor, Tensor]:
