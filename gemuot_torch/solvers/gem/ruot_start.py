@@ -22,6 +22,8 @@ CLEARANCE = 16
 # within these shares of a cold start's level.
 WARM_LEVEL = 2.0
 WARM_RANGE = (0.075, 1.0)
+# A cold start with a small mass takes at least this share, from which the smoothing can still recover.
+LEAST_SHARE = 1e-3
 # With η > 0 a very negative cost moves little mass, but would overflow the first targets. This caps the log.
 LARGEST_EXPONENT = 20.0
 # Finding the typical slack visits half of all pairs. For a streamed cost, it uses this many points a side.
@@ -111,6 +113,19 @@ def _cold_level(problem: Problem, uv: Tensor) -> Tensor:
     return level.nan_to_num(posinf=1.0)
 
 
+def _cold_share(problem: Problem, uv: Tensor, level: Tensor) -> Tensor:
+    """How much of the smoothing a cold start takes. A mass far below the ceilings moves only over cheap pairs.
+
+    Its multiplier then acts as the τ of total variation would.
+    """
+    if problem.mass is None or problem.side_penalty.exponential:
+        return torch.ones_like(level)
+    reach = problem.multipliers(uv).sum(1, keepdim=True).abs() + problem.seen(uv).abs().amax(1, keepdim=True)
+    filled = problem.mass[:, None] / problem.side_sums(problem.penalty.limits(problem.goals)[1])
+    share = (reach / (2 * level)).maximum(filled.amax(1, keepdim=True))
+    return share.clamp(LEAST_SHARE, 1).where(reach > 0, 1).to(level.dtype)
+
+
 def _warm_share(problem: Problem, init: Candidate, level: Tensor) -> Tensor:
     """How much of the cold smoothing is left to do, judged by how far the old plan is from tight now."""
     plan, uv = init
@@ -151,10 +166,10 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
     for side in (ROWS, COLS):
         uv = _useful(problem, problem.tightened(uv, side))
     level = _cold_level(problem, uv)
-    share, warm = torch.ones_like(level), torch.zeros_like(level, dtype=torch.bool)
+    share, warm = _cold_share(problem, uv, level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
-        share = _warm_share(problem, init, level).to(level.dtype)
-        earlier, warm = init.uv, share < WARM_RANGE[1]
+        left = _warm_share(problem, init, level).to(level.dtype)
+        earlier, warm, share = init.uv, left < WARM_RANGE[1], left.minimum(share)
         if not warm.all():
             # The result of an unrelated problem can be so far off that the steps never get back.
             mended = problem.feasible(earlier)
