@@ -114,7 +114,7 @@ def _cold_level(problem: Problem, uv: Tensor) -> Tensor:
 
 
 def _cold_share(problem: Problem, uv: Tensor, level: Tensor) -> Tensor:
-    """How much of the smoothing a cold start takes. A mass far below the ceilings moves only over cheap pairs.
+    """How much of the smoothing a cold start takes. A mass far below the ceilings uses only cheap pairs.
 
     Its multiplier then acts as the τ of total variation would.
     """
