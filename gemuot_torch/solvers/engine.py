@@ -30,7 +30,7 @@ from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_spars
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
-from gemuot_torch.solvers.publish import publish, shown_potentials
+from gemuot_torch.solvers.publish import publish, shown_potentials, sum_below
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
@@ -155,7 +155,8 @@ def _potentials(
         offsets = problem.spread(sides)
         # Rounded down, they stay feasible. Sinkhorn has certified the plan of the nearest numbers.
         rounded: Any = Tensor.to if call.settings.entropic else round_up
-        uv, multiplier = (-rounded(-own, uv.dtype) for own in (solved - offsets, sides.sum(1)))
+        sums = sum_below(solved.double(), -offsets), sum_below(*sides.unbind(1))
+        uv, multiplier = (-rounded(-own, uv.dtype) for own in sums)
     uv = shown_potentials(uv)
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)

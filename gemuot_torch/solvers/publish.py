@@ -16,6 +16,14 @@ def shown_potentials(uv: Tensor) -> Tensor:
     return uv.nan_to_num(math.nan, math.inf, 0.0)
 
 
+def sum_below(left: Tensor, right: Tensor) -> Tensor:
+    """left + right, rounded down. Knuth's two-sum tells what the nearest number has too much."""
+    total = left + right
+    part = total - left
+    lost = (left - (total - part)) + (right - part)
+    return total.nextafter(torch.full_like(total, -math.inf)).where(lost < 0, total)
+
+
 def publish(
     outcome: Outcome,
     uv: Tensor,

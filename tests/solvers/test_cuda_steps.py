@@ -18,6 +18,7 @@ from gemuot_torch.autodiff.support import find_support
 from gemuot_torch.autodiff.value import value_gradients
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.dense.cost import DenseCost
+from gemuot_torch.penalties import KL, TV
 from gemuot_torch.problem.call import make_call
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.solvers.engine import run
@@ -40,10 +41,12 @@ def _gem_uot(problem):
     return GemUot(problem, Outcome(candidate, rough.certify(candidate), none, none))
 
 
-# Each solver with its τ and η.
+# Each solver with its τ and η, and any penalty and mass.
 SOLVERS = {
     "gem-ruot": (GemRuot, 1.0, 0.0),
     "gem-ruot, one side exact, eta": (GemRuot, (torch.inf, 1.0), 0.1),
+    "gem-ruot, two kinds": (GemRuot, None, 0.1, (KL(1.0), TV(0.3))),
+    "gem-ruot, partial": (GemRuot, None, 0.0, None, 0.5),
     "gem-uot": (_gem_uot, 1.0, 0.1),
     "gem-ot": (_gem_uot, torch.inf, 0.0),
     "paper gem-ruot": (paper.PaperGemRuot, 5.0, 0.1),
@@ -56,9 +59,9 @@ SOLVERS = {
 
 def _started(name, move=lambda tensor: tensor):
     """A solver that is ready to step, on a small batch whose tensors went through `move`."""
-    make, tau, eta = SOLVERS[name]
+    make, tau, eta, *form = SOLVERS[name]
     cost = torch.rand(2, 5, 7, generator=torch.Generator().manual_seed(0))
-    problem = screen(make_call(cost, None, None, tau, eta, Settings())).problem
+    problem = screen(make_call(cost, None, None, tau, eta, Settings(), *form)).problem
     fields = {
         key: move(value) for key in problem.__dataclass_fields__ if _tensor(value := vars(problem)[key])
     }
@@ -70,7 +73,8 @@ def _started(name, move=lambda tensor: tensor):
     def start():
         solver = make(problem)
         solver.newton_steps = 2  # Off the CPU they all run, and each is like the last.
-        solver.adapt(solver.certify(solver.propose()))
+        if problem.plain:  # Any other plan is repaired on the host, which needs its values.
+            solver.adapt(solver.certify(solver.propose()))
         return solver
 
     return start
