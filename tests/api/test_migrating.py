@@ -11,6 +11,8 @@ import pytest
 import torch
 
 from gemuot_torch import PointCloud, UOTLoss, sinkhorn, solve
+from gemuot_torch.penalties import L2, TV, Between
+from tests.penalty_cases import primal
 
 TAU, EPS = 0.8, 0.15
 _random = np.random.default_rng(0)
@@ -50,6 +52,45 @@ def test_pots_balanced_solvers_are_an_infinite_tau(ot):
     assert_close(exact.plan, ot.emd(a, b, COST), 1e-12)
     assert_close(exact.value, ot.emd2(a, b, COST), 1e-12)
     assert_close(sinkhorn(COST, a, b, tau=math.inf, reg=EPS).plan, ot.sinkhorn(a, b, COST, reg=EPS))
+
+
+@pytest.mark.parametrize("mass", [0.4, None])
+def test_pots_partial_transport_is_a_mass(ot, mass):
+    ours = solve(COST, A, B, mass=mass or min(A.sum(), B.sum()))
+    assert_close(ours.plan, ot.partial.partial_wasserstein(A, B, COST, mass), 1e-12)
+    assert_close(ours.value, ot.partial.partial_wasserstein2(A, B, COST, mass), 1e-12)
+
+
+def test_pots_lagrangian_partial_transport_is_a_lowered_cost(ot):
+    a, b = A / 2, B / 2  # POT takes no mass above 1.
+    plan = ot.partial.partial_wasserstein_lagrange(a, b, COST, reg_m=0.1)
+    assert 0 < plan.sum() < 0.9 * min(a.sum(), b.sum())
+    assert_close(solve(COST - 0.1, a, b, penalty=Between(0, 1)).plan, plan, 1e-12)
+
+
+def test_pots_entropic_partial_transport_has_the_reference_of_ones(ot):
+    plan = ot.partial.entropic_partial_wasserstein(A, B, COST, EPS, 0.8)
+    assert_close(sinkhorn(COST, A, B, mass=0.8, reg=EPS, reference="ones", **TIGHT).plan, plan)
+
+
+def test_pots_total_variation_has_our_objective(ot):
+    theirs = ot.solve(COST, A, B, unbalanced=0.1, unbalanced_type="TV")
+    assert primal(theirs.plan, COST, A, B, TV(0.1)) == pytest.approx(theirs.value)
+    assert 0.9 * theirs.value < solve(COST, A, B, penalty=TV(0.1)).value <= theirs.value
+
+
+def test_pots_squared_penalty_is_l2(ot):
+    theirs, ours = (
+        ot.solve(COST, A, B, unbalanced=TAU, unbalanced_type="L2"),
+        solve(COST, A, B, penalty=L2(TAU)),
+    )
+    assert_close(ours.plan, theirs.plan, 1e-4)
+    assert_close(ours.value, theirs.value)
+    for eta in (0.0, 0.3):
+        plan = ot.unbalanced.mm_unbalanced(A, B, COST, (0.5, 2.0), 0 * COST, 2 * eta, "l2", numItermax=10_000)
+        assert_close(solve(COST, A, B, penalty=(L2(0.5), L2(2.0)), eta=eta, **TIGHT).plan, plan, 1e-5)
+    theirs = ot.solve(COST, A, B, reg=EPS, unbalanced=TAU, unbalanced_type="L2")
+    assert_close(sinkhorn(COST, A, B, penalty=L2(TAU), reg=EPS, **TIGHT).plan, theirs.plan, 1e-4)
 
 
 def _geomloss(x, a=A, b=B, **options):

@@ -13,7 +13,8 @@ import gemuot_torch
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = {name: getattr(gemuot_torch, name) for name in gemuot_torch.__all__}
+PUBLIC = {name: getattr(gemuot_torch, name) for name in gemuot_torch.__all__ if name != "penalties"}
+PUBLIC |= {name: getattr(gemuot_torch.penalties, name) for name in gemuot_torch.penalties.__all__}
 
 
 def samples(page):

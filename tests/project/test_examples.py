@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from examples import colour_transfer, demo, gradient_flow, office_caltech, single_cell
+from examples import colour_transfer, demo, gradient_flow, office_caltech, penalties, single_cell
 from examples.digits import __main__ as digits
 from examples.digits import tasks, training
 
@@ -95,6 +95,17 @@ def test_only_the_balanced_flow_chases_outliers():
     assert scores["balanced OT"][0] == pytest.approx(0.2, abs=0.03)
     assert scores["unbalanced OT"] == (0, 1)
     assert_drawn("gradient_flow")
+
+
+def test_the_penalties_let_outliers_go_as_their_page_says():
+    solutions = penalties.main(["--quick"]).values()
+    balanced, kl, tv, l2, partial, capped = (30 * own.marginal_b[penalties.INLIERS :] for own in solutions)
+    assert balanced.tolist() == pytest.approx([1] * 6)
+    assert (kl.diff() < 0).all() and kl[-1] > 0
+    assert tv.tolist() == pytest.approx([1, 1, 0, 0, 0, 0])
+    assert 1 > l2[0] > l2[1] > 0 == l2[-1]
+    assert partial.sum() + capped.sum() == pytest.approx(0)
+    assert_drawn("penalties")
 
 
 def test_cell_matching_finds_the_branch_that_grows():
