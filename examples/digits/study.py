@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 
+from examples.digits import untuned
 from examples.digits.tasks import Domains, make_task
 from examples.digits.training import Network, Recipe, Trainer, accuracy, clock
 from gemuot_torch import DomainAdaptationLoss
@@ -18,9 +19,11 @@ METHODS = {
     "entropic": "entropic UOT",
     "exact": "exact UOT",
     "quadratic": "UOT, η > 0",
+    "partial": "partial OT",
 }
-# The one setting that is tuned: τ, or for balanced OT, which has none, the weight of its loss.
+# The one setting that is tuned: τ; for balanced OT, which has none, the weight of its loss; or the mass.
 CANDIDATES = {"plain": (0.3, 1.0, 3.0), "partial": (0.03, 0.1, 0.3), "outliers": (0.1, 0.3, 1.0)}
+MASSES = {"plain": (0.5, 0.7, 0.9), "partial": (0.3, 0.4, 0.5), "outliers": (0.3, 0.5, 0.7)}
 COST_WEIGHTS = {"feature_weight": 0.2, "label_weight": 0.4}
 # `reg` and η are set in proportion to τ. The ratio for `reg` is that of Fatras et al. on digits.
 REG_PER_TAU = 0.1
@@ -50,6 +53,8 @@ def transport_loss(
         return None, 0.0
     if method == "balanced":
         return DomainAdaptationLoss(math.inf, **COST_WEIGHTS), strength
+    if method == "partial":
+        return DomainAdaptationLoss(mass=strength, **COST_WEIGHTS), 1.0
     options = {
         "entropic": {"method": "sinkhorn", "reg": REG_PER_TAU * strength, "reference": "ones"},
         "exact": {},
@@ -77,6 +82,13 @@ class Study:
         chosen = Run(setting, method, max(validation, key=validation.__getitem__), 0)
         test = [accuracy(self.network(chosen._replace(seed=seed)), task.test) for seed in range(seeds)]
         return Outcome(chosen, validation, test)
+
+    def untuned_strength(self, method: str) -> float:
+        """The method's one setting for every target."""
+        others = {"source": 0.0, "balanced": untuned.WEIGHT, "partial": untuned.MASS}
+        if method in others:
+            return others[method]
+        return untuned.believable_cost(self._warmed_up(0), self.tasks["plain"].source, **COST_WEIGHTS)
 
     def network(self, run: Run) -> Network:
         if run.method == "source":  # it never sees the target, so one run serves every setting
