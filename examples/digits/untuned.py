@@ -2,7 +2,7 @@
 
 - τ follows the manual's advice, to start at the cost of a match that you would still believe. That is taken
   to be the median cost between two source images of one digit, under the first seed's warmed-up network,
-  to one significant digit.
+  to one significant digit. On USPS it is 0.9.
 - Partial transport moves half of the mass: it trusts no more than that most of the target has a partner.
 - Balanced OT's loss has the weight 1, as every other method's has.
 """
