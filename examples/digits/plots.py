@@ -10,7 +10,9 @@ from examples.digits.study import METHODS, Outcome, Study
 from examples.digits.tasks import SETTINGS
 from examples.digits.training import predict
 
-COLOURS = dict(zip(METHODS, (common.GREY, common.RED, common.ORANGE, common.BLUE, common.SKY), strict=True))
+COLOURS = dict(
+    zip(METHODS, (common.GREY, common.RED, common.ORANGE, common.BLUE, common.SKY, common.GREEN), strict=True)
+)
 
 
 def accuracies(outcomes: list[Outcome]) -> Figure:

@@ -11,7 +11,7 @@ from PIL import Image
 
 from examples import colour_transfer, demo, gradient_flow, office_caltech, penalties, single_cell
 from examples.digits import __main__ as digits
-from examples.digits import tasks, training
+from examples.digits import tasks, training, untuned
 
 
 @pytest.fixture(autouse=True)
@@ -38,12 +38,22 @@ def test_the_demo_solves_three_ways_and_its_loss_falls(capsys):
 
 def test_the_digit_study_runs_every_method_and_resumes(monkeypatch):
     outcomes = digits.main(["--quick"])
-    assert len(outcomes) == 15
+    assert len(outcomes) == 18
     assert min(outcome.test[0] for outcome in outcomes) > 30  # chance is 10 %
     assert Path("out/digits.md").read_text(encoding="utf-8").count("exact UOT") == 3
     assert_drawn("digits")
     monkeypatch.setattr(training.Trainer, "fit", lambda *_: pytest.fail("trained again"))
     assert digits.main(["--quick", "--resume", "--settings", "plain", "--methods", "exact"]) == [outcomes[3]]
+    flags = ["--quick", "--resume", "--untuned", "--settings", "outliers", "--methods", "partial"]
+    assert digits.main(flags) == [outcomes[-1]]
+
+
+def test_the_untuned_tau_is_the_median_cost_within_a_source_class():
+    features, logits = torch.tensor([[0.0], [9.0], [2.0], [3.0]]), torch.zeros(4, 10)
+    network = training.Network()
+    network.forward = lambda _: (features, logits)
+    source = tasks.Labelled(features, torch.tensor([0, 1, 0, 0]))
+    assert untuned.believable_cost(network, source, 1.0, 1.0) == 6  # of 1, 4 and 9, each plus log 10
 
 
 def test_digit_tasks_hold_images_out_and_have_the_stated_targets():
