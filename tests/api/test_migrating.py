@@ -54,15 +54,16 @@ def test_pots_balanced_solvers_are_an_infinite_tau(ot):
     assert_close(sinkhorn(COST, a, b, tau=math.inf, reg=EPS).plan, ot.sinkhorn(a, b, COST, reg=EPS))
 
 
-@pytest.mark.parametrize("mass", [0.4, None])
+@pytest.mark.parametrize("mass", [0.2, None])
 def test_pots_partial_transport_is_a_mass(ot, mass):
-    ours = solve(COST, A, B, mass=mass or min(A.sum(), B.sum()))
-    assert_close(ours.plan, ot.partial.partial_wasserstein(A, B, COST, mass), 1e-12)
-    assert_close(ours.value, ot.partial.partial_wasserstein2(A, B, COST, mass), 1e-12)
+    a, b = A / 2, B / 2  # Without a mass, POT takes no total above 1.
+    ours = solve(COST, a, b, mass=mass or min(a.sum(), b.sum()))
+    assert_close(ours.plan, ot.partial.partial_wasserstein(a, b, COST, mass), 1e-12)
+    assert_close(ours.value, ot.partial.partial_wasserstein2(a, b, COST, mass), 1e-12)
 
 
 def test_pots_lagrangian_partial_transport_is_a_lowered_cost(ot):
-    a, b = A / 2, B / 2  # POT takes no mass above 1.
+    a, b = A / 2, B / 2
     plan = ot.partial.partial_wasserstein_lagrange(a, b, COST, reg_m=0.1)
     assert 0 < plan.sum() < 0.9 * min(a.sum(), b.sum())
     assert_close(solve(COST - 0.1, a, b, penalty=Between(0, 1)).plan, plan, 1e-12)

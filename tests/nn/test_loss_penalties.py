@@ -69,6 +69,7 @@ def test_sets_of_different_sizes_have_the_losses_that_they_have_alone(form, padd
     assert_close(module(sets, y - 0.5), torch.stack([module(x, y - 0.5) for x in sets]))
 
 
+@pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
 def test_a_warm_start_survives_a_change_of_penalty_and_mass(device):
     x, y = draw(device, (2, 8, 2), (2, 6, 2))
     warm = UOTLoss(mass=0.5, warm_start=True, check=False, reduction="none")
@@ -97,7 +98,7 @@ def test_the_divergence_is_0_at_a_set_itself_and_positive_elsewhere(form, device
     assert value < 1e-8 and slope.abs().max() < 1e-3
 
 
-@pytest.mark.filterwarnings("ignore::gemuot_torch.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
 def test_the_divergence_at_a_mass_that_no_plan_has_is_infinite(device):
     options = {"method": "sinkhorn", "reg": 0.2, "debias": True, "check": False, "reduction": "none"}
     losses = uot_loss(*draw(device, (5, 2), (4, 2)), mass=torch.tensor([0.5, 2.0], device=device), **options)

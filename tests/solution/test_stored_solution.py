@@ -126,6 +126,17 @@ def test_a_saved_solution_comes_back_whole(solver, metric, device):
     assert_close(*([getattr(s, name) for name in FIELDS] for s in (loaded, solution)), rtol=1e-14, atol=0)
 
 
+@pytest.mark.parametrize(("reg", "sparse"), [(None, False), (0.5, False), (0.5, True)])
+def test_a_solution_with_a_mass_comes_back_whole(reg, sparse, device):
+    cost, mass = draw(device, (4, 3))[0].detach(), tensor([0.3, 0.8], device=device)
+    cost = cost.to_sparse() if sparse else cost
+    solution = sinkhorn(cost, mass=mass, reg=reg) if reg else solve(cost, mass=mass)
+    loaded = through_a_file(solution)
+    assert solution.state_dict()["format"] == 3 and loaded.multiplier.all()
+    assert_close(*([getattr(s, name) for name in (*FIELDS, "multiplier")] for s in (loaded, solution)))
+    assert_close(loaded.plan.sum((1, 2)), mass.double())
+
+
 @pytest.mark.parametrize("method", ["simplex", "gem-ruot"])
 def test_a_saved_solution_is_a_warm_start_in_any_float_type(method, device):
     cloud = PointCloud(*draw(device, (30, 2), (30, 2)))
