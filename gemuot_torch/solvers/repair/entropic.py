@@ -23,6 +23,7 @@ from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent, log_entries
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.recovery import adopt_empty
+from gemuot_torch.solvers.repair.bounds import Bounds, limits_of, within
 from gemuot_torch.solvers.repair.entropic_aims import firm_range, firm_sides, held, with_one_total
 from gemuot_torch.solvers.repair.rounding import round_to_marginals
 from gemuot_torch.solvers.repair.routing import reroute
@@ -97,7 +98,7 @@ class RepairedPlan:
         if problem.mass is not None:
             firm[:, 0] |= ~firm[:, 1]
         self.fitted, self.rigid = problem.spread(firm), problem if problem.plain else self._rigid(own)
-        factor = (self.rigid.goals / own).where(self.fitted, 1)
+        factor = (self.rigid.goals / own).where(self.fitted & (self.rigid.goals != own), 1)
         self.scale = factor.clamp(max=1).where(both, factor).nan_to_num_(0, 0)
         self.marginals = self._marginals(self.scale) if (self.scale != 1)[problem.live].any() else own
         self.empty = self.fitted & ~both & ~(self.marginals > 0) & (self.rigid.goals > 0)
@@ -144,16 +145,39 @@ class RepairedPlan:
         before = torch.mul(*extra.ends(scale, n)) * before
         after = before + extra.values
         terms = extra.values * (costs - reg * (1 + log_r)) + reg * (after.xlogy(after) - before.xlogy(before))
-        marginals, missed = marginals + extra.sums(n, p.m), None
-        if not p.plain:
-            marginals, missed = snapped(p, marginals)
-        penalty = p.penalty.value_and_gap(marginals, p.goals, self.shown.seen)[0]
-        penalty = penalty if missed is None else penalty.masked_fill(missed, math.inf)
-        return dense + terms.where(extra.values > 0, 0).sum(1) + penalty.where(p.live, 0).sum(1)
+        penalty = self._penalty(marginals + extra.sums(n, p.m))
+        return dense + terms.where(extra.values > 0, 0).sum(1) + penalty
+
+    def _penalty(self, marginals: Tensor) -> Tensor:
+        """With the price of what they miss by rounding, and +inf if they miss more."""
+        p, (seen, multiplier, *_) = self.problem, self.shown
+        if p.plain:
+            return p.penalty.value_and_gap(marginals, p.goals, seen)[0].where(p.live, 0).sum(1)
+        near, missed = snapped(p, marginals)
+        terms = p.penalty.value_and_gap(near, p.goals, seen)[0] + (seen * (marginals - near)).abs()
+        total = terms.masked_fill_(missed, math.inf).where(p.live, 0).sum(1)
+        if p.mass is None:
+            return total
+        return total + (multiplier[:, 0] * (marginals[:, : p.n].sum(1) - p.mass)).abs()
+
+    def _within_limits(self, kept: Tensor, patch: Pairs, wanted: Tensor) -> Pairs:
+        """The patch, rerouted. Forbidden pairs may rule out the aims, so it may use the whole limits."""
+        items = wanted.nonzero()[:, 0]
+        p, aims, has = self.problem.select(items), self.rigid.goals[items], (kept * self.marginals)[items]
+        floor, ceiling = limits_of(p)
+        dear = (p.spread(firm_range(p)[0]) * p.goals == aims) & (floor < aims)
+        low, high = aims.where(dear, floor), aims.where(dear, ceiling)
+        play = p.rounding / 4  # These differences carry the rounding of the whole marginals.
+        rest = Bounds((low * (1 - play) - has).clamp_(min=0), (high * (1 + play) - has).clamp_(min=0))
+        if p.mass is not None:
+            p = replace(p, mass=(p.mass - has[:, : p.n].sum(1)).clamp_(min=0))
+        return patch.replaced(items, within(p, patch.select(items), self.potentials[items], rest).plan)
 
     def _completed(self, kept: Tensor, patch: Pairs, wanted: Tensor) -> Tensor:
         """The value once the patch is rerouted to supply what is missing, or +inf. For `patched` items."""
-        p = self.rigid
+        p = self.problem
+        if not p.plain:
+            return self._value(kept, self._within_limits(kept, patch, wanted)).where(wanted, math.inf)
         allowance = p.allowance.where(wanted[:, None], math.inf)
         patch, stuck, _ = reroute(p, patch, self.potentials, self._missing(kept), allowance)
         return self._value(kept, patch).where(wanted & ~stuck, math.inf)

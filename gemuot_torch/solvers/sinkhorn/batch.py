@@ -93,8 +93,8 @@ def _round(job: Job, spaces: list[Workspace], helpers: int, steps: int) -> int:
     return sum(running)
 
 
-def run(job: Job, running: int, exact: bool, monitor: Monitor) -> None:
-    """Run the items that are not done, `running` in number, until they are. Some side may be `exact`."""
+def run(job: Job, running: int, limited: bool, monitor: Monitor) -> None:
+    """Run the items that are not done, `running` in number, until they are. Some may be `limited`."""
     (_, n, m), dtype = job.costs.shape, job.costs.dtype
     pairs, size = n * m + PAIRS_PER_POINT * (n + m), n * m * dtype.itemsize
     spare = _spare_workspaces(n, m, dtype) if size <= REUSED_BYTES and n + m <= REUSED_POINTS else []
@@ -111,7 +111,7 @@ def run(job: Job, running: int, exact: bool, monitor: Monitor) -> None:
             monitor.report(int(job.items["steps"].max()), float(job.items["gap"].max()), running)
     spare += spaces
     del spare[REUSED_BYTES // size :]
-    if exact:
+    if limited:
         load("solvers.sinkhorn.pricing").price(job)
 
 
@@ -142,7 +142,7 @@ def conclude(job: Job, problem: Problem, settings: Settings, monitor: Monitor) -
         for name, field in zip(PROOF, proof, strict=False):
             job.items[name] = field.numpy()
         job.items["done"], job.items["unpriced"] = ~refused.numpy(), False
-        run(job, int(refused.sum()), problem.plain, monitor)
+        run(job, int(refused.sum()), True, monitor)
         candidate, proof, reason, steps, _ = _outcome(job, problem)
     return Outcome(candidate, proof, verdict(proof, reason), steps)
 
@@ -153,5 +153,5 @@ def solve(problem: Problem, settings: Settings, init: Candidate | None, monitor:
     arrays = [host(own) for own in (*matrices, problem.weights.double(), problem.goals)]
     arrays += [problem.packed, host(problem.cost_size), host(problem.stranded)]
     job = new_job(arrays, settings, problem.tolerances, init and host(init.uv.where(problem.live, 0)))
-    run(job, len(problem), problem.plain and problem.has_exact_side, monitor)
+    run(job, len(problem), problem.has_limits, monitor)
     return conclude(job, problem, settings, monitor)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.precision import MARGINAL_ROUNDING
+from gemuot_torch.core.precision import MARGINAL_ROUNDING, ROUNDING
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.problem.certificate import Certificate, PairTerms, assemble, bounded
 from gemuot_torch.problem.problem import Candidate, Problem
@@ -60,8 +60,12 @@ def priced(
     marginals = guide.marginals.double()
     miss, masses = misses(p, marginals, held(p, marginals, plan.shown.seen))
     near = (miss <= math.sqrt(torch.finfo(p.weights.dtype).eps) * masses).all(1)
-    guide = guide._replace(converged=guide.converged | (near & (guide.gap <= guide.tolerance)))
-    loose = plan.patched[:, 0] & guide.converged & (upper - plan.lower > REPAIR_SHARE * guide.tolerance)
+    gap = guide.gap if p.plain else upper - plan.lower
+    guide = guide._replace(converged=guide.converged | (near & (gap <= guide.tolerance)))
+    if not p.plain:  # A large multiplier or τ makes the plan's own value a poor measure of so small a miss.
+        guide = guide._replace(value=guide.value.masked_fill(guide.converged, -math.inf))
+    allowed = (REPAIR_SHARE if p.plain else 1.0) * guide.tolerance
+    loose = plan.patched[:, 0] & guide.converged & (upper - plan.lower > allowed)
     if loose.any():
         upper = upper.fmin(plan.refined(upper - plan.lower, loose))
     proof = bounded(guide, constant + upper, constant + plan.lower)
@@ -143,11 +147,13 @@ class Sinkhorn(Solver):
         miss, masses = misses(p, marginals, aims)
         met = (miss <= self._allowance(masses, exponents)).all(1)
         # The misses' term of the gap, <uv, excess>, counts by its size. Until the marginals are met, its
-        # parts may not cancel either, or luck would pass for progress.
+        # parts may not cancel either, or luck would pass for progress. After that, a general problem leaves it to
+        # `priced`, since scaling the plan takes most of it away.
         parts = seen * (marginals - aims).where(marginals != aims, 0)
         if p.mass is not None:
             parts = torch.cat([parts, multiplier * (mass - p.mass)[:, None]], 1)
-        unsigned = parts.sum(1).abs().where(met, parts.abs().sum(1))
+        unsigned = (parts.sum(1).abs() * p.plain).where(met, parts.abs().sum(1))
+        size = size + ((sizes - uv.abs()) * marginals).sum(1)
         proof = assemble(p, uv, aims, PairTerms(spent, entropy, 2 * doubt + unsigned, size), met)
         return proof._replace(marginals=marginals.to(p.weights.dtype))
 
@@ -165,6 +171,19 @@ class Sinkhorn(Solver):
         eps = torch.finfo(self.problem.weights.dtype).eps
         allowed = eps * (MARGINAL_ROUNDING * masses + EXPONENT_ROUNDING * size[:, None] / self.reg)
         return allowed.clamp((0 if self.problem.plain else NEAR_ENOUGH) * masses, math.sqrt(eps) * masses)
+
+
+def _needed_shift(problem: Problem, uv: Tensor) -> Tensor:
+    """The best shift, unless the sides differ by the weights' rounding.
+
+    Under TV that alone would move the potentials by τ, and so cost the plan its digits.
+    """
+    if problem.mass is not None:
+        return problem.best_shift(uv)
+    asked = problem.penalty.targets(problem.goals, uv.double())
+    least, most = (problem.side_sums(own.where(problem.live, 0)) for own in asked)
+    apart = (least > most.flip(1) * (1 + ROUNDING * torch.finfo(uv.dtype).eps)).any(1, keepdim=True)
+    return problem.best_shift(uv).where(apart | problem.balanced, 0)
 
 
 class AcceleratedSinkhorn(Sinkhorn):
@@ -196,7 +215,7 @@ class AcceleratedSinkhorn(Sinkhorn):
         if (
             not p.plain and self.steps % self.interval == 0
         ):  # With no closed form, it takes longer than a step.
-            shift = p.best_shift(uv) * p.direction * p.live
+            shift = _needed_shift(p, uv) * p.direction * p.live
             self.previous, self.uv = self.previous + shift, uv + shift
         self.steps += 1
         self.present = (ANNEALING * self.present).maximum(self.final).where(self.age == 0, self.present)

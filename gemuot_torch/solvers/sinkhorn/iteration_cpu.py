@@ -12,9 +12,10 @@ from numpy import ndarray as Array
 from gemuot_torch.core.compiled.jit import REORDER, by_type, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.pairs import _STRIDES
+from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.problem.certificate_cpu import scale
 from gemuot_torch.problem.penalties import kl_cpu
-from gemuot_torch.problem.penalties.curve_cpu import Curve, balancing_shift, corners
+from gemuot_torch.problem.penalties.curve_cpu import Curve, asks, balancing_shift, corners
 from gemuot_torch.problem.penalties.kl_cpu import item_shift, target
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.solvers.sinkhorn.fitting import admit, fit_side, has_mass
@@ -146,6 +147,22 @@ def _shift_plain(penalty: Array, job: Job, space: Workspace, k: int, momentum: f
 
 
 @subroutine()
+def _asked(curve: Curve, w: Array, uv: Array) -> tuple[float, float]:
+    least = most = 0.0
+    for k in range(len(w)):
+        low, high = asks(curve, w[k], uv[k])
+        least, most = (least + low, most + high) if w[k] > 0 else (least, most)
+    return least, most
+
+
+@subroutine()
+def _needed_shift(left: Curve, right: Curve, w: Array, uv: Array, n: int, eps: float) -> float:
+    rows, columns, margin = _asked(left, w[:n], uv[:n]), _asked(right, w[n:], uv[n:]), 1 + ROUNDING * eps
+    apart = rows[0] > columns[1] * margin or columns[0] > rows[1] * margin
+    return balancing_shift(left, right, w, uv, n) if apart else 0.0
+
+
+@subroutine()
 def _shift_curves(penalty: Array, job: Job, space: Workspace, k: int, momentum: float) -> float:
     """Once a cycle, and with the iterate, so that it adds nothing to the momentum."""
     state, own, points, n = space.state[0], space.points, job.points[k], space.state[0].n
@@ -158,7 +175,7 @@ def _shift_curves(penalty: Array, job: Job, space: Workspace, k: int, momentum: 
         if exact or left.mass >= 0:
             shift = _centring_shift(weights, trial, n)
         else:
-            shift = balancing_shift(left, right, job.goals[k], trial, n)
+            shift = _needed_shift(left, right, job.goals[k], trial, n, state.eps)
         _move(trial, weights, n, shift)
         _move(points[UV], weights, n, shift)
     return agreement if state.reg == job.rules.reg else 0.0

@@ -16,8 +16,10 @@ from gemuot_torch.solvers.sinkhorn.workspace import (
     BEST,
     BEST_EXPONENTS,
     BEST_MARGINALS,
+    BEST_SEEN,
     EXPONENTS,
     MARGINALS,
+    SEEN,
     TRIAL,
     Job,
     Rules,
@@ -37,7 +39,8 @@ def _keep(job: Job, space: Workspace, k: int, proof: Proof, proved: bool) -> Non
     item.proved, item.converged = proved, proved and _converged(proof)
     for point in range(own.shape[1]):
         own[BEST, point], own[BEST_MARGINALS, point] = trial[TRIAL, point], trial[MARGINALS, point]
-        own[BEST_EXPONENTS, point] = trial[EXPONENTS, point]
+        own[BEST_SEEN, point], own[BEST_EXPONENTS, point] = trial[SEEN, point], trial[EXPONENTS, point]
+    item.multiplier = space.state[0].multiplier
 
 
 @subroutine(forceinline=True)

@@ -3,7 +3,8 @@
 # The accelerated form's reg shrinks by this factor after a stage of this many steps. Any faster, and the
 # potentials fall behind. Within a stage, the compiled iteration keeps its kernel.
 ANNEALING, STAGE = 0.5, 3
-# The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance.
+# The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance; or,
+# where the problem is not plain, of over all of it.
 REPAIR_SHARE = 0.2
 # Bounds and a given mass count as met within this share of the plan's mass, or what rounding explains.
-NEAR_ENOUGH = 1e-9
+NEAR_ENOUGH = 1e-10

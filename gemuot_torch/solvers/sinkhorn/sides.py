@@ -7,13 +7,12 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, by_type, subroutine
-from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.problem.penalties import curve_cpu, kl_cpu
 from gemuot_torch.problem.penalties.curve_cpu import Curve
-from gemuot_torch.solvers.repair.entropic_aims import DEAR
+from gemuot_torch.solvers.repair.entropic_aims_cpu import held, is_firm
 from gemuot_torch.solvers.sinkhorn.schedule import NEAR_ENOUGH
-from gemuot_torch.solvers.sinkhorn.workspace import MARGINALS, SHOWN, TRIAL, Job, Workspace
+from gemuot_torch.solvers.sinkhorn.workspace import MARGINALS, SEEN, TRIAL, WORK, Job, Workspace
 
 
 class Side(NamedTuple):
@@ -21,8 +20,8 @@ class Side(NamedTuple):
 
     value: float  # The penalty, plus <p, uv>.
     gap: float  # At the aims.
-    signed: float  # What p − aim and a missed mass add to the gap.
-    unsigned: float  # The same, with each term by its size.
+    signed: float  # What p − aim and a missed mass add to the gap once they are met.
+    unsigned: float  # And before, with each term by its size.
     mass: float  # of the weights
     moved: float
     size: float  # <p, |uv|>
@@ -73,30 +72,30 @@ def _curve_side(curve: Curve, job: Job, space: Workspace, k: int, side: int) -> 
     state, n = space.state[0], space.state[0].n
     first, stop = (n, job.goals.shape[1]) if side else (0, n)
     price, near = 0.0 if side else state.multiplier, math.sqrt(state.eps)
-    low, high = curve_cpu.corners(curve, 1.0)
-    firm = (low > 0 or high < math.inf) and curve.tau >= DEAR * job.cost_size[k]
-    low, high = (low, high) if curve.wall == math.inf else (0.0, math.inf)
-    value = gap = signed = unsigned = mass = moved = size = miss = off = lost = lost_mass = 0.0
+    firm = is_firm(curve, job.cost_size[k])
+    value = gap = unsigned = mass = moved = size = miss = off = lost = lost_mass = 0.0
     for point in range(first, stop):
-        p, w, uv = space.points[MARGINALS, point], job.goals[k, point], space.points[SHOWN, point]
+        p, w, seen = space.points[MARGINALS, point], job.goals[k, point], space.points[SEEN, point]
         if w > 0:
-            least, most = curve_cpu.asks(curve, w, uv - price)
-            held = firm and least == most and abs(p - least) <= near * least < math.inf
-            aim = least if held else greater(lesser(p, high * w), low * w)
-            own_value, own_gap = curve_cpu.value_and_gap(curve, aim, w, uv - price)
-            value, lost = add_exactly(value, lost, own_value + p * uv)
+            aim = held(curve, near, p, w, seen) if firm else p
+            own_value, own_gap = curve_cpu.value_and_gap(curve, aim, w, seen)
+            value, lost = add_exactly(value, lost, own_value + p * (seen + price))
             moved, lost_mass = add_exactly(moved, lost_mass, p)
-            part, gap, mass = (uv - price) * (p - aim), gap + own_gap, mass + job.weights[k, point]
-            signed, unsigned, off = signed + part, unsigned + abs(part), off + abs(p - aim)
-            size += p * (abs(uv - price) + abs(price))
-            miss += abs(p - least) if curve_cpu.is_smooth(curve) else own_gap / curve.tau
+            gap, mass = gap + own_gap, mass + job.weights[k, point]
+            unsigned, off = unsigned + abs(seen * (p - aim)), off + abs(p - aim)
+            size += p * (abs(seen) + abs(price))
+            smooth = curve_cpu.is_smooth(curve)
+            miss += abs(p - curve_cpu.asks(curve, w, seen)[0]) if smooth else own_gap / curve.tau
     moved += lost_mass
     if curve.mass >= 0:
-        part, off, firm = price * (moved - curve.mass), off + abs(moved - curve.mass), True
-        signed, unsigned = signed + part, unsigned + abs(part)
+        unsigned, off, firm = (
+            unsigned + abs(price * (moved - curve.mass)),
+            off + abs(moved - curve.mass),
+            True,
+        )
     value, miss = value + lost, miss + off
     return Side(
-        value, gap, signed, unsigned, mass, moved, size, miss, off, moved, NEAR_ENOUGH, curve.forfeit, firm
+        value, gap, 0.0, unsigned, mass, moved, size, miss, off, moved, NEAR_ENOUGH, curve.forfeit, firm
     )
 
 
@@ -114,9 +113,10 @@ def _show_curves(penalty: Array, job: Job, space: Workspace, k: int) -> int:
     state.multiplier = np.float64(np.float32(left + right)) if state.single else left + right
     for point in range(len(uv)):
         seen = uv[point] - (left if point < n else right)
-        seen = np.float64(np.float32(seen)) if state.single else seen
-        space.points[SHOWN, point] = seen + (state.multiplier if point < n else 0.0)
-    return SHOWN
+        seen = (np.float64(np.float32(seen)) if state.single else seen) if w[point] > 0 else 0.0
+        space.points[SEEN, point] = seen
+        space.points[WORK, point] = seen + (state.multiplier if point < n else 0.0)
+    return WORK
 
 
 side_sums, show = by_type(_plain_side, _curve_side), by_type(_show_plain, _show_curves)

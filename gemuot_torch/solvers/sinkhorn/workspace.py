@@ -33,13 +33,13 @@ def _record(reals: str, integers: str, flags: str) -> np.dtype:
 # `proved`; `unpriced` says that an exact side has yet to add its price. Its next proposal is `due` at that
 # step, or as soon as it has `settled`, which is once. The prices are each side's last multiplier of a mass.
 ITEM = _record(
-    "reach t change anchored constant record value transport_cost gap tolerance price_a price_b",
+    "reach t change anchored constant record value transport_cost gap tolerance multiplier price_a price_b",
     "steps due record_step reason",
     "begun done settled balanced proved unpriced converged met",
 )
 # A workspace, and the pass that it is making: see `gibbs`. A sweep may first `refill` the kernel or `square`
 # it. It sums the `rows`, the `columns` or both, and may `fit` the rows in between, to potentials that are
-# `rounded` to float32 or not. `multiplier` is that of the shown potentials.
+# `rounded` to float32 or not. `multiplier` goes with SEEN.
 STATE = _record(
     "eps height depth reg multiplier lift",
     "n block item matrix weak",
@@ -49,12 +49,12 @@ STATE = _record(
 TALLY = _record("level mass spent size", "", "")
 
 # The rows of `Job.points`: the iterate and the one before, the anchors of the kernel, and then the best
-# proposal's potentials, marginals and `exponent`.
-UV, PREVIOUS, ANCHORS, BEST, BEST_MARGINALS, BEST_EXPONENTS = range(6)
+# proposal's potentials, marginals, SEEN and `exponent`.
+UV, PREVIOUS, ANCHORS, BEST, BEST_MARGINALS, BEST_SEEN, BEST_EXPONENTS = range(7)
 # The rows of `Workspace.points`. A point's TILT is the log of its factor in the reference, or −inf if it is
 # removed, and its OFFSET the log of its goal over that factor. TRIAL is the potentials that are being fitted.
-# With a CURVE, SHOWN is those as the user will get them.
-TILT, OFFSET, TRIAL, SOFTMIN, LEAST, WORK, MARGINALS, SHOWN, EXPONENTS = range(9)
+# With a CURVE, SEEN is those as the user will get them, less a mass's multiplier.
+TILT, OFFSET, TRIAL, SOFTMIN, LEAST, WORK, MARGINALS, SEEN, EXPONENTS = range(9)
 # The rows of `Workspace.lines`: the columns' anchors and scalings, scratch space, and each part's sums.
 BASES, SCALINGS, GATHERED, LOWEST, TOTALS, SUMS = range(6)
 
@@ -86,7 +86,7 @@ class Job(NamedTuple):
     stranded: Array  # (B, 2)
     log_weights: Array  # (B, n + m)
     items: Array  # (B,) ITEM
-    points: Array  # (B, 6, n + m)
+    points: Array  # (B, 7, n + m)
     tickets: Array  # (1,): the next item to hand out
     rules: Rules
 
