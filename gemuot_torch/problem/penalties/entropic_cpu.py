@@ -16,30 +16,42 @@ from gemuot_torch.problem.penalties.l2 import OMEGA_FLOOR, OMEGA_STEPS
 # From a good start the search for a multiplier takes two or three of Newton's steps. After so many, every
 # other step is a halving, and the rest are enough of those for any two float64 numbers.
 NEWTON_STEPS, SEARCH_STEPS = 8, 4400
-
-
-@subroutine(forceinline=True)
-def _omega(t: float) -> float:
-    t = greater(t, OMEGA_FLOOR)
-    small = exponential(-abs(t))
-    z = greater(t, 0.0) + (logarithm(1 + small) if small > 1e-8 else small)
-    z *= 1 - logarithm(1 + z) / (2 + z)
-    for _ in range(OMEGA_STEPS):
-        z += z / (1 + z) * (t - z - logarithm(z))
-    return z
+# Below this, x is nearer to log(1 + x) than the logarithm of the rounded sum is.
+TINY_START = 1e-8
 
 
 @subroutine()
-def proximal(curve: Curve, log_w: Array, uv: Array, reg: float, price: float) -> None:
-    """Update uv in place. The penalty sees it less the `price`, which is a given mass's multiplier or 0."""
-    if curve.give > 0:
-        lift, rate = math.log(curve.tau) - math.log(reg), 1 / reg
-        for k in range(len(uv)):
-            stiffness = exponential(log_w[k] + lift)
-            z = _omega(log_w[k] + lift + (stiffness - uv[k] * rate))
-            stiff = (z > 1) & (stiffness > 1)
-            uv[k] = uv[k] + reg * logarithm(z / stiffness) if stiff else reg * (stiffness - z)
-        return
+def _omega(t: Array, z: Array) -> None:
+    """In short loops, since one long chain of logarithms would leave the processor waiting."""
+    for k in range(len(t)):
+        z[k] = exponential(-abs(t[k]))
+    for k in range(len(t)):
+        log = logarithm(1 + z[k])
+        z[k] = greater(t[k], 0.0) + (log if z[k] > TINY_START else z[k])
+    for k in range(len(t)):
+        z[k] *= 1 - logarithm(1 + z[k]) / (2 + z[k])
+    for _ in range(OMEGA_STEPS):
+        for k in range(len(t)):
+            z[k] += z[k] / (1 + z[k]) * (t[k] - z[k] - logarithm(z[k]))
+
+
+@subroutine()
+def squared_proximal(curve: Curve, log_w: Array, uv: Array, reg: float, stiffness: Array, z: Array) -> None:
+    """Update uv in place, for a curve that has `give`. The other three vectors are written over."""
+    lift, rate = math.log(curve.tau) - math.log(reg), 1 / reg
+    for k in range(len(uv)):
+        stiffness[k] = exponential(log_w[k] + lift)
+    for k in range(len(uv)):
+        log_w[k] = greater(log_w[k] + lift + (stiffness[k] - uv[k] * rate), OMEGA_FLOOR)
+    _omega(log_w, z)
+    for k in range(len(uv)):
+        near, far = uv[k] + reg * logarithm(z[k] / stiffness[k]), reg * (stiffness[k] - z[k])
+        uv[k] = near if lesser(z[k], stiffness[k]) > 1 else far
+
+
+@subroutine()
+def proximal(curve: Curve, uv: Array, reg: float, price: float) -> None:
+    """The same for any other curve, which sees uv less the `price`: a given mass's multiplier, or 0."""
     low, high, wall = reg * math.log(curve.low), reg * math.log(curve.high), curve.wall
     damping = 1 / (1 + reg * curve.softness)
     for k in range(len(uv)):

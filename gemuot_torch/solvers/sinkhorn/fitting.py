@@ -9,7 +9,18 @@ from gemuot_torch.core.compiled.jit import by_type, subroutine
 from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.problem.penalties import entropic_cpu, kl_cpu
 from gemuot_torch.problem.penalties.curve_cpu import Curve, lowest
-from gemuot_torch.solvers.sinkhorn.workspace import OFFSET, SOFTMIN, TILT, TRIAL, WORK, Job, Record, Workspace
+from gemuot_torch.solvers.sinkhorn.workspace import (
+    MARGINALS,
+    OFFSET,
+    SEEN,
+    SOFTMIN,
+    TILT,
+    TRIAL,
+    WORK,
+    Job,
+    Record,
+    Workspace,
+)
 
 
 @subroutine()
@@ -50,7 +61,12 @@ def _admit_plain(tau: float, state: Record, points: Array, first: int, stop: int
 
 @subroutine()
 def _update(curve: Curve, state: Record, points: Array, first: int, stop: int, price: float) -> None:
-    entropic_cpu.proximal(curve, points[WORK, first:stop], points[TRIAL, first:stop], state.reg, price)
+    uv, log_w = points[TRIAL, first:stop], points[WORK, first:stop]
+    if curve.give > 0:  # No proposal is being scored, so its rows are free.
+        stiffness, z = points[SEEN, first:stop], points[MARGINALS, first:stop]
+        entropic_cpu.squared_proximal(curve, log_w, uv, state.reg, stiffness, z)
+    else:
+        entropic_cpu.proximal(curve, uv, state.reg, price)
     _admit_curve(curve, state, points, first, stop)
 
 
