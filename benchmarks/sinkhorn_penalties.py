@@ -29,7 +29,11 @@ def _moved(solution: Solution) -> float:
     return solution.marginal_a.sum(-1).mean().item()
 
 
-def _matched(solve: Callable[..., Solution], kind: type, mass: float) -> Any:
+def _bounds(odds: float) -> Between:
+    return Between(odds / (1 + odds), 1.5)
+
+
+def _matched(solve: Callable[..., Solution], kind: Callable[[float], Any], mass: float) -> Any:
     """The penalty of this kind that moves about this mass."""
     low, high = 1e-4, 1e6
     for _ in range(10):
@@ -43,8 +47,8 @@ def calls(case: Case, reg: float) -> list[Callable[[], Solution]]:
     solve = partial(sinkhorn, *(own.squeeze(0) for own in (case.cost, case.a, case.b)), reg=reg)
     mass = _moved(solve(tau=case.tau))
     forms: list[dict[str, Any]] = [{"tau": case.tau}]
-    forms += [{"penalty": _matched(solve, kind, mass)} for kind in (TV, L2)]
-    forms += [{"penalty": Between(mass, 1.5)}, {"mass": mass}, {"penalty": KL(case.tau), "mass": mass}]
+    forms += [{"penalty": _matched(solve, kind, mass)} for kind in (TV, L2, _bounds)]
+    forms += [{"mass": mass}, {"penalty": KL(case.tau), "mass": mass}]
     return [partial(solve, **form) for form in forms]
 
 

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from benchmarks import sinkhorn as benchmark
+from benchmarks import sinkhorn_penalties
 from gemuot_torch import sinkhorn
 
 
@@ -23,3 +24,9 @@ def test_the_quick_run_times_pot_in_every_contest(tmp_path, monkeypatch):
     ratios = [float(line.split("|")[-3]) for line in lines if line.startswith("| clouds")]
     assert len(ratios) == len(benchmark.CONTESTS) * len(benchmark.TOLERANCES)
     assert all(0 < ratio < math.inf for ratio in ratios)
+
+
+def test_each_penalty_is_timed_at_the_mass_that_kl_moves():
+    found = [call() for call in sinkhorn_penalties.calls(benchmark.draw("clouds", (1, 9, 7), 0.3), 0.03)]
+    moved = [solution.marginal_a.sum().item() for solution in found]
+    assert moved == pytest.approx([moved[0]] * (1 + len(sinkhorn_penalties.NAMES)), rel=0.1)

@@ -123,3 +123,61 @@ def test_every_output_has_its_gradient_in_every_input(name, reference, device):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         assert torch.autograd.gradcheck(outputs, inputs, eps=1e-4, atol=1e-5, fast_mode=True)
+
+
+def test_second_derivatives_follow_the_multiplier_on_a_sparse_cost(device):
+    cost, a, b = on(device, generic(6, 5, 4))
+    sparse = (cost * (cost < cost.quantile(0.8))).to_sparse()
+
+    def outputs(a, mass):
+        solution = sinkhorn(sparse, a, b, mass=mass, reg=0.2, rtol=0)
+        return torch.stack([solution.value, solution.marginal_a.square().sum()])
+
+    inputs = a.requires_grad_(), cost.new_tensor(0.8, requires_grad=True)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert torch.autograd.gradgradcheck(outputs, inputs, eps=1e-4, atol=1e-5, fast_mode=True)
+
+
+@pytest.mark.parametrize("barrier", [math.inf, 1e9, "sparse"])
+@pytest.mark.parametrize("name", ["Between-Between", "partial"])
+def test_the_repair_keeps_within_classes_that_cannot_trade_mass(name, barrier, device):
+    cost, a, b = on(device, generic(7, 10, 8))
+    apart = (torch.arange(10)[:, None] % 2 != torch.arange(8) % 2).to(device)
+    best = optimum(cost.masked_fill(apart, math.inf), a, b, **FORMS[name], reg=REG).value
+    cost = (cost * ~apart).to_sparse() if barrier == "sparse" else cost.masked_fill(apart, barrier)
+    solution, early = (sinkhorn(cost, a, b, **FORMS[name], reg=REG, max_iter=limit) for limit in (None, 12))
+    assert solution.converged and early.gap < 1
+    assert_brackets(solution, best)
+    assert_brackets(early, best)
+
+
+@pytest.mark.parametrize("reference", ["product", "ones"])
+@pytest.mark.parametrize("name", ["TV-L2", "L2-TV"])
+def test_a_real_point_of_weight_0_receives_mass_unless_the_reference_forbids_it(name, reference, device):
+    cost, a, b = on(device, generic(8))
+    a[0] = b[1] = 0
+    cost[0], options = -0.4, FORMS[name] | {"reg": REG, "reference": reference, "padding": False}
+    solution, best = sinkhorn(cost.requires_grad_(), a, b, **options), optimum(cost, a, b, **options)
+    assert solution.converged and bool(solution.marginal_a[0] > 1e-3) == (reference == "ones")
+    assert_brackets(solution, best.value)
+    np.testing.assert_allclose(to_numpy(solution.plan), best.plan, atol=2e-4)
+    torch.testing.assert_close(torch.autograd.grad(solution.value, cost)[0], solution.plan)
+
+
+def test_a_large_tv_gives_the_balanced_plan_though_float32_masses_differ_by_rounding(device):
+    cost = generic(9, 12, 10, torch.float32)[0].to(device)
+    solution, balanced = sinkhorn(cost, penalty=TV(300.0), reg=REG), sinkhorn(cost, tau=math.inf, reg=REG)
+    assert solution.converged
+    torch.testing.assert_close(solution.plan, balanced.plan, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "penalty", [KL(0.4), TV(0.3), L2(1e-9), L2(3.0), L2(1e12), Between(0.4, 1.3)], ids=str
+)
+def test_after_the_proximal_step_the_marginal_is_one_that_is_asked_for(penalty):
+    formulas = penalty._formulas(*(torch.tensor(own, dtype=torch.float64) for own in vars(penalty).values()))
+    uv, w = torch.linspace(-3, 3, 61, dtype=torch.float64), torch.tensor([[1e-3], [2.0]], dtype=torch.float64)
+    found = formulas.proximal(w, uv, 0.2)
+    marginal = w * ((found - uv) / 0.2).exp()
+    torch.testing.assert_close(marginal, marginal.clamp(*formulas.targets(w, found)), rtol=1e-12, atol=1e-15)

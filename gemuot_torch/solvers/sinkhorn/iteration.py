@@ -147,8 +147,8 @@ class Sinkhorn(Solver):
         miss, masses = misses(p, marginals, aims)
         met = (miss <= self._allowance(masses, exponents)).all(1)
         # The misses' term of the gap, <uv, excess>, counts by its size. Until the marginals are met, its
-        # parts may not cancel either, or luck would pass for progress. After that, a general problem leaves it
-        # to `priced`, since scaling the plan takes most of it away.
+        # parts may not cancel either, or luck would pass for progress. After that, a general problem leaves
+        # it to `priced`, since scaling the plan takes most of it away.
         parts = seen * (marginals - aims).where(marginals != aims, 0)
         if p.mass is not None:
             parts = torch.cat([parts, multiplier * (mass - p.mass)[:, None]], 1)
