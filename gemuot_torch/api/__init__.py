@@ -106,8 +106,8 @@ def solve(
     def prepare() -> Call:
         return make_call(cost, a, b, tau, eta, settings(), penalty, mass)
 
-    if init is group is penalty is mass is None and (
-        solution := solve_directly(cost, a, b, tau, eta, settings)
+    if init is group is None and (
+        solution := solve_directly(cost, a, b, (tau, penalty, mass), eta, settings)
     ):
         return solution
     return _solve_anywhere(cost, prepare, init, group)

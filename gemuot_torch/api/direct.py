@@ -5,6 +5,7 @@ to `make_call`.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.sparse import ordered_arrays
 from gemuot_torch.core.tracing import differentiating, intercepted, untraced
+from gemuot_torch.problem.penalties.curves import as_curves
+from gemuot_torch.problem.penalties.public import PARTIAL, Choice
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.engine import suits_host
@@ -45,7 +48,7 @@ class Plain(NamedTuple):
 
     a: Array | None  # None for the default
     b: Array | None
-    taus: tuple[float, float]
+    sides: tuple[Any, Any]  # See `plain_sides`.
     settings: Settings
     monitor: Monitor
 
@@ -60,7 +63,7 @@ class Plain(NamedTuple):
         a, b, eps = self.weights(n, m, costs.dtype)
         costs = costs.reshape(-1, n, m)
         screen = load("problem.screening_cpu").screen
-        held = screen(costs, np.arange(len(costs), dtype=np.int64), a, b, *self.taus, batch, eps)
+        held = screen(costs, np.arange(len(costs), dtype=np.int64), a, b, *self.sides, batch, eps)
         if not held.ordinary:
             return None
         return load("solvers.simplex.ordinary").solve(held, self.settings, batch, self.monitor)
@@ -85,7 +88,32 @@ def plain_taus(tau: Any, eta: Any) -> tuple[float, float] | None:
     return taus if len(taus) == 2 and type(taus[0]) in _NUMBERS and type(taus[1]) in _NUMBERS else None
 
 
-def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings: Settings) -> Plain | None:
+@lru_cache(maxsize=16)
+def _packed(left: Choice, right: Choice, mass: float | None) -> tuple[Any, Any] | None:
+    kinds: Any = [own._formulas(*map(np.float64, vars(own).values())) for own in (left, right)]  # type: ignore[arg-type]
+    if mass is None and all(own.exponential for own in kinds):
+        return kinds[0].tau, kinds[1].tau
+    if mass is not None and not (type(left) is type(right) and kinds[0].takes_mass):
+        return None
+    with np.errstate(all="ignore"):  # Bad parameters are refused later.
+        return as_curves((), kinds[0].curve(), mass), as_curves((), kinds[1].curve(), mass)
+
+
+def plain_sides(terms: tuple[Any, Any, Any], eta: Any) -> tuple[Any, Any] | None:
+    """As `plain_taus`, from `tau`, `penalty` and `mass`: the two sides' τ, or else their CURVEs."""
+    tau, penalty, mass = terms
+    if penalty is None and mass is None:
+        return plain_taus(tau, eta)
+    if tau is not None or plain_taus(1, eta) is None or not (mass is None or type(mass) in _NUMBERS):
+        return None
+    sides = penalty if type(penalty) is tuple else (PARTIAL if penalty is None else penalty,) * 2
+    for own in sides:
+        if not (isinstance(own, Choice) and all(type(value) in _NUMBERS for value in vars(own).values())):
+            return None
+    return _packed(*sides, mass) if len(sides) == 2 else None
+
+
+def as_plain(a: Any, b: Any, n: int, m: int, penalties: tuple[Any, Any], settings: Settings) -> Plain | None:
     sides = []
     for given, size in ((a, n), (b, m)):
         weights = None if given is None else plain_array(given, 1)
@@ -93,39 +121,39 @@ def as_plain(a: Any, b: Any, n: int, m: int, taus: tuple[float, float], settings
             return None
         sides.append(weights)
     suits = suits_host(settings) and kernels_wanted()
-    return Plain(sides[0], sides[1], taus, settings, Monitor(settings)) if suits else None
+    return Plain(sides[0], sides[1], penalties, settings, Monitor(settings)) if suits else None
 
 
-def _solve_sparse(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
+def _solve_sparse(cost: Any, a: Any, b: Any, sides: Any, options: Callable[[], Settings]) -> Solution | None:
     entries = ordered_arrays(cost, MOST_COPIED)
     if entries is None or (values := plain_array(entries[2], 1)) is None:
         return None
     n, m = cost.shape
-    if (rest := as_plain(a, b, n, m, taus, options())) is None:
+    if (rest := as_plain(a, b, n, m, sides, options())) is None:
         return None
     a, b, eps = rest.weights(n, m, values.dtype)
     lists = entries[0][None], entries[1][None], values.copy()[None], np.zeros(1, np.int64)
     solve = load("solvers.simplex.sparse").solve_ordinary
-    result = solve(lists, (n, m), (a, b, *taus), eps, rest.settings, rest.monitor)
+    result = solve(lists, (n, m), (a, b, *sides), eps, rest.settings, rest.monitor)
     return None if result is None else Solution(result.value, result, rest.settings.method)
 
 
 @untraced
-def _solve(cost: Any, a: Any, b: Any, taus: Any, options: Callable[[], Settings]) -> Solution | None:
+def _solve(cost: Any, a: Any, b: Any, sides: Any, options: Callable[[], Settings]) -> Solution | None:
     costs = plain_array(cost, 2)
     if costs is None:
-        return _solve_sparse(cost, a, b, taus, options)
+        return _solve_sparse(cost, a, b, sides, options)
     if not 0 < costs.size <= (MOST_ENTRIES if costs.flags.carray else MOST_COPIED):
         return None
-    if (rest := as_plain(a, b, len(costs), costs.shape[1], taus, options())) is None:
+    if (rest := as_plain(a, b, len(costs), costs.shape[1], sides, options())) is None:
         return None
     result = rest.solve(costs if costs.flags.carray else costs.copy())  # Other kinds would compile anew.
     return None if result is None else Solution(result.value, result, rest.settings.method)
 
 
 def solve_directly(
-    cost: Any, a: Any, b: Any, tau: Any, eta: Any, options: Callable[[], Settings]
+    cost: Any, a: Any, b: Any, terms: tuple[Any, Any, Any], eta: Any, options: Callable[[], Settings]
 ) -> Solution | None:
     """What `solve` gives, or None if the call must go the general way."""
-    taus = plain_taus(tau, eta)
-    return None if taus is None else _solve(cost, a, b, taus, options)
+    sides = plain_sides(terms, eta)
+    return None if sides is None else _solve(cost, a, b, sides, options)

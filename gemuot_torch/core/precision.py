@@ -18,6 +18,8 @@ SUM_ROUNDING = 16 * torch.finfo(torch.float64).eps
 GAP_MARGIN = 1 + 16 * SUM_ROUNDING
 # A point's mass counts as rounding within this many machine epsilons of itself, and one for each term summed.
 MARGINAL_ROUNDING = 64.0
+# Weights are taken to have come through float32 at best: through a sum, a division or a softmax.
+WEIGHT_ROUNDING = MARGINAL_ROUNDING * MACHINE_EPS["f"]
 # Room, as a log, between the largest mass that a negative cost may create and the dtype's largest number.
 OVERFLOW_MARGIN = 12.0
 

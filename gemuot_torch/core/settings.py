@@ -104,6 +104,10 @@ class Settings:
     def has_tolerance(self) -> bool:
         return self.rtol is not None or self.atol is not None
 
+    @property
+    def has_limits(self) -> bool:
+        return self.max_iter is not None or self.time_limit is not None
+
     def tolerances(self, dtype: torch.dtype, method: str) -> tuple[float, float, float]:
         """`atol`, then `rtol` for items with η = 0 and for items with η > 0."""
         if self.has_tolerance:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gemuot_torch.api.direct import MOST_ENTRIES, as_plain, plain_taus
+from gemuot_torch.api.direct import MOST_ENTRIES, as_plain, plain_sides
 from gemuot_torch.autodiff.attach import SAVED, pull_value
 from gemuot_torch.autodiff.value import Gradients
 from gemuot_torch.core.pairs import Pairs
@@ -63,23 +63,22 @@ def _are_plain(x: Any, y: Any) -> bool:
 
 @untraced
 def _value(
-    x: Any, y: Any, a: Any, b: Any, taus: Any, metric: Any, options: Callable[[], Settings]
+    x: Any, y: Any, a: Any, b: Any, terms: Any, sides: Any, metric: Any, options: Callable[[], Settings]
 ) -> Tensor | None:
     if not _are_plain(x, y):
         return None
     settings, source = options(), PointSource((x, y), metric)
-    rest = as_plain(a, b, *source.shape, taus, settings)
+    rest = as_plain(a, b, *source.shape, sides, settings)
     costs = None if rest is None else source.small_matrices(MOST_ENTRIES)
     if rest is None or costs is None or (result := rest.solve(costs.numpy())) is None:
         return None
     weights = [None if own is None else own.copy() for own in (rest.a, rest.b)]  # The user's may change.
-    return _Value.apply(x, y, metric, (*weights, taus, 0.0, settings), result)
+    return _Value.apply(x, y, metric, (*weights, terms[0], 0.0, settings, *terms[1:]), result)
 
 
 def value_directly(
     x: Any, y: Any, a: Any, b: Any, terms: Any, eta: Any, metric: Any, options: Callable[[], Settings]
 ) -> Tensor | None:
     """The value of each item, or None if the call must go the general way."""
-    tau, penalty, mass = terms
-    taus = plain_taus(tau, eta) if penalty is None and mass is None else None
-    return None if taus is None else _value(x, y, a, b, taus, metric, options)
+    sides = plain_sides(terms, eta)
+    return None if sides is None else _value(x, y, a, b, terms, sides, metric, options)

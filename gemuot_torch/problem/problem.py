@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.backend import host, on_fused_cpu
+from gemuot_torch.core.backend import host, load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs, scattered, signs
 from gemuot_torch.core.precision import MARGINAL_ROUNDING, round_down, round_up
 from gemuot_torch.core.ranks import ALONE, Ranks
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.penalties.base import Penalty
-from gemuot_torch.problem.penalties.curves import CURVE, DEFAULTS
+from gemuot_torch.problem.penalties.curves import as_curves
 from gemuot_torch.problem.penalties.shift import searched_shift
 
 # A cost counts as a mask if it is this many times the smallest tenth of a sample of so many.
@@ -90,10 +90,8 @@ class Problem:
         """The two sides' penalty for compiled kernels, (B, 2): τ if the problem is plain, or else a CURVE."""
         if self.plain:
             return host(self.side_penalty.packed())
-        curves = np.empty((len(self), 2), CURVE)
-        for name, own in (DEFAULTS | self.side_penalty.curve()).items():
-            curves[name] = host(own) if isinstance(own, Tensor) else own
-        curves["mass"] = math.nan if self.mass is None else host(self.mass)[:, None]
+        fields = {name: host(own) for name, own in self.side_penalty.curve().items()}
+        curves = as_curves((len(self), 2), fields, None if self.mass is None else host(self.mass)[:, None])
         curves["forfeit"] = host(self.abandoned)
         return curves
 
@@ -215,10 +213,15 @@ class Problem:
         assert self.mass is not None
         if self.n == 0 or self.m == 0:
             return torch.zeros_like(self.stranded)
+        if self.fused:
+            found = load("problem.penalties.shift_cpu").multipliers(
+                self.packed, host(self.goals), host(uv), self.n
+            )
+            return torch.from_numpy(found)
         sizes, mass = [self.n, self.m], self.mass[:, None]
         sides = zip(self.goals.split(sizes, 1), uv.double().where(self.live, 0).split(sizes, 1), strict=True)
-        found = [self.side_penalty.side(side).multiplier(*own, mass) for side, own in enumerate(sides)]
-        return torch.cat(found, 1)
+        each = [self.side_penalty.side(side).multiplier(*own, mass) for side, own in enumerate(sides)]
+        return torch.cat(each, 1)
 
     def seen(self, uv: Tensor) -> Tensor:
         """The potentials as the penalties see them, in float64, with 0 at removed points."""
@@ -281,12 +284,17 @@ class Problem:
     def feasible(self, uv: Tensor) -> Tensor:
         """Good potentials for η = 0 from any: a c-transform of each side, then the best shift."""
         uv = round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))
-        if self.plain or self.mass is not None:
+        return uv if self.plain else self.raised(uv)
+
+    def raised(self, uv: Tensor) -> Tensor:
+        """Feasible potentials, made `admissible` too.
+
+        No cost is below the two sides' lowest potentials together, so raising one to that keeps u ⊕ v ≤ C.
+        """
+        if self.mass is not None or (uv.is_cpu and not (self.side_penalty.lowest > -math.inf).any()):
             return uv
-        # No cost is below the two sides' lowest potentials together, so raising one to that keeps u ⊕ v ≤ C.
-        return self.admissible(
-            self.tightened(self.admissible(self.tightened(self.admissible(uv), ROWS)), COLS)
-        )
+        rows = self.admissible(self.tightened(self.admissible(uv), ROWS))
+        return self.admissible(self.tightened(rows, COLS))
 
     def capped(self, uv: Tensor) -> Tensor:
         """uv lowered to where a point first asks for nothing. That keeps the dual, and frees its partners."""

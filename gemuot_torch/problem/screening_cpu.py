@@ -13,16 +13,18 @@ from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
 from gemuot_torch.core.backend import host
-from gemuot_torch.core.compiled.jit import kernel, subroutine
+from gemuot_torch.core.compiled.jit import by_type, kernel, subroutine
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import OVERFLOW_MARGIN
 from gemuot_torch.costs.base import DIRTY, EMPTY, FORBIDDEN, SIZE
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.costs.dense.cpu import survey_arrays
 from gemuot_torch.costs.dense.cpu_kernels import DEPTH
+from gemuot_torch.problem.penalties.curves import CURVE
 from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.penalties.kl_cpu import log_largest_mass, scale
 from gemuot_torch.problem.problem import Problem
+from gemuot_torch.problem.totals_cpu import admit
 
 # For each dtype, the log of a mass that `screening` is sure to allow, however it rounds.
 SAFE_LOG_MASS = {kind: math.log(np.finfo(kind).max) - OVERFLOW_MARGIN - 1 for kind in "fd"}
@@ -34,7 +36,7 @@ class HostProblem(NamedTuple):
     costs: Array  # (B', n, m)
     which: Array  # (B,): the matrix of each item
     goals: Array  # (B, n + m), in float64
-    penalty: Array  # (B, 2): see `Penalty.packed`
+    penalty: Array  # (B, 2): see `Problem.packed`
     found: Array  # See `survey_arrays`.
     ordinary: bool  # If not, only `survey` is of use.
 
@@ -45,6 +47,7 @@ class HostProblem(NamedTuple):
         return self.found[:, SIZE].copy()
 
     def as_problem(self) -> Problem:
+        """Of a plain problem."""
         cost = DenseCost(from_numpy(self.costs), from_numpy(self.which))
         penalty = KL(from_numpy(self.penalty))
         goals, size, nothing = from_numpy(self.goals), from_numpy(self.cost_size()), penalty.scale.new_zeros
@@ -75,29 +78,49 @@ def side_masses(goals: Tensor, n: int) -> Tensor:
     return from_numpy(out)
 
 
+@subroutine(forceinline=True)
+def _admit_plain(
+    sides: Array, goals: Array, n: int, heaviest: float, depth: float, agreement: float, safe: float
+) -> bool:
+    left, right = sides[0], sides[1]
+    if not (scale(left) > 0 and scale(right) > 0):
+        return False
+    if scale(left) == math.inf and scale(right) == math.inf:
+        alpha, beta = _mass(goals, np.int64(0), n), _mass(goals, n, len(goals))
+        if not abs(alpha - beta) <= agreement * (alpha if alpha > beta else beta) < math.inf:
+            return False
+        for point in range(n, len(goals)):
+            goals[point] *= alpha / beta
+    elif depth > 0 and scale(left) < math.inf and scale(right) < math.inf:
+        return (
+            log_largest_mass(left, right, heaviest, depth) + math.log(1 + scale(left) + scale(right)) < safe
+        )
+    return True
+
+
+@subroutine(forceinline=True)
+def _admit_curves(
+    sides: Array, goals: Array, n: int, heaviest: float, depth: float, agreement: float, safe: float
+) -> bool:
+    masses = _mass(goals, np.int64(0), n), _mass(goals, n, len(goals))
+    return admit(sides, goals, n, masses, heaviest, depth, agreement)
+
+
+_admit_item = by_type(_admit_plain, _admit_curves)
+
+
 @kernel(_nrt=False)
 def _admit(goals: Array, penalties: Array, found: Array, n: int, agreement: float, safe: float) -> bool:
     """Whether every item is ordinary. Two exact sides are both given the sources' mass."""
     for item in range(len(goals)):
-        own, left, right = goals[item], penalties[item, 0], penalties[item, 1]
-        heaviest = 0.0
+        own, heaviest = goals[item], 0.0
         for point in range(len(own)):
             if not 0 <= own[point] < math.inf:
                 return False
             heaviest = own[point] if own[point] > heaviest else heaviest
         odd = found[item, FORBIDDEN] + found[item, DIRTY] + found[item, EMPTY]
-        if odd > 0 or not (scale(left) > 0 and scale(right) > 0):
+        if odd > 0 or not _admit_item(penalties[item], own, n, heaviest, found[item, DEPTH], agreement, safe):
             return False
-        if scale(left) == math.inf and scale(right) == math.inf:
-            alpha, beta = _mass(own, np.int64(0), n), _mass(own, n, len(own))
-            if not abs(alpha - beta) <= agreement * (alpha if alpha > beta else beta) < math.inf:
-                return False
-            for point in range(n, len(own)):
-                own[point] *= alpha / beta
-        elif found[item, DEPTH] > 0 and scale(left) < math.inf and scale(right) < math.inf:
-            log_mass = log_largest_mass(left, right, heaviest, found[item, DEPTH])
-            if not log_mass + math.log(1 + scale(left) + scale(right)) < safe:
-                return False
     return True
 
 
@@ -114,7 +137,8 @@ def screen_numbers(
     `Call.weight_eps`. Nothing is empty, and the weights fit the dtype.
     """
     *batch, n, m = shape
-    weights, penalty = np.empty((items := math.prod(batch), n + m), dtype), np.empty((items, 2))
+    kind = CURVE if type(sides[2]) is Array and sides[2].dtype == CURVE else np.float64
+    weights, penalty = np.empty((items := math.prod(batch), n + m), dtype), np.empty((items, 2), kind)
     each, both = weights.reshape(*batch, n + m), penalty.reshape(*batch, 2)
     each[..., :n], each[..., n:], both[..., 0], both[..., 1] = sides
     found, goals = survey(weights), weights.astype(np.float64, copy=False)

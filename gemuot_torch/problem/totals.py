@@ -10,14 +10,12 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.backend import load
-from gemuot_torch.core.precision import MARGINAL_ROUNDING
+from gemuot_torch.core.precision import WEIGHT_ROUNDING
 from gemuot_torch.core.status import Faults
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.problem import Problem
 
 SIDES = "sources", "targets"
-# Weights are taken to have come through float32 at best: through a sum, a division or a softmax.
-WEIGHT_ROUNDING = MARGINAL_ROUNDING * torch.finfo(torch.float32).eps
 
 
 def side_masses(problem: Problem) -> Tensor:

@@ -18,6 +18,7 @@ from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.costs.base import COLS, ROWS, Cost
 from gemuot_torch.problem.call import Call
 from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.penalties.curves import as_curves
 from gemuot_torch.problem.placement import goes_to_host, on_host, with_eta_known
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening import Screened, screen
@@ -192,8 +193,6 @@ def _suits_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
 
 
 def _in_memory(call: Call, data: Tensor, which: Tensor) -> bool:
-    if not call.plain:
-        return False
     return bool(on_fused_cpu(data) and type(call.a) is Tensor and data.numel() and which.numel())
 
 
@@ -202,7 +201,14 @@ def _has_arrays(call: Call, data: Tensor, which: Tensor) -> bool:
 
 
 def _sides(call: Call) -> list[Any]:
-    return [host(own) for own in (call.a, call.b, call.penalty_a.packed(), call.penalty_b.packed())]
+    """The weights and the packed penalties, as arrays that broadcast to the batch."""
+    penalties = call.penalty_a, call.penalty_b
+    if call.plain:
+        return [host(own) for own in (call.a, call.b, *(side.packed() for side in penalties))]
+    mass = None if call.mass is None else host(call.mass)
+    with np.errstate(all="ignore"):  # Bad parameters are refused later.
+        curves = [as_curves(call.batch, side.map(host).curve(), mass) for side in penalties]  # type: ignore[arg-type]
+    return [host(call.a), host(call.b), *curves]
 
 
 def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
@@ -216,7 +222,7 @@ def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
 
 def _entropic_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
     """The result, if Sinkhorn has a small stored cost and all is ordinary."""
-    matrices = cost.matrices() if call.settings.entropic else None
+    matrices = cost.matrices() if call.settings.entropic and call.plain else None
     if matrices is None or len(matrices.which) * cost.pair_count() > FEW_PAIRS:
         return None
     if not (_has_plain_options(call.settings) and _has_arrays(call, *matrices)):
@@ -229,7 +235,7 @@ def _entropic_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None
 def _as_arrays(call: Call, cost: Cost) -> Any:
     """The call as a `HostProblem`, if it has that form."""
     left, right = call.penalty_a, call.penalty_b
-    matrices = None if _by_sorting(cost, left, right) else cost.matrices()
+    matrices = None if call.plain and _by_sorting(cost, left, right) else cost.matrices()
     if matrices is None or not _suits_arrays(call, *matrices):
         return None
     return load("problem.screening_cpu").screen(
@@ -240,7 +246,13 @@ def _as_arrays(call: Call, cost: Cost) -> Any:
 def _screened(call: Call, cost: Cost, held: Any) -> Screened:
     """`screen`. Two exact sides take it many tensor operations, which arrays spare an ordinary η > 0."""
     matrices, settings = cost.matrices(), call.settings
-    if held is None and matrices and _has_plain_options(settings) and _in_memory(call, *matrices):
+    if (
+        held is None
+        and call.plain
+        and matrices
+        and _has_plain_options(settings)
+        and _in_memory(call, *matrices)
+    ):
         eta = np.broadcast_to(host(call.eta), call.batch).flatten()
         if eta.min() > 0 and eta.max() < math.inf:
             arrays = *map(host, matrices), *_sides(call)
@@ -266,8 +278,12 @@ def run(call: Call, start: Start = ()) -> Result:
         if not start and (result := _entropic_on_host(call, cost, monitor)):
             return result
         held = None if start else _as_arrays(call, cost)
-        if held and held.ordinary:
-            return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)
+        if (
+            held
+            and held.ordinary
+            and (result := load("solvers.simplex.ordinary").solve(held, settings, batch, monitor))
+        ):
+            return result
         problem, known, stranded = _screened(call, cost, held)
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)

@@ -42,7 +42,7 @@ class KL(Priced):
         return self.tau if like is None else self.softness(like)
 
     def curve(self) -> dict[str, Tensor]:
-        return {"tau": self.tau, "softness": self.tau.reciprocal()}
+        return {"tau": self.tau, "softness": 1 / self.tau}
 
     def value_and_gap(self, p: Tensor, w: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         soft, logs, pull = self.tau < math.inf, _log_ratio(p, w), uv / self.tau

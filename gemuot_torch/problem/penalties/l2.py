@@ -33,7 +33,7 @@ class L2(Priced):
         return self.over([self.tau / counts])
 
     def curve(self) -> dict[str, Tensor]:
-        return {"tau": self.tau, "give": self.tau.reciprocal()}
+        return {"tau": self.tau, "give": 1 / self.tau}
 
     def highest(self, w: Tensor) -> Tensor:
         return (self.tau * w).where(~self.exact, math.inf)

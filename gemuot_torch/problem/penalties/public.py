@@ -67,6 +67,7 @@ class Between(Choice):
 
 
 Penalties = Choice | tuple[Choice, Choice]
+PARTIAL = Between(0.0, 1.0)  # What a mass alone means.
 CHOICES: dict[str, Any] = {choice._formulas.name: choice for choice in (KL, TV, L2, Between)}
 PENALTIES: dict[str, type[Penalty]] = {name: choice._formulas for name, choice in CHOICES.items()}
 
@@ -126,7 +127,7 @@ def chosen(tau: Any, penalty: Any, mass: Any) -> tuple[Choice, Choice]:
     elif penalty is None and mass is None:
         raise TypeError("missing a required argument: give tau, penalty or mass")
     else:
-        left, right = penalty_sides(Between(0.0, 1.0) if penalty is None else penalty)
+        left, right = penalty_sides(PARTIAL if penalty is None else penalty)
     if mass is not None and not (type(left) is type(right) and left._formulas.takes_mass):
         kinds = " or ".join(name for name, kind in PENALTIES.items() if kind.takes_mass)
         found = f"{type(left).__name__} and {type(right).__name__}"

@@ -18,13 +18,17 @@ def job_on_arcs(weights: Array, penalty: Array, guess: Array, dtype: np.dtype) -
 class OnArcs:
     """One item, all of whose points are live. It starts from a forest that was found at this blur."""
 
-    def __init__(self, job: Job, n: int, forest: Array, arcs: Array, slack: float, blur: float) -> None:
+    def __init__(
+        self, job: Job, n: int, forest: Array, arcs: Array, slack: float, blur: float, shares: Array | None
+    ) -> None:
         self.job, count = job, len(forest)
         self.space = allocate(n, job.weights.shape[1] - n, count, False, is_curved(job.penalty))
         self.state, links = self.space.state[0], self.space.links
         links["row"], links["column"] = forest["row"], forest["column"]
         links["gibbs"], links["arc"] = 1, np.arange(count)
         self.state["links"], self.state["slack"], self.state["blur"] = count, slack, blur
+        if shares is not None:
+            self.space.network.shares[:] = shares
         self.list_arcs(forest, arcs)
 
     def list_arcs(self, *parts: Array) -> None:

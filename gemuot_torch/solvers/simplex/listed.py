@@ -25,8 +25,9 @@ from gemuot_torch.solvers.simplex.arcs import OnArcs, job_on_arcs
 from gemuot_torch.solvers.simplex.batch import answer, slices
 from gemuot_torch.solvers.simplex.mending import mended, untangled
 from gemuot_torch.solvers.simplex.warmup.listed import Annealing, HostPlan, as_arcs
+from gemuot_torch.solvers.simplex.warmup.listed_curves import CurvedAnnealing
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import CHOOSE, STIFFEN, Array
+from gemuot_torch.solvers.simplex.workspace import CHOOSE, STIFFEN
 
 # The most violated pairs that a search adds for each point.
 ENTERING = 4
@@ -43,22 +44,23 @@ class Budget(NamedTuple):
 class Pivoting(OnArcs):
     """For a problem as in `Annealing`, whose list of arcs grows by searches."""
 
-    def __init__(self, problem: Problem, forest: HostPlan, uv: Tensor, arcs: Array, blur: float) -> None:
-        job = job_on_arcs(host(problem.goals), host(problem.side_penalty.packed()), host(uv), host(uv).dtype)
-        super().__init__(job, problem.n, forest.arcs, arcs, float(problem.cost_size), blur)
+    def __init__(self, problem: Problem, forest: HostPlan, uv: Tensor, annealing: Annealing) -> None:
+        job = job_on_arcs(host(problem.goals), problem.packed, host(uv), host(uv).dtype)
+        arcs, slack = annealing.fans[ROWS].arcs, float(problem.cost_size)
+        super().__init__(job, problem.n, forest.arcs, arcs, slack, annealing.blur, annealing.shares())
         self.problem = problem
         self.priced: tuple[float, ...] | None = None  # The progress at the last pricing.
         self.untried: list[int] = []  # The phases that could still change the forest that was priced.
 
     def _potentials(self) -> Tensor:
         """Without the offset of unequal masses, which would take up their digits."""
-        pot, n = self.space.pot, self.problem.n
+        pot, n = self.space.pot[: self.state["nodes"]], self.problem.n
         u, v = (torch.as_tensor(part[None]).to(self.problem.weights) for part in (pot[:n], -pot[n:]))
         return torch.cat([round_down(u), v], 1)
 
     @property
     def progress(self) -> tuple[float, ...]:
-        return self.state["iterations"], self.state["soft_a"], self.state["soft_b"]
+        return self.state["iterations"], self.state["soft_a"], self.state["soft_b"], self.state["longest"]
 
     def price(self) -> Candidate:
         """List the most violated pairs of the whole cost. Returns the solution so far, made feasible."""
@@ -78,7 +80,7 @@ class Pivoting(OnArcs):
         self.priced, self.untried = self.progress, [CHOOSE, STIFFEN] if len(violated) else [STIFFEN]
         if offset := float(self.state["offset"]):
             tight = round_down(tight + offset * problem.direction)
-        return Candidate(answer(self.job, uv.device).plan, tight)
+        return Candidate(answer(self.job, uv.device).plan, tight if problem.plain else problem.raised(tight))
 
     def resume(self) -> bool:
         """Go on with the new pairs, or if none could enter, with a stiffer τ. False if both were tried."""
@@ -165,7 +167,7 @@ class Attempt:
         """Short of the optimum, a forest's own potentials are often worse than those of the start."""
         annealed = self._mended(start)
         self._offer(annealed)
-        if self.problem.has_exact_side:  # The forest may be one for a finite τ.
+        if self.problem.has_limits:  # The forest may be one for a finite τ.
             self._offer(self._mended(Candidate(plan, start.uv)))
             return
         for found in filter(None, (annealed, latest)):
@@ -175,10 +177,10 @@ class Attempt:
         problem = self.problem
         if self._out_of_budget():
             self._offer(self._mended(start))
-        elif not self._anneal(annealing := Annealing(problem, start)):
+        elif not self._anneal(annealing := (Annealing if problem.plain else CurvedAnnealing)(problem, start)):
             start = annealing.candidate()
             forest = HostPlan(*untangle(*annealing.plan, annealing.nodes))
-            pivoting = Pivoting(problem, forest, start.uv, annealing.fans[ROWS].arcs, annealing.blur)
+            pivoting = Pivoting(problem, forest, start.uv, annealing)
             del annealing
             self._pivot(pivoting, start)
         assert self.best is not None

@@ -122,6 +122,19 @@ def _ground(tree: Array, roots: Array) -> None:
         tree[ground].flow, tree[ground].cost = 0.0, FAR
 
 
+@subroutine(forceinline=True)
+def shift_trees(tree: Array, pot: Array, roots: Array, reach: float) -> bool:
+    """Shift each tree the way that its imbalance points. Returns whether none had any."""
+    even = True
+    for k in roots:
+        root = tree[k]
+        shift = greater(lesser(root.flow / root.cost, reach), -reach)
+        for _ in range(root.size if root.flow != 0 else 0):
+            pot[k] += shift
+            k, even = tree[k].next, False
+    return even
+
+
 @subroutine()
 def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, roots: Array) -> bool:
     """Compute all flows afresh, cut where they are negative, and shift. Returns whether all is in balance."""
@@ -137,14 +150,7 @@ def loosen(state: Record, tree: Array, pot: Array, order: Array, slots: Array, r
     if state.laps:
         factor = GROWTH if balanced or 2 * stuck >= found else SHRINKAGE
         state.reach = lesser(state.reach * factor, state.longest)
-    even = True
-    for k in roots[:count]:
-        root = tree[k]
-        shift = greater(lesser(root.flow / root.cost, state.reach), -state.reach)
-        for _ in range(root.size if root.flow != 0 else 0):
-            pot[k] += shift
-            k, even = tree[k].next, False
-    return even
+    return shift_trees(tree, pot, roots[:count], state.reach)
 
 
 @subroutine()

@@ -5,6 +5,8 @@ supplies the candidates, the links of a rough plan and its blur. The solve ends 
 alone.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gemuot_torch.core.compiled.atomics import put
@@ -16,13 +18,13 @@ from gemuot_torch.core.compiled.words import Words, entries
 from gemuot_torch.solvers.simplex import passes, plant, rounds, transfer, workspace
 from gemuot_torch.solvers.simplex.leaves import drop_sole_candidates, is_lopsided
 from gemuot_torch.solvers.simplex.levels import put_to_sleep
-from gemuot_torch.solvers.simplex.network import hubs
+from gemuot_torch.solvers.simplex.network import anchors
 from gemuot_torch.solvers.simplex.network import rounds as network_rounds
 from gemuot_torch.solvers.simplex.network import transfer as network_transfer
 from gemuot_torch.solvers.simplex.pricing import promote
 from gemuot_torch.solvers.simplex.stiffness import STAGE_FACTOR, first_softness, set_softness
 from gemuot_torch.solvers.simplex.warmup import stored
-from gemuot_torch.solvers.simplex.workspace import Array, Job, Record, Workspace
+from gemuot_torch.solvers.simplex.workspace import Job, Record, Workspace
 
 ASSIST = -1
 
@@ -31,13 +33,9 @@ ASSIST = -1
 # Reduced costs are measured in slacks, where a slack is a typical one. An earlier plan is dropped for a
 # warm-up if its mean reduced cost exceeds STALE / nodes.
 STALE = 2.0
-# The first blur, in slacks.
-FIRST_BLUR = 0.05
 # A warm start looks for nearly tight pairs at this many times that mean, and at least at this many slacks.
 WARM_BLUR, LEAST_BLUR = 4.0, 1e-6
-# The warm-up ends when fewer pairs than this share of the nodes are tight ...
-FEW_TIGHT = 0.6
-# ... or when, after the first few stages, a stage leaves this share of them tight: then they are ties.
+# The warm-up also ends when, after the first few stages, a stage leaves this share of the pairs tight: ties.
 TIED, FIRST_STAGES = 0.9, 3
 # Sweeps over a list are faster than over the matrix once it holds less than this share of the pairs.
 SPARSE = 0.05
@@ -54,13 +52,15 @@ RESERVE = 0.1
 
 
 @subroutine(forceinline=True)
-def _nothing(_: None, state: Record, tree: Array, pot: Array) -> None:
+def _nothing(_: None, state: Record, first: Any, second: Any) -> None:
     pass
 
 
 # What differs where the workspace has a network.
 _load = by_type(transfer.load, network_transfer.load)
-_set_aside, _bring_back = by_type(_nothing, hubs.set_aside), by_type(_nothing, hubs.bring_back)
+_survey = by_type(_nothing, network_transfer.survey)
+_place, _set_aside = by_type(_nothing, anchors.place), by_type(_nothing, anchors.set_aside)
+_anchor = by_type(_nothing, anchors.anchor)
 _take_step = by_type(rounds.take_step, network_rounds.take_step)
 _write_potentials = by_type(transfer.write_free_potentials, network_transfer.write_potentials)
 
@@ -72,7 +72,7 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     if state.stored:
         passes.tighten(state, space, cost, np.int64(passes.TIGHTEN_BOTH))
         state.arcs = state.links = 0
-    slack = transfer.typical_slack(cost, pot) if state.stored else state.slack
+    slack = transfer.typical_slack(cost, pot, np.inf) if state.stored else state.slack
     state.slack = slack = slack if slack > 0 else 1.0
     state.longest, state.measured = STAGE_FACTOR * slack, 0
     softness = first_softness(state)
@@ -80,7 +80,8 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     astray = transfer.mean_reduced_cost(cost, pot, job.old_rows[item], job.old_cols[item], job.old_mass[item])
     state.warm, state.dense = astray * state.live <= STALE * slack, True
     if state.stored:
-        state.blur = lesser(FIRST_BLUR * slack, 0.5 / softness)
+        state.blur = lesser(stored.FIRST_BLUR * slack, 0.5 / softness)
+    _survey(space.network, state, space, cost)
     if state.warm:
         state.blur = greater(WARM_BLUR * astray, LEAST_BLUR * slack)
     state.room = len(space.arcs) - state.nodes - job.old_mass.shape[1]
@@ -90,12 +91,13 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     if not (state.warm or state.curved):
         put_to_sleep(state, tree, pot, space.sleepers, space.order)
     stored.set_weights(tree, space.duals)
+    state.moving = state.live
     return workspace.WEIGH
 
 
 @subroutine()
 def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
-    few = state.stage + state.repeats > 1 and tight < FEW_TIGHT * state.live
+    few = state.stage + state.repeats > 1 and tight < stored.FEW_TIGHT * state.moving
     tied = state.stage > FIRST_STAGES and tight >= TIED * state.tight
     return few or tied or state.warm != 0 or state.iterations >= limit
 
@@ -148,15 +150,16 @@ def _plant(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     if state.warm:
         rows, cols, mass = job.old_rows[state.item], job.old_cols[state.item], job.old_mass[state.item]
         transfer.link_earlier_plan(state, cost, arcs, space.links, rows, cols, mass)
-    _set_aside(space.network, state, tree, pot)
+    _place(space.network, state, space, job)
     plant.rank_links(state, space.links, space.order, space.ranking)
     plant.join_links(state, tree, seeds, space.order, arcs, space.links, space.ranking)
+    _set_aside(space.network, state, tree, seeds)
     first = state.arcs if state.stored else 0
     if state.stored:
         plant.cover(state, cost, tree, pot, seeds, arcs)
     plant.join_lonely(state, tree, pot, seeds, space.order, arcs, first)
     plant.grow_trees(tree, space.order, seeds, arcs)
-    _bring_back(space.network, state, tree, pot)
+    _anchor(space.network, state, space, job)
     state.work += 8 * state.arcs
     state.planted = True
     if state.stage:

@@ -14,6 +14,7 @@ from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.costs.dense.cpu_kernels import at
 from gemuot_torch.problem.certificate import certify
 from gemuot_torch.problem.certificate_cpu import certify_arrays
+from gemuot_torch.problem.penalties.shift_cpu import multipliers
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.screening_cpu import HostProblem
 from gemuot_torch.solution.result import Result
@@ -23,7 +24,7 @@ from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.publish import publish, shown_potentials
 from gemuot_torch.solvers.simplex.batch import answer, iteration_limit, job_of_arrays, solve_stored
 from gemuot_torch.solvers.simplex.mending import mended
-from gemuot_torch.solvers.simplex.workspace import INFEASIBLE, Array, Job
+from gemuot_torch.solvers.simplex.workspace import INFEASIBLE, Array, Job, is_curved
 
 METHOD = "simplex"
 CODE = METHODS.index(METHOD)
@@ -41,16 +42,30 @@ def conclude(problem: Problem, job: Job) -> Outcome:
     return Outcome(candidate, certificate, verdict(certificate, reason), iterations)
 
 
+def _has_mass(job: Job) -> bool:
+    return is_curved(job.penalty) and job.penalty["mass"].item(0) >= 0
+
+
+def _rounded_down(exact: Array, dtype: np.dtype) -> Array:
+    if dtype == exact.dtype:
+        return exact
+    rounded = exact.astype(dtype)
+    return np.where(rounded <= exact, rounded, np.nextafter(rounded, dtype.type(-math.inf)))
+
+
 def _publish(job: Job, proof: tuple[Array, ...], n: int, batch: tuple[int, ...]) -> Result:
     """`publish`, where every item has converged."""
     value, transport_cost, gap, tolerance, _, _, marginals = proof
-    uv = job.uv
+    uv, multiplier = job.uv, np.zeros(len(job.uv), job.uv.dtype)
+    if _has_mass(job):
+        sides = multipliers(job.penalty, job.weights, uv, n)
+        uv = _rounded_down(uv - np.repeat(sides, (n, uv.shape[1] - n), 1), uv.dtype)
+        multiplier = _rounded_down(sides.sum(1), uv.dtype)
     if not uv.item(uv.argmin()) > -math.inf:
         uv[uv == -math.inf] = 0
     mass = job.mass.astype(uv.dtype, copy=False)
     lists = uv[:, :n], uv[:, n:], job.rows, job.cols, mass, marginals[:, :n], marginals[:, n:]
-    status, multiplier = np.zeros(len(uv), np.int64), np.zeros(len(uv), uv.dtype)
-    numbers = status, multiplier, value, transport_cost, gap, tolerance, job.report[1]
+    numbers = np.zeros(len(uv), np.int64), multiplier, value, transport_cost, gap, tolerance, job.report[1]
     if batch:
         fields = [np.ascontiguousarray(own).reshape(*batch, -1) for own in lists]
     else:
@@ -67,18 +82,24 @@ def published_if_plain(
     problem = job.weights, job.penalty, nothing, size, np.zeros((len(size), 2)), nothing
     proof = certify_arrays((job.uv, job.rows, job.cols, job.mass, costs), problem, n, tolerances)
     value, transport_cost, _, _, converged, _, _ = proof
-    if all(converged.tolist()) and not spends_little(transport_cost.tolist(), value.tolist()):
+    still = spends_little(transport_cost.tolist(), value.tolist(), not is_curved(job.penalty))
+    if all(converged.tolist()) and not (still and not _has_mass(job)):
         return _publish(job, proof, n, batch)
     return None
 
 
-def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result:
+def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result | None:
+    """None if the call must go the general way. That solves it anew, so curves need a call with no limit."""
+    if is_curved(held.penalty) and settings.has_limits:
+        return None
     job = job_of_arrays(held.costs, held.which, held.goals, held.penalty)
     solve_stored(job, iteration_limit(settings, held.goals.shape[1]), monitor)
     costs = np.empty(job.rows.shape, job.uv.dtype)
     at(held.costs, held.which, job.rows, job.cols, costs)
     if result := published_if_plain(job, costs, held.cost_size(), held.costs.shape[1], settings, batch):
         return result
+    if is_curved(held.penalty):
+        return None
     problem = held.as_problem()
     problem.tolerances = settings.tolerances(problem.weights.dtype, METHOD)
     outcome = conclude(problem, job)

@@ -205,7 +205,7 @@ def price(state: Record, space: Workspace, cost: Words, by_rows: bool, limit: in
             left -= state.next_arc - first
         if pot[i] - pot[j] - c > state.tolerance * (abs(pot[i]) + abs(pot[j])):
             leaf = j if m > n else i
-            if by_rows and is_lopsided(n, m) and tree[leaf].size <= 1 and tree[leaf].parent != leaf:
+            if by_rows and is_lopsided(n, m) and tree[leaf].size <= 1 and leaf != tree[leaf].parent < n + m:
                 above = np.int64(tree[leaf].parent)  # It may want its present edge back.
                 _remember(state, arcs, lesser(leaf, above), greater(leaf, above), tree[leaf].cost)
             unpark(tree, leaf)

@@ -15,10 +15,11 @@ from gemuot_torch.core.backend import host
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.core.settings import Settings
-from gemuot_torch.costs.base import COLS, FORBIDDEN, SIZE
+from gemuot_torch.costs.base import COLS, FORBIDDEN, ROWS, SIZE
 from gemuot_torch.costs.listed import Lists
 from gemuot_torch.costs.sparse.cpu import Arrays, as_arrays, at_arrays, c_transform_arrays, survey_arrays
 from gemuot_torch.problem.certificate import certify
+from gemuot_torch.problem.penalties.curves import least_potentials
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.problem.screening_cpu import screen_numbers
 from gemuot_torch.solution.result import Result
@@ -32,9 +33,17 @@ from gemuot_torch.solvers.simplex.mending import untangled
 from gemuot_torch.solvers.simplex.ordinary import conclude, published_if_plain
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST
 from gemuot_torch.solvers.simplex.warmup.listed import HostPlan
-from gemuot_torch.solvers.simplex.warmup.sparse import Annealing
+from gemuot_torch.solvers.simplex.warmup.sparse import Annealing, CurvedAnnealing
 from gemuot_torch.solvers.simplex.warmup.untangle import untangle
-from gemuot_torch.solvers.simplex.workspace import ARC, INFEASIBLE, ITERATION_LIMIT, TIME_LIMIT, Array, Job
+from gemuot_torch.solvers.simplex.workspace import (
+    ARC,
+    INFEASIBLE,
+    ITERATION_LIMIT,
+    TIME_LIMIT,
+    Array,
+    Job,
+    is_curved,
+)
 
 # With more pairs than this, the general way adds little to the time of a solve.
 MOST_ORDINARY = 1 << 17
@@ -49,6 +58,7 @@ class Start(NamedTuple):
     slack: float
     blur: float
     sweeps: int
+    shares: Array | None  # See `Network`.
 
 
 class Run:
@@ -69,10 +79,33 @@ class Run:
             self._pivot(item, start)
             if job.report[0, item] in (ITERATION_LIMIT, TIME_LIMIT):
                 self.cut_short[item] = start
-        # With v as the c-transform of u as the user gets it, the two are exactly feasible.
-        job.uv[:, n:] = np.where(
-            job.weights[:, n:] > 0, c_transform_arrays(lists, n, job.uv, COLS), -math.inf
-        )
+        self._make_feasible()
+
+    def _tighten(self, side: int, least: Array | float = -math.inf) -> bool:
+        """Make one side the c-transform of the other, but at least `least`. Returns whether any was less."""
+        span = slice(self.n, None) if side == COLS else slice(self.n)
+        best, live = c_transform_arrays(self.lists, self.n, self.job.uv, side), self.job.weights[:, span] > 0
+        self.job.uv[:, span] = np.where(live, np.maximum(best, least), -math.inf)
+        return isinstance(least, Array) and bool((best < least).any())
+
+    def _make_feasible(self) -> None:
+        """Make v the c-transform of u as the user gets it. For the rest see `Problem.raised`."""
+        if not is_curved(self.job.penalty):
+            self._tighten(COLS)
+            return
+        least_u, least_v = least_potentials(self.job.penalty, self.job.uv.dtype).T[..., None]
+        if self._tighten(COLS, least_v):
+            self._tighten(ROWS, least_u)
+            self._tighten(COLS, least_v)
+
+    def _annealing(self, item: int, graph: Graph) -> Annealing:
+        job = self.job
+        weights, penalty = job.weights[item, graph.points], job.penalty[item]
+        uv = job.guess[item, graph.points].astype(np.float64) if job.guess.size else None
+        if is_curved(penalty):
+            return CurvedAnnealing(graph, weights, penalty, np.zeros(len(weights)) if uv is None else uv)
+        softness = 1 / np.maximum(penalty, 1 / SOFTEST)
+        return Annealing(graph, weights, softness, _origin(weights, graph.n, softness) if uv is None else uv)
 
     def _report(self, item: int, iterations: int) -> None:
         self.monitor.report(iterations, math.nan, len(self.job.weights) - item)
@@ -90,11 +123,8 @@ class Run:
         job, (rows, cols, values, which) = self.job, self.lists
         own = which[item]
         graph = as_graph(rows[own], cols[own], values[own], job.weights[item] > 0, self.n)
-        weights, softness = job.weights[item, graph.points], 1 / np.maximum(job.penalty[item], 1 / SOFTEST)
-        warm = job.guess.size > 0
-        uv = job.guess[item, graph.points].astype(np.float64) if warm else _origin(weights, graph.n, softness)
-        annealing = Annealing(graph, weights, softness, uv)
-        plan = self._earlier_plan(item, graph) if warm else None
+        annealing = self._annealing(item, graph)
+        plan, uv = self._earlier_plan(item, graph) if job.guess.size else None, annealing.uv
         if plan is None or not annealing.suffices(plan):
             for _ in annealing.stages(self.limit):
                 self._report(item, annealing.sweeps)
@@ -104,14 +134,15 @@ class Run:
                 return None
             plan = annealing.plan() if annealing.sweeps or plan is None else plan
         forest = HostPlan(*untangle(*plan, len(uv))) if len(plan.flows) else plan
-        return Start(graph, forest, uv, annealing.slack, annealing.blur, annealing.sweeps)
+        shares = annealing.penalty.shares if is_curved(job.penalty) else None
+        return Start(graph, forest, uv, annealing.slack, annealing.blur, annealing.sweeps, shares)
 
     def _pivot(self, item: int, start: Start) -> None:
-        job, (graph, forest, uv, slack, blur, sweeps) = self.job, start
+        job, (graph, forest, uv, slack, blur, sweeps, shares) = self.job, start
         own = job_on_arcs(
             job.weights[item, graph.points][None], job.penalty[item][None], uv[None], job.uv.dtype
         )
-        solver = OnArcs(own, graph.n, forest.arcs, graph.arcs, slack, blur)
+        solver = OnArcs(own, graph.n, forest.arcs, graph.arcs, slack, blur, shares)
         solver.state["whole"] = True
         for pivots, _ in slices(own, [solver.space], self.limit - sweeps, self.monitor):
             self._report(item, sweeps + pivots)
@@ -172,7 +203,7 @@ def solve_ordinary(
     That way solves it anew, so this is only for a short solve without limits.
     """
     (n, m), dtype = shape[-2:], lists[2].dtype
-    if lists[2].shape[1] > MOST_ORDINARY or settings.max_iter is not None or settings.time_limit is not None:
+    if lists[2].shape[1] > MOST_ORDINARY or settings.has_limits:
         return None
 
     def survey(weights: Array) -> Array:

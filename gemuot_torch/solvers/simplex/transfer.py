@@ -45,7 +45,7 @@ def load(_: None, state: Record, space: Workspace, weights: Array, penalty: Arra
 @subroutine(forceinline=True)
 def reset(state: Record, tree: Array, pot: Array, guess: Array) -> None:
     """Start from the guess, less the offset, and forget the last item."""
-    state.live = 0
+    state.live, state.row_kink = 0, np.inf
     for k in range(state.nodes):
         sign = 1.0 if k < state.n else -1.0
         given = sign * guess[k] - state.offset if len(guess) else 0.0
@@ -60,15 +60,15 @@ def reset(state: Record, tree: Array, pot: Array, guess: Array) -> None:
 
 
 @subroutine()
-def typical_slack(cost: Words, pot: Array) -> float:
-    """About the geometric mean of some positive reduced costs, which outliers hardly move; or 0."""
+def typical_slack(cost: Words, pot: Array, bar: float) -> float:
+    """About the geometric mean of some reduced costs in (0, bar), which outliers hardly move; or 0."""
     n, m, _ = cost.shape
     exponents, count = 0, 0
     for k in range(lesser(n + m, 128)):
         i, j = (k * 40503 & 0xFFFF) * n >> 16, (k * 49471 & 0xFFFF) * m >> 16  # evenly spread
         j, c = n + j, entry(cost, i, j)
         slack = c - pot[i] + pot[j]
-        if 1e-6 * abs(c) < slack < np.inf:
+        if 1e-6 * abs(c) < slack < bar:
             exponents += bits_of(slack) >> 44
             count += 1
     return float_of((exponents // count) << 44) if count else 0.0

@@ -91,6 +91,7 @@ _COUNTS = (
     "warm",  # whether the forest starts from an earlier plan
     "dense",  # whether the warm-up still runs over all pairs
     "stage", "tight", "near",  # of the warm-up: its number, and how many pairs were so at its start
+    "moving",  # how many nodes ask for mass in it
     "repeats",  # of stages that ended far from their goal
     "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet
@@ -115,6 +116,7 @@ _COUNTS = (
     "smooth", "kinked",  # whether a side's targets follow its potentials; a bit for each side with kinks
     "rescaled",  # whether the given mass is met by scaling the plan
     "even",  # whether the last settling left every tree in balance
+    "gauged",  # how often the potentials or the hubs were moved back into range
     "stalls",  # the pivots since one moved flow
 )  # fmt: skip
 _REALS = (
@@ -127,6 +129,8 @@ _REALS = (
     "change",  # of the columns' potentials in the last sweep, in blurs
     "effort",  # a running mean of the work of a pivot
     "pliancy",  # in a `Network`, about the share of a tree's mass that a unit of shift makes up
+    "row_kink",  # the potential above which a row asks for nothing, or +inf
+    "step_a", "step_b", "trend_a", "trend_b",  # as in `Duals`, for each side's kinks
     "plan_mass",  # a given mass, in the warm-up's units
 )  # fmt: skip
 STATE = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in _REALS], align=True)
@@ -157,6 +161,7 @@ class Network(NamedTuple):
     weights: Array  # (n + m,) float64, as is the next
     uv: Array  # scratch
     bends: Array  # (2, n + m) float32: see `warmup.curves`
+    shares: Array  # (n + m,) float32: a rough plan's marginals as shares of the weights, or NaN
 
 
 class Job(NamedTuple):
@@ -230,7 +235,12 @@ def part_count(n: int, m: int) -> int:
 
 
 def _network(nodes: int) -> Network:
-    vectors = np.empty(nodes), np.empty(nodes), np.zeros((2, nodes), np.float32)
+    vectors = (
+        np.empty(nodes),
+        np.empty(nodes),
+        np.zeros((2, nodes), np.float32),
+        np.full(nodes, np.nan, np.float32),
+    )
     return Network(np.empty(2, CURVE), np.empty(nodes, RUNG), *vectors)
 
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.problem.penalties.curve_cpu import balancing_shift, is_smooth, multiplier, staircase
-from gemuot_torch.solvers.simplex.forest import chain
+from gemuot_torch.problem.penalties.curve_cpu import balancing_shift, multiplier, staircase
 from gemuot_torch.solvers.simplex.workspace import Array, Network, Record
 
 # Which rung. Python's own constants would each compile a function anew.
 UPPER, LOWER = np.True_, np.False_
+# Potentials have drifted at this many times the plan's mean cost, and its mass is out of range at this
+# factor. They are brought back at most so many times.
+DRIFT, WIDEST, GAUGINGS = 64.0, 1e30, 16
 
 
 @subroutine(forceinline=True)
@@ -64,34 +66,30 @@ def centre(network: Network, state: Record, pot: Array) -> None:
         )
     else:
         pot[state.ground] -= balancing_shift(left, right, w, uv, n)
+    bottom, _, _, first, _ = staircase(left)
+    state.row_kink = pot[state.hub_a] + first if bottom == 0 and not given else math.inf
     state.work += 16 * state.nodes
 
 
 @subroutine()
-def set_aside(network: Network, state: Record, tree: Array, pot: Array) -> None:
-    """Before planting: give each point its rung, and take out those that ask for no mass."""
-    centre(network, state, pot)
-    for k in range(state.nodes):
-        curve, weight = network.curves[np.intp(k >= state.n)], tree[k].weight
-        network.rungs[k].level, network.rungs[k].floor, network.rungs[k].ceiling = 0, -math.inf, math.inf
-        if weight > 0:
-            _, middle, _, first, _ = staircase(curve)
-            uv = seen(state, pot, k)
-            set_rung(network, state.n, k, uv < first and middle < math.inf)
-            if network.rungs[k].level == 0 or uv * curve.give >= weight:
-                tree[k].weight = 0
+def regauge(network: Network, state: Record, tree: Array, pot: Array) -> bool:
+    """At an optimum: whether it had lost digits, and so was moved to where it must be settled again.
 
-
-@subroutine()
-def bring_back(network: Network, state: Record, tree: Array, pot: Array) -> None:
-    """After planting: those that have a kink hang from their hub. Every tree is left to be settled."""
+    The potentials may have drifted far from 0 together. And a plan that is to be scaled to a given mass may
+    have so little or so much that its targets have left their range.
+    """
+    moved = spent = drift = 0.0
     for k in range(state.nodes):
-        node, hub, rung = tree[k], hub_of(state, k), network.rungs[k]
-        aside = node.weight == 0 < network.weights[k]
-        node.weight, node.fresh = network.weights[k], network.weights[k] > 0
-        if aside and not is_smooth(network.curves[np.intp(k >= state.n)]) and rung.rise > 0:
-            node.parent, node.cost = hub, -rung.floor
-            chain(tree, k, tree[hub].next)
-            chain(tree, hub, k)
-            tree[hub].size += 1
-    tree[state.hub_a].fresh = tree[state.hub_b].fresh = not state.rescaled
+        if tree[k].parent != k and tree[k].parent < state.nodes and tree[k].flow > 0:
+            moved, spent = moved + tree[k].flow, spent + tree[k].flow * abs(tree[k].cost)
+            drift += tree[k].flow * pot[k]
+    lost = state.rescaled and not 1 / WIDEST < moved / network.curves[0].mass < WIDEST
+    if state.gauged >= GAUGINGS or not (lost or abs(drift) > DRIFT * spent > 0):
+        return False
+    state.gauged += 1
+    if lost:
+        centre(network, state, pot)
+    for k in range(len(tree)):
+        pot[k] -= 0.0 if lost else drift / moved
+        tree[k].fresh = tree[k].weight > 0 or (k == state.ground and not state.rescaled)
+    return True

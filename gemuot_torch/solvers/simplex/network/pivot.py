@@ -86,6 +86,8 @@ def pivot(network: Network, state: Record, space: Workspace, tail: int, head: in
     before, after, lowers_cost, steps = _climb(state, tree, network.rungs, tail, head, cost)
     flow, apart = greater(lesser(lesser(before.room, after.room), limit), 0.0), before.last != after.last
     from_tail, clearing = _yielding(state, tree, before.last, after.last, greater(violation, 0.0))
+    if clearing == np.inf and state.smooth:  # Flow would only add to both imbalances.
+        clearing = 0.0
     merging = apart and clearing <= flow
     passing = not merging and flow == limit
     if merging:

@@ -8,7 +8,8 @@ from gemuot_torch.core.compiled.words import Words
 from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE
 from gemuot_torch.solvers.simplex import rounds, workspace
 from gemuot_torch.solvers.simplex.leaves import unpark_all
-from gemuot_torch.solvers.simplex.loosen import GROWTH, SHRINKAGE, list_roots
+from gemuot_torch.solvers.simplex.loosen import GROWTH, SHRINKAGE, list_roots, shift_trees
+from gemuot_torch.solvers.simplex.network.hubs import regauge
 from gemuot_torch.solvers.simplex.network.pivot import price_points
 from gemuot_torch.solvers.simplex.network.settle import settle
 from gemuot_torch.solvers.simplex.pricing import notice_repeats
@@ -50,8 +51,25 @@ def _lap(network: Network, state: Record, space: Workspace, cost: Words, limit: 
     state.laps, state.since_loosened = state.laps + 1, state.since_loosened + state.work - before
     state.pivots += pivots
     long = state.laps >= rounds.LAPS and state.since_loosened > NODE_WORK * state.nodes
-    goes_on = pivots and not long and not (state.smooth and (state.even or not state.loose))
+    goes_on = pivots and not long and not (state.smooth and not state.loose)
     return workspace.CARRY if goes_on else workspace.LOOSEN
+
+
+@subroutine()
+def _settle_and_shift(network: Network, state: Record, space: Workspace, idle: bool) -> None:
+    """The reach changes as in `loosen`. Where no target is smooth, pivots make no new imbalance."""
+    tree, roots = space.tree, space.ranking
+    stuck, state.even = list_roots(state, tree, roots)[2], 1
+    settle(network, state, space)
+    count, found, _ = list_roots(state, tree, roots)
+    if state.laps > 0 and found > 0:
+        grows = idle or not (state.smooth and state.loose) or 2 * stuck >= found
+        state.reach = lesser(state.reach * (GROWTH if grows else SHRINKAGE), state.longest)
+        state.loose -= not grows
+    if state.smooth and state.iterations >= state.deadline:
+        state.loose = 0
+    state.even &= shift_trees(tree, space.pot, roots[:count], state.reach)
+    state.laps = state.pivots = state.since_loosened = 0
 
 
 @subroutine()
@@ -61,18 +79,7 @@ def _begin_round(network: Network, state: Record, space: Workspace, cost: Words,
     state.measured &= idle
     if idle and state.iterations < limit and _is_stuck(network, state, space, cost):
         return workspace.FINISH
-    tree[state.ground].flow = 0
-    stuck = list_roots(state, tree, space.ranking)[2]
-    if idle or (not state.smooth and not state.even and state.laps > 0):
-        state.reach = lesser(state.reach * GROWTH, state.longest)
-    found = settle(network, state, space)
-    if state.smooth and state.laps > 0 and found > 0 and not idle:
-        grows = 2 * stuck >= found or not state.loose
-        state.reach = lesser(state.reach * (GROWTH if grows else SHRINKAGE), state.longest)
-        state.loose -= not grows
-    if state.smooth and state.loose and state.iterations >= state.deadline:
-        state.loose = 0
-    state.even, state.laps, state.pivots, state.since_loosened = found == 0, 0, 0, 0
+    _settle_and_shift(network, state, space, idle)
     if state.iterations >= limit:
         state.reason = workspace.ITERATION_LIMIT if limit >= 0 else workspace.TIME_LIMIT
         return workspace.FINISH
@@ -81,7 +88,7 @@ def _begin_round(network: Network, state: Record, space: Workspace, cost: Words,
     phase = _lap(network, state, space, cost, limit)
     if state.even and (state.pivots == 0 or state.tolerance >= rounds.LAST_TOLERANCE):
         unpark_all(state, tree, space.pot)
-        return workspace.FINISH
+        return workspace.LOOSEN if regauge(network, state, tree, space.pot) else workspace.FINISH
     if not state.loose and state.rounds >= state.patience:
         state.patience = 2 * state.rounds + rounds.SHORT_TURN
         rounds.turn_loose(state, state.nodes)

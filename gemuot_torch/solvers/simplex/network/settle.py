@@ -14,6 +14,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalties.curve_cpu import meeting, share
+from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE
 from gemuot_torch.solvers.simplex.forest import regraft
 from gemuot_torch.solvers.simplex.network.hubs import UPPER, capacity, rises, seen, set_rung
 from gemuot_torch.solvers.simplex.settle import LIGHT_ROOT, NODE_WORK, close_rings
@@ -41,10 +42,28 @@ def _hub_supply(network: Network, state: Record) -> float:
 
 
 @subroutine()
+def _into_range(soft_a: float, soft_b: float, least_u: float, least_v: float, shift: float) -> float:
+    """The balancing shift; or, where exponential targets were cut off, one after which they are not.
+
+    A side's least potential is +inf if it has no such target.
+    """
+    of_rows, of_columns = least_u < math.inf, least_v < math.inf
+    depth_a, depth_b = least_u * soft_a if of_rows else 0.0, least_v * soft_b if of_columns else 0.0
+    if greater(abs(depth_a), abs(depth_b)) < NEGLIGIBLE / 2:
+        return shift
+    level = (depth_b - depth_a) / (soft_a * of_rows + soft_b * of_columns)
+    if of_rows and of_columns:
+        return level if abs(level) * (soft_a + soft_b) > NEGLIGIBLE / 4 else shift
+    # A side that asks for next to nothing may not be needed, or only further on.
+    return level if depth_a + depth_b < 0 or shift / level > 1 else shift
+
+
+@subroutine()
 def _survey(network: Network, state: Record, space: Workspace, slots: Array, root: int) -> tuple[float, int]:
     """List a tree with tight edges, and each node's supply. Returns its balancing shift and a fit root."""
     tree, pot, k, heaviest, top_mass = space.tree, space.pot, np.uint32(root), root, 0.0
     rows = columns = rows_error = columns_error = noise = 0.0
+    least_u = least_v = math.inf
     row_count, left, right = 0, network.curves[0], network.curves[1]
     for t in range(len(slots)):
         node, slot, is_row = tree[k], slots[t], k < state.n
@@ -59,7 +78,9 @@ def _survey(network: Network, state: Record, space: Workspace, slots: Array, roo
         if k >= state.nodes:
             asked, slot.mass = (0.0, 0.0) if k == state.ground else (-_hub_supply(network, state), left.mass)
         elif softness > 0:
-            asked = node.weight * share(softness, seen(state, pot, k))
+            uv = seen(state, pot, k)
+            asked = node.weight * share(softness, uv)
+            least_u, least_v = (lesser(uv, least_u), least_v) if is_row else (least_u, lesser(uv, least_v))
             slot.mass = asked + FAINT * node.weight
         elif give > 0:  # A target below 0 gives a negative flow, which cuts the point off.
             asked = node.weight - seen(state, pot, k) * give
@@ -70,13 +91,14 @@ def _survey(network: Network, state: Record, space: Workspace, slots: Array, roo
         rows, rows_error = add_exactly(rows, rows_error, asked if is_row else 0.0)
         columns, columns_error = add_exactly(columns, columns_error, 0.0 if is_row else asked)
         if slot.mass > top_mass:
-            heaviest, top_mass = np.int64(k), slot.mass
+            heaviest, top_mass = np.int64(k), slot.mass  # type: ignore[assignment]
         k = node.next
     state.work += NODE_WORK * len(slots)
     rows, columns, shift = rows + rows_error, columns + columns_error, 0.0
     if root != state.ground and abs(rows - columns) > SUM_ROUNDING * noise / 2:
         asks = (rows, left.softness, left.give * row_count)
         shift = meeting(asks, (columns, right.softness, right.give * (len(slots) - row_count)))
+        shift = _into_range(left.softness, right.softness, least_u, least_v, shift)
     return shift, heaviest if root != state.ground and slots[0].mass < LIGHT_ROOT * top_mass else root
 
 
@@ -141,67 +163,66 @@ def _cut(network: Network, state: Record, tree: Array, slots: Array, everywhere:
 
 
 @subroutine()
-def _loosen(state: Record, tree: Array, pot: Array, slots: Array, whole: bool) -> float:
-    """Shift each piece the way that its imbalance points. Returns their imbalance."""
-    total = 0.0
+def _leave_imbalances(state: Record, tree: Array, slots: Array, pliancy: float, final: bool) -> None:
+    """Each piece's root keeps what it has left over. Unless `final`, the piece must be settled again."""
     for slot in slots:
         node = tree[slot.node]
-        if node.parent != slot.node:
-            slot.spare = slots[slot.up].spare
-        else:
-            node.flow, node.cost = slot.excess if slot.verdict else 0.0, slot.mass * state.pliancy
-            total, node.fresh, slot.spare = total + abs(node.flow), state.smooth, 0.0
-            if node.flow != 0:
-                shift = node.flow * math.inf if whole else node.flow / node.cost
-                slot.spare = greater(lesser(shift, state.reach), -state.reach)
-        pot[slot.node] += slot.spare
-    return total
+        if node.parent == slot.node:
+            node.flow, node.cost = slot.excess if slot.verdict else 0.0, slot.mass * pliancy
+            node.fresh = not final
 
 
 @subroutine()
-def _settle_tree(
-    network: Network, state: Record, space: Workspace, root: int, height: int
-) -> tuple[float, int]:
-    """Stacks the pieces that are still to be settled. Returns the imbalance left, and the stack's height."""
-    tree, pot, slots = space.tree, space.pot, space.slots[: space.tree[root].size]
-    bound, softness = (
-        state.reach if state.loose else math.inf,
-        network.curves[0].softness + network.curves[1].softness,
-    )
-    shift, exact = 0.0, False
+def _balance(
+    network: Network, state: Record, space: Workspace, slots: Array, first: int
+) -> tuple[bool, float]:
+    """List a tree, and shift it into balance if that is within reach. Returns whether, and the shift."""
+    root, softness = first, network.curves[0].softness + network.curves[1].softness
+    shift, within = 0.0, False
     for attempt in range(RETRIES):
         shift, heavy = _survey(network, state, space, slots, root)
         # A lone point that asks for less than nothing only moves away from all others.
         lone = len(slots) == 1 and (slots[0].excess < 0) == (root < state.n)
-        exact = state.smooth and abs(shift) < (math.inf if lone else bound)
-        if attempt == RETRIES - 1 or not (heavy != root or (exact and abs(shift) * softness > LONG_SHIFT)):
+        within = state.smooth and abs(shift) < (state.reach if state.loose and not lone else math.inf)
+        if attempt == RETRIES - 1 or not (heavy != root or (within and abs(shift) * softness > LONG_SHIFT)):
             break
-        regraft(tree, pot, space.order, root, heavy, heavy, shift if exact else 0.0)
+        regraft(space.tree, space.pot, space.order, root, heavy, heavy, shift if within else 0.0)
         root = heavy
-    if exact and shift != 0:
+    if within and shift != 0:
         _shift_targets(network, state.n, slots, shift)
         for slot in slots:
-            pot[slot.node] += shift
-    (blocked, held), top = _gather_flows(network, state, tree, slots), slots[0]
-    if root != state.ground and (blocked if exact else abs(top.excess) > SUM_ROUNDING * top.mass):
-        top.verdict = -1 if (held > 0 if exact else top.excess < 0) else 1
-    _spread_rounding(state, tree, slots)
-    if blocked:
-        _cut(network, state, tree, slots, not exact)
-    if not exact:
-        left = _loosen(state, tree, pot, slots, not blocked)
-        return greater(left, FAINT) if state.smooth else left, height
-    tree[root].flow = tree[root].cost = 0.0
-    for slot in slots[: len(slots) if blocked else 0]:
-        if tree[slot.node].parent == slot.node != state.ground:
-            space.ranking[height], height = slot.node, height + 1
-    return 0.0, height
+            space.pot[slot.node] += shift
+    return within, shift
 
 
 @subroutine()
-def settle(network: Network, state: Record, space: Workspace) -> float:
-    """Settle every tree that has a fresh node or an imbalance. Returns the imbalance that is left."""
-    tree, stack, height, total = space.tree, space.ranking, 0, 0.0
+def _settle_tree(network: Network, state: Record, space: Workspace, root: int, height: int) -> int:
+    """Stacks the pieces that are to be settled in turn. Returns the stack's height."""
+    tree, slots = space.tree, space.slots[: space.tree[root].size]
+    balanced, shift = _balance(network, state, space, slots, root)
+    (blocked, held), top = _gather_flows(network, state, tree, slots), slots[0]
+    exact = balanced and not state.loose
+    if top.node != state.ground and exact and blocked:
+        top.verdict = -1 if held > 0 else 1  # The root's own sum could have the wrong sign, by rounding.
+    elif top.node != state.ground and (blocked or not balanced) and abs(top.excess) > SUM_ROUNDING * top.mass:
+        top.verdict = 1 if top.excess > 0 else -1
+    _spread_rounding(state, tree, slots)
+    if blocked:
+        _cut(network, state, tree, slots, not exact)
+    final = not state.smooth or (balanced and (exact or not blocked)) or not (blocked or top.verdict)
+    pliancy = state.pliancy if not exact and (blocked or abs(shift) < math.inf) else 0.0
+    _leave_imbalances(state, tree, slots[: len(slots) if blocked else 1], pliancy, final)
+    state.even &= final
+    for slot in slots[: len(slots) if exact and blocked else 0]:
+        if tree[slot.node].parent == slot.node != state.ground:
+            space.ranking[height], height = slot.node, height + 1
+    return height
+
+
+@subroutine()
+def settle(network: Network, state: Record, space: Workspace) -> None:
+    """Settle the trees that have a fresh node or an imbalance. Clears `even` if some are not final."""
+    tree, stack, height = space.tree, space.ranking, 0
     for root in range(len(tree)):
         if tree[root].parent == root:
             k, stale = np.uint32(root), tree[root].flow != 0
@@ -211,6 +232,4 @@ def settle(network: Network, state: Record, space: Workspace) -> float:
                     stack[height], height = root, height + 1
                     break
     while height:
-        left, height = _settle_tree(network, state, space, np.int64(stack[height - 1]), height - 1)
-        total += left
-    return total
+        height = _settle_tree(network, state, space, np.int64(stack[height - 1]), height - 1)

@@ -8,11 +8,20 @@ from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly, bits_of, float_of
 from gemuot_torch.core.compiled.words import Words, is_single, read
-from gemuot_torch.problem.penalties.curve_cpu import is_smooth, lowest
+from gemuot_torch.problem.penalties.curve_cpu import is_smooth, lowest, multiplier, staircase
 from gemuot_torch.solvers.simplex import transfer
-from gemuot_torch.solvers.simplex.pricing import row_level
-from gemuot_torch.solvers.simplex.stiffness import SOFTEST
+from gemuot_torch.solvers.simplex.network.hubs import centre
+from gemuot_torch.solvers.simplex.pricing import row_level, tight_column
+from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR
+from gemuot_torch.solvers.simplex.warmup.stored import FIRST_BLUR
 from gemuot_torch.solvers.simplex.workspace import Array, Network, Record, Workspace
+
+# A typical slack is that of masks if it is this many times that of the pairs below it.
+MASKED = 100.0
+# Rows with this many times the given mass are tried on their cheapest pairs.
+SPARE_ROWS = 2.5
+# The first blur is at most this share of the range of the costs that can carry flow.
+BLUR_PER_DEPTH = 0.25
 
 
 @subroutine()
@@ -59,7 +68,51 @@ def load(
     transfer.reset(state, tree, pot, guess)
     for hub in range(nodes, nodes + 2):
         tree[hub].weight, pot[hub] = 0.0, -state.offset
-    state.stalls = 0
+    for k in range(nodes if state.stored else 0):
+        network.shares[k] = math.nan
+    state.stalls = state.gauged = 0
+
+
+@subroutine()
+def _dearest_used(network: Network, state: Record, space: Workspace, cost: Words) -> float:
+    """About the most that a pair with flow can cost, if both sides may drop all their mass; or else +inf."""
+    (n, m, _), pot, left, right = cost.shape, space.pot, network.curves[0], network.curves[1]
+    if staircase(left)[0] > 0 or staircase(right)[0] > 0:
+        return math.inf
+    if not left.mass >= 0:
+        return staircase(left)[3] + staircase(right)[3]
+    # The rows with the cheapest pairs may be able to place the mass on those pairs alone.
+    w, room, mass = network.weights, network.uv, left.mass
+    left.mass *= SPARE_ROWS
+    bar, placed = multiplier(left, w[:n], pot[:n]), 0.0
+    left.mass = mass
+    for j in range(n, n + m):
+        room[j] = w[j] * right.high if w[j] > 0 else 0.0
+    for i in range(n if SPARE_ROWS * mass < 1.5 * left.high else 0):
+        if -math.inf < pot[i] <= bar:
+            j = n + tight_column(cost, pot, i, np.int64(0), m, row_level(cost, pot, i, np.int64(0), m))
+            flow = lesser(room[j], w[i] * left.high)
+            placed, room[j] = placed + flow, room[j] - flow
+    return bar if placed >= mass and not state.warm else math.inf
+
+
+@subroutine()
+def survey(network: Network, state: Record, space: Workspace, cost: Words) -> None:
+    """Place the hubs for the first potentials. Choose a slack that masks do not set, and a blur for it."""
+    pot = space.pot
+    centre(network, state, pot)
+    cheaper = transfer.typical_slack(cost, pot, state.slack) if state.stored else 0.0
+    if 0 < cheaper * MASKED < state.slack:
+        state.blur, state.slack = lesser(state.blur, FIRST_BLUR * cheaper), cheaper
+        state.longest = STAGE_FACTOR * cheaper
+    if not state.stored:
+        return
+    least = math.inf
+    for k in range(state.n):
+        least = lesser(pot[k], least) if pot[k] > -math.inf else least
+    depth = _dearest_used(network, state, space, cost)
+    if depth > least:
+        state.blur = lesser(state.blur, BLUR_PER_DEPTH * (depth - least))
 
 
 @subroutine()

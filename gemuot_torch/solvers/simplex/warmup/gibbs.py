@@ -23,9 +23,12 @@ SAMPLE_THINNING = 4
 
 
 @subroutine(forceinline=True)
-def _slacks(cost: Words, pot: Array, i: int, blur: float, lines: Array, offset: int) -> np.float32:
-    """Write row i's reduced costs, in blurs, into `lines`. Makes the row tight, and returns its least."""
-    m, live = cost.shape[1], pot[i] > -np.inf
+def _slacks(state: Record, cost: Words, pot: Array, i: int, lines: Array, offset: int) -> np.float32:
+    """Write row i's reduced costs, in blurs, into `lines`. Raises the row until it is tight or at its kink.
+
+    Returns how far that was.
+    """
+    m, live, blur = cost.shape[1], pot[i] > -np.inf, state.blur
     origin = pot[i] if live else 0.0
     origin = np.float64(F(origin)) if is_single(cost) else origin
     lowest = zeros(lines) + F(np.inf)
@@ -33,7 +36,7 @@ def _slacks(cost: Words, pot: Array, i: int, blur: float, lines: Array, offset: 
         slack = load_singles(cost, i * m + j, i * m + m, origin, 1 / blur) + load(lines, j)
         store(lines, offset + j, slack)
         lowest = lesser(slack, lowest)
-    level = lane_least(lowest)
+    level = lesser(lane_least(lowest), F((state.row_kink - origin) / blur))
     if not (live and abs(level) < np.inf):
         return F(-np.inf)
     pot[i] = origin + level * blur
@@ -50,8 +53,8 @@ def weigh(
         lines[0, j] = pot[n + j] / state.blur if j < m else 0.0
     tight, near = 0, 0
     for i in range(top, stop, 2):
-        first = _slacks(cost, pot, i, state.blur, lines, width)
-        second = _slacks(cost, pot, lesser(i + 1, n - 1), state.blur, lines, 2 * width)
+        first = _slacks(state, cost, pot, i, lines, width)
+        second = _slacks(state, cost, pot, lesser(i + 1, n - 1), lines, 2 * width)
         for j in range(0, m, SINGLES):
             upper = greater(first - load(lines, width + j), -RANGE)
             lower = greater(second - load(lines, 2 * width + j), -RANGE)

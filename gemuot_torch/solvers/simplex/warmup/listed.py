@@ -109,12 +109,7 @@ class Annealing:
         self.problem, self.nodes, self.sweeps = problem, problem.n + problem.m, 0
         self.ends = (0, problem.n), (problem.n, self.nodes)
         self.spans = [slice(*ends) for ends in self.ends]
-        # The problem in float64 on the host, to be asked about its penalty.
-        weights, sides = problem.weights.cpu().double(), problem.side_penalty.map(Tensor.cpu)
-        self.wide = replace(
-            problem, weights=weights, unrounded=None, side_penalty=sides, has_exact_side=False
-        )
-        self.softness = host(sides.softness(weights)[0])
+        self.softness = self._read_penalty()
         self.uv = host(start.uv[0]).astype(np.float64)
         self.earlier: Array | None = None  # uv at twice the blur
         self.plan = as_plan(problem, start.plan)
@@ -122,6 +117,20 @@ class Annealing:
         self.uv = (self.uv + self._c_transforms()) / 2  # Feasible, with both sides moved alike.
         self.highest = BLUR_PER_TAU / self.softness.sum() if self.softness.any() else math.inf
         self.blur = min(self.blur, self.highest)
+
+    def _read_penalty(self) -> Array:
+        """Returns the two sides' 1/τ."""
+        problem = self.problem
+        # The problem in float64 on the host, to be asked about its penalty.
+        weights, sides = problem.weights.cpu().double(), problem.side_penalty.map(Tensor.cpu)
+        self.wide = replace(
+            problem, weights=weights, unrounded=None, side_penalty=sides, has_exact_side=False
+        )
+        return host(sides.softness(weights)[0])
+
+    def shares(self) -> Array | None:
+        """See `Network`."""
+        return None
 
     def _tensor(self, uv: Array) -> Tensor:
         return torch.as_tensor(uv[None]).to(self.problem.weights)
@@ -176,35 +185,55 @@ class Annealing:
     def candidate(self) -> Candidate:
         return Candidate(self.plan.as_pairs(self.problem), self._tensor(self._sharpened()))
 
-    def estimate(self) -> tuple[float, float, float]:
-        """The gap of `candidate` were no unlisted pair violated, its tolerance, and the targets' mass."""
-        (arcs, flows), uv = self.plan, self._sharpened()
-        marginals = np.zeros(self.nodes)
+    def _marginals(self) -> Array:
+        (arcs, flows), marginals = self.plan, np.zeros(self.nodes)
         for end in ("row", "column"):
             marginals += np.bincount(arcs[end], flows, self.nodes)
+        return marginals
+
+    def estimate(self) -> tuple[float, float, float]:
+        """The gap of `candidate` were no unlisted pair violated, its tolerance, and the targets' mass."""
+        (arcs, flows), uv, marginals = self.plan, self._sharpened(), self._marginals()
         spent = float((flows * arcs["cost"]).sum())
         slack = spent - float((marginals * uv).sum())
         like = self.problem.eta
         terms = PairTerms(*like.new_tensor([[spent], [0], [slack], [abs(spent)]]))
         sums, met = like.new_tensor(marginals[None]), torch.ones_like(like, dtype=torch.bool)
         proof = assemble(self.problem, like.new_tensor(uv[None]), sums, terms, met)
-        targets = _masses(self._log_targets(uv))
+        miss, mass = self._miss(uv, marginals)
         # Mending an exact marginal costs about as much as any other transport.
-        miss = float(np.abs(marginals - targets)[host(self.wide.penalty.exact[0])].sum())
-        mending = float(self.problem.cost_size) * miss
-        return float(proof.gap) + mending, float(proof.tolerance), float(targets.sum()) / 2
+        return float(proof.gap) + float(self.problem.cost_size) * miss, float(proof.tolerance), mass
+
+    def _miss(self, uv: Array, marginals: Array) -> tuple[float, float]:
+        """How much mass a repair must move, and the targets' mass."""
+        targets = _masses(self._log_targets(uv))
+        return float(np.abs(marginals - targets)[host(self.wide.penalty.exact[0])].sum()), float(
+            targets.sum()
+        ) / 2
 
     def _run_stage(self, limit: int, thick: Pace = THICK_PACE) -> float:
         """Returns what the error of the marginals costs for a unit of mass."""
-        uv, blur, n = self.uv, self.blur, self.problem.n
         thin = self.earlier is not None and len(self.plan.arcs) < THIN * self.nodes
         pace = THIN_PACE if thin else thick
         total = min(WEIGHINGS * pace.sweeps, limit - self.sweeps)
+        logs, misses = self._sweep(pace, total)
+        self.sweeps += total
+        price = 1 / max(self.softness[COLS], 1 / max(float(self.problem.cost_size), self.blur))
+        return (
+            price / 2 * float(np.average(np.square(math.log(2) * misses), weights=np.exp(logs - logs.max())))
+        )
+
+    def _keep_linked(self) -> None:
+        for side in (ROWS, COLS):
+            self._on_side(links.tighten, side, self.fans[side], self.uv, ABOVE * self.blur, BELOW * self.blur)
+
+    def _sweep(self, pace: Pace, total: int) -> tuple[Array, Array]:
+        """Set the plan. Returns the logs of the columns' masses, and their last corrections in blurs."""
+        uv, blur, n = self.uv, self.blur, self.problem.n
         linked, duals = list(map(Links.room, self.fans, self.ends)), np.empty((3, self.nodes), F)
         damping = (1 / (1 + blur * self.softness / math.log(2))).astype(F)
         for first in range(0, total, pace.sweeps):
-            for side in (ROWS, COLS):
-                self._on_side(links.tighten, side, self.fans[side], uv, ABOVE * blur, BELOW * blur)
+            self._keep_linked()
             self._shift(uv)
             logs = self._log_targets(uv)
             relative = ((logs - logs.max()) / math.log(2)).clip(min=np.finfo(F).min).astype(F)
@@ -216,12 +245,9 @@ class Annealing:
                 for side in (ROWS, COLS):
                     self._on_side(links.fit_side, side, linked[side], duals, damping[side], overshoot)
             uv += blur * duals[links.STEP].astype(np.float64)
-        self.sweeps += total
         targets = _masses(logs[:n])
         self.plan = HostPlan(*links.carried(self.fans[ROWS], linked[ROWS], targets, duals[links.SCALING]))
-        price = 1 / max(self.softness[COLS], 1 / max(float(self.problem.cost_size), blur))
-        squares = np.square(math.log(2) * duals[links.MISS, n:])
-        return price / 2 * float(np.average(squares, weights=np.exp(logs[n:] - logs[n:].max())))
+        return logs[n:], duals[links.MISS, n:]
 
     def _halve(self) -> None:
         trend = 0.0 if self.earlier is None else self.uv - self.earlier

@@ -7,13 +7,14 @@ solve depends on this file, since `Graph.starves` is a proof whatever the potent
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from gemuot_torch.core.compiled.scalars import F
 from gemuot_torch.problem.problem import MASK_RATIO, MASK_SAMPLE
 from gemuot_torch.solvers.simplex.graph import Graph
-from gemuot_torch.solvers.simplex.warmup import sparse_cpu
+from gemuot_torch.solvers.simplex.warmup import bends, sparse_cpu
 from gemuot_torch.solvers.simplex.warmup.listed import BLUR_PER_TAU, THIN, HostPlan
 from gemuot_torch.solvers.simplex.workspace import ARC, Array
 
@@ -61,6 +62,7 @@ class Annealing:
 
     def __init__(self, graph: Graph, weights: Array, softness: Array, uv: Array) -> None:
         self.graph, self.log_weights, self.softness, self.uv = graph, np.log2(weights), softness, uv
+        self.penalty: Any = softness
         self.nodes, self.sweeps, self.links, size = len(uv), 0, 0, len(graph.arcs)
         self.scratch = np.empty((4, self.nodes), F), np.empty((3, size), np.uint32), np.empty((2, size), F)
         self.weights, self.infeasible = weights, False  # Whether two exact sides are proved to have no plan.
@@ -73,19 +75,23 @@ class Annealing:
     def _tighten(self, above: float, below: float) -> None:
         sparse_cpu.tighten(self.graph.arcs, self.graph.starts, self.uv, np.empty(self.nodes), above, below)
 
-    def _error(self, plan: HostPlan) -> float:
-        """About what a unit of the plan's mass costs too much: by its pairs, and by its marginals."""
-        n, rows, cols, flows = (
-            self.graph.n,
-            plan.arcs["row"],
-            plan.arcs["column"],
-            plan.flows / plan.flows.sum(),
-        )
-        misses = np.bincount(rows, flows, self.nodes) + np.bincount(cols, flows, self.nodes)
+    def _targets(self, marginals: Array, mass: float) -> Array:
+        """What the points ask for, as shares of a plan's mass, given its marginals as such."""
+        n, targets = self.graph.n, np.empty(self.nodes)
         for span, softness in zip((slice(n), slice(n, None)), self.softness, strict=True):
             logs = self.log_weights[span] * math.log(2) - softness * self.uv[span]
-            targets = np.exp(logs - logs.max())
-            misses[span] -= targets / targets.sum()
+            targets[span] = np.exp(logs - logs.max())
+            targets[span] /= targets[span].sum()
+        return targets
+
+    def _starves(self) -> bool:
+        return not self.softness.any() and self.graph.starves(self.weights, self.uv)
+
+    def _error(self, plan: HostPlan) -> float:
+        """About what a unit of the plan's mass costs too much: by its pairs, and by its marginals."""
+        rows, cols, flows = plan.arcs["row"], plan.arcs["column"], plan.flows / plan.flows.sum()
+        misses = np.bincount(rows, flows, self.nodes) + np.bincount(cols, flows, self.nodes)
+        misses -= self._targets(misses, float(plan.flows.sum()))
         slacks = plan.arcs["cost"] - self.uv[rows] - self.uv[cols]
         return float((flows * slacks).sum() + self.slack * np.abs(misses).sum())
 
@@ -100,21 +106,19 @@ class Annealing:
     def _run(self, sweeps: float, limit: int) -> float:
         """Returns how far the potentials moved, in blurs."""
         count = min(max(int(sweeps), FEWEST_SWEEPS), limit - self.sweeps)
-        arrays = self.graph.arcs, self.graph.n, self.log_weights, self.softness, self.uv, *self.scratch
+        arrays = self.graph.arcs, self.graph.n, self.log_weights, self.penalty, self.uv, *self.scratch
         self.links, moved = sparse_cpu.run(*arrays, self.blur, count, max(1 - DAMPING / count, 0.0))
         self.sweeps += count
         return moved
 
     def _heat(self, sweeps: float, limit: int) -> Iterator[None]:
-        highest, balanced = self.highest, not self.softness.any()
-        if balanced:
+        highest = self.highest
+        if not self.softness.any():
             highest = HOTTEST * max(float(np.abs(self.graph.arcs["cost"]).max()), self.slack)
         for heatings in range(HEATINGS + 1):
             yield
             restless = self._run(sweeps, limit) > RESTLESS
-            self.infeasible = (
-                restless and balanced and heatings > 0 and self.graph.starves(self.weights, self.uv)
-            )
+            self.infeasible = restless and heatings > 0 and self._starves()
             if self.infeasible or not restless or heatings == HEATINGS or HEAT * self.blur > highest:
                 return
             self.blur *= HEAT
@@ -146,3 +150,22 @@ class Annealing:
         plan = HostPlan(np.empty(self.links, ARC), np.empty(self.links))
         sparse_cpu.carry(self.graph.arcs, *self.scratch, *plan)
         return plan
+
+
+class CurvedAnnealing(Annealing):
+    """For penalties that are curves."""
+
+    def __init__(self, graph: Graph, weights: Array, curves: Array, uv: Array) -> None:
+        penalty = bends.Bends.of(curves, weights)
+        super().__init__(graph, weights, penalty.softness(graph.n), uv)
+        self.penalty = penalty
+        bends.centre(penalty, graph.n, uv, np.zeros(self.nodes))
+
+    def _targets(self, marginals: Array, mass: float) -> Array:
+        targets = marginals * mass
+        self.penalty.shares[:] = targets / self.weights
+        bends.centre(self.penalty, self.graph.n, self.uv, targets)
+        return targets / mass
+
+    def _starves(self) -> bool:
+        return False

@@ -5,12 +5,14 @@ each one's share of its row's target and of its column's, before scaling.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from gemuot_torch.core.compiled.jit import REORDER, kernel, subroutine
+from gemuot_torch.core.compiled.jit import REORDER, by_type, kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import LOG2_E, F, exp2, log2, power_of_two
+from gemuot_torch.solvers.simplex.warmup import bends
 from gemuot_torch.solvers.simplex.warmup.links import MISS, SCALING, STEP, add_up, relax
 from gemuot_torch.solvers.simplex.workspace import NEAR, Array
 
@@ -59,6 +61,28 @@ def _aim(log_weights: Array, uv: Array, softness: float, logs: Array) -> None:
         logs[k] -= log2(total)
 
 
+@subroutine(forceinline=True)
+def _begin_plain(softness: Array, n: int, log_weights: Array, uv: Array, logs: Array, blur: float) -> None:
+    for side in range(2):
+        low, high = (n, len(uv)) if side else (0, n)
+        _aim(log_weights[low:high], uv[low:high], softness[side], logs[low:high])
+
+
+@subroutine(forceinline=True)
+def _relax_plain(softness: Array, n: int, duals: Array, side: int, blur: float, overshoot: F) -> None:
+    low, high = (n, duals.shape[1]) if side else (0, n)
+    relax(duals, low, high, F(1 / (1 + blur * softness[side] * LOG2_E)), overshoot)
+
+
+@subroutine(forceinline=True)
+def _end_plain(softness: Array, n: int, uv: Array) -> None:
+    pass
+
+
+_begin, _relax = by_type(_begin_plain, bends.begin), by_type(_relax_plain, bends.relax)
+_end = by_type(_end_plain, bends.end)
+
+
 @subroutine(fastmath=REORDER)
 def _weigh(arcs: Array, uv: Array, logs: Array, blur: float, ends: Array, shares: Array) -> int:
     """List the links, and return their number. A tight pair has the whole target of its lighter end."""
@@ -93,17 +117,16 @@ def _spread(values: Array) -> float:
 
 @kernel(_nrt=False, fastmath=REORDER)
 def run(
-    arcs: Array, n: int, log_weights: Array, softness: Array, uv: Array, duals: Array, ends: Array,
+    arcs: Array, n: int, log_weights: Array, penalty: Any, uv: Array, duals: Array, ends: Array,
     shares: Array, blur: float, sweeps: int, overshoot: float,
 ) -> tuple[int, float]:  # fmt: skip
     """Weigh the links and sweep them, the first time and the last few times without overshooting.
 
+    `penalty` is the two sides' 1/τ, or else `Bends`.
     Returns the number of links, and how far the columns' potentials moved against each other, in blurs.
     """
     logs = duals[LOGS]
-    for side in range(2):
-        low, high = (n, len(uv)) if side else (0, n)
-        _aim(log_weights[low:high], uv[low:high], softness[side], logs[low:high])
+    _begin(penalty, n, log_weights, uv, logs, blur)
     count = _weigh(arcs, uv, logs, blur, ends, shares)
     for k in range(len(uv)):
         duals[STEP, k], duals[SCALING, k], duals[MISS, k] = 0, 1, 0
@@ -114,10 +137,10 @@ def run(
         for k in range(len(misses)):
             misses[k] = 0
         add_up(ends[side, :count], ends[1 - side, :count], shares[side, :count], duals[SCALING], duals[MISS])
-        damping = F(1 / (1 + blur * softness[side] * LOG2_E))
-        relax(duals, low, high, damping, F(overshoot if 2 <= turn < 2 * (sweeps - PLAIN_SWEEPS) else 0))
+        _relax(penalty, n, duals, side, blur, F(overshoot if 2 <= turn < 2 * (sweeps - PLAIN_SWEEPS) else 0))
     for k in range(len(uv)):
         uv[k] += blur * duals[STEP, k]
+    _end(penalty, n, uv)
     return count, _spread(duals[STEP, n:])
 
 

@@ -15,13 +15,17 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import RANGE, F, exp2, float_of, log2
 from gemuot_torch.solvers.simplex.network.hubs import centre, seen
-from gemuot_torch.solvers.simplex.warmup.curves import aim, fit, lift
+from gemuot_torch.solvers.simplex.warmup.curves import aim, update
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Network, Record
 
 LOG_2 = math.log(2)
 # Each stage's blur over the last one's, and the over-relaxation of a sweep: the fastest of those measured.
 SHRINK, OVERSHOOT = 0.35, F(0.8)
+# The first blur, in slacks.
+FIRST_BLUR = 0.05
+# The warm-up ends when fewer pairs than this share of the nodes are tight.
+FEW_TIGHT = 0.6
 # Lighter points are treated as if they had this share of the mass.
 LIGHTEST = 1e-12
 # A sweep makes both of its passes over this many rows before it goes on, so it reads them from memory once.
@@ -59,14 +63,20 @@ def _set_targets(_: None, state: Record, pot: Array, duals: Duals) -> None:
 @subroutine(fastmath=REORDER)
 def _set_references(network: Network, state: Record, pot: Array, duals: Duals) -> None:
     """For curves, the marginals are counted as multiples of `target`, which has one scale for both sides."""
-    centre(network, state, pot)
+    if state.smooth:  # Sweeps are slow to do that where τ is large.
+        centre(network, state, pot)
+    state.step_a = state.step_b = 0.0
     n, nodes, bends, target, mass = state.n, state.nodes, network.bends, duals.target, F(0)
+    state.moving = 0
     for k in range(nodes):
         network.uv[k] = seen(state, pot, k)
     for side in range(2):
         own = slice(n, nodes) if side else slice(0, n)
         w, uv = network.weights[own], network.uv[own]
-        aim(network.curves[side], w, uv, state.blur, bends[0, own], bends[1, own], target[own])
+        moving = aim(network.curves[side], w, uv, state.blur, 1.0, bends[0, own], bends[1, own], target[own])
+        # A row that asks for nothing still has a tight pair, unless it stays at its kink.
+        idle = len(w) - moving if side == 0 and state.row_kink == np.inf else 0
+        state.moving += moving + int(idle / FEW_TIGHT)
     for k in range(np.uint64(nodes)):
         target[k] = greater(target[k], F(LIGHTEST)) if duals.weight[k] > 0 else F(0)
         mass += target[k]
@@ -78,6 +88,18 @@ def _set_references(network: Network, state: Record, pot: Array, duals: Duals) -
 
 
 set_targets = by_type(_set_targets, _set_references)
+
+
+@subroutine(forceinline=True)
+def _move_hubs(state: Record, pot: Array, known: bool, again: bool) -> None:
+    """The hubs follow their kinks, which are extrapolated as the columns are."""
+    trend_a, trend_b = (state.step_a + state.trend_a, state.step_b + state.trend_b) if known else (0.0, 0.0)
+    rise = state.blur * (state.step_a + SHRINK * trend_a)
+    if state.hub_b != state.hub_a:
+        pot[state.hub_b] -= state.blur * (state.step_b + SHRINK * trend_b)
+    pot[state.hub_a], state.row_kink = pot[state.hub_a] + rise, state.row_kink + rise
+    if not again:
+        state.trend_a, state.trend_b = trend_a, trend_b
 
 
 @subroutine()
@@ -93,6 +115,8 @@ def end_stage(state: Record, pot: Array, duals: Duals, again: bool) -> None:
         change = blur * (duals.step[k] + SHRINK * trend)
         pot[k] += change if k < n else -change
         duals.trend[k] = duals.trend[k] if again else trend
+    if state.curved:
+        _move_hubs(state, pot, known, again)
     state.blur *= 1 if again else SHRINK
 
 
@@ -109,11 +133,11 @@ def link_all(state: Record, arcs: Array, links: Array) -> None:
 
 @subroutine()
 def weigh_links(state: Record, pot: Array, arcs: Array, links: Array, top: Array) -> int:
-    """Make each row's best link tight, and keep the near links. Returns how many are tight."""
+    """Make each row's best link tight, if its kink allows, and keep the near links. Counts the tight."""
     count, tight, blur = 0, 0, state.blur
     sharpness = 1 / blur
     for i in range(state.n):
-        top[i] = -np.inf
+        top[i] = F((pot[i] - state.row_kink) * sharpness) if pot[i] > -np.inf else -np.inf
     for k in range(state.links):
         link = links[k]
         link.gibbs = x = F((pot[link.row] - pot[link.column] - arcs[link.arc].cost) * sharpness)
@@ -168,10 +192,11 @@ def _rescale_plain(_: None, state: Record, duals: Duals, first: int, stop: int) 
 
 @subroutine(fastmath=REORDER)
 def _rescale_curve(network: Network, state: Record, duals: Duals, first: int, stop: int) -> tuple[F, F]:
-    own, curve, bends = slice(first, stop), network.curves[np.intp(first >= state.n)], network.bends
-    if first >= state.n and curve.mass >= 0 and curve.low < curve.high:
-        lift(curve, F(state.plan_mass), bends[0, own], duals.target[own], duals.sums[own])
-    fit(curve, state.blur, bends[0, own], bends[1, own], duals.step[own], duals.sums[own], OVERSHOOT)
+    vectors = network.bends, network.shares, duals.target, duals.step, duals.sums
+    mass, overshoot = F(state.plan_mass), OVERSHOOT
+    rows, columns = update(network.curves, state.n, first, stop, vectors, state.blur, mass, overshoot)
+    if first >= state.n:
+        state.step_a, state.step_b = state.step_a + rows, state.step_b + columns
     total = squares = F(0)
     for k in range(np.uint64(first), np.uint64(stop)):
         target, step = duals.target[k], duals.step[k]
