@@ -283,8 +283,14 @@ class Problem:
 
     def feasible(self, uv: Tensor) -> Tensor:
         """Good potentials for η = 0 from any: a c-transform of each side, then the best shift."""
-        uv = round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))
-        return uv if self.plain else self.raised(uv)
+        if self.plain:
+            return round_down(self.shifted(self.tightened(self.tightened(uv, ROWS), COLS)))
+        # A point that has only masked pairs gets a huge c-transform, which must not drag the others along.
+        uv = self.tightened(self.capped(self.tightened(uv, ROWS)), COLS)
+        if self.mass is None:
+            return self.raised(round_down(self.shifted(uv)))
+        even = self.multipliers(uv).diff(dim=1).to(uv.dtype) / 2
+        return round_down(uv + self.centring_shift(uv).where(self.balanced, even) * self.direction)
 
     def raised(self, uv: Tensor) -> Tensor:
         """Feasible potentials, made `admissible` too.
