@@ -117,9 +117,17 @@ def _with_receivers(weights: Tensor, penalty: Penalty, call: Call) -> Tensor:
     return weights.masked_fill(receivers, torch.finfo(weights.dtype).tiny)
 
 
-def _without_stranded(problem: Problem, given: Tensor) -> tuple[Problem, Tensor]:
+def _shut(problem: Problem, call: Call) -> Tensor:
+    """The items, (B, 1), where a side may move nothing, and no finite potentials would give an empty plan."""
+    unending = call.settings.entropic or call.penalty_a.exponential or call.penalty_b.exponential
+    ceilings = problem.side_penalty.limits(torch.ones_like(problem.stranded))[1]
+    return (ceilings == 0).any(1, keepdim=True) & unending
+
+
+def _without_stranded(problem: Problem, given: Tensor, shut: Tensor | bool) -> tuple[Problem, Tensor]:
     """The problem less its points with no partner, and those points. `given` is the user's weights."""
     stranded = problem.without_partner() if problem.n and problem.m else problem.live
+    stranded = stranded | (problem.live & shut)
     lost = given.double().where(stranded, 0)
     mass, forfeit = problem.side_sums(lost), problem.side_sums(problem.penalty.abandoned(lost))
     weights = problem.weights.masked_fill(stranded, 0)
@@ -139,9 +147,9 @@ def _screen_closely(problem: Problem, call: Call, survey: Tensor, given: Tensor)
     if survey[:, NEGATIVE].any() and problem.mass is None:
         check_negative_costs(problem, call.settings.reg or 0.0, faults)
         problem = _without(problem, faults.invalid)
-    stranded = None
-    if (survey[:, FORBIDDEN] + survey[:, EMPTY]).any():
-        problem, stranded = _without_stranded(problem, given)
+    stranded, shut = None, not problem.plain and _shut(problem, call)
+    if ((survey[:, FORBIDDEN, None] + survey[:, EMPTY, None] > 0) | shut).any():
+        problem, stranded = _without_stranded(problem, given, shut)
     if ratios is None:
         infeasible, ratios, mass = attainable(problem, call, stranded)
         problem = replace(problem, mass=mass)

@@ -33,10 +33,11 @@ def side_ranges(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def is_attainable(problem: Problem) -> Tensor:
-    """Whether the two sides' ranges overlap and hold the mass, (B,), with no help from rounding."""
+    """Whether both sides' ranges let some mass move, and the given one, (B,), with no help from rounding."""
     least, most = side_ranges(problem)
     least, most = least.amax(1), most.amin(1)
-    return least <= most if problem.mass is None else (least <= problem.mass) & (problem.mass <= most)
+    fits = least <= most if problem.mass is None else (least <= problem.mass) & (problem.mass <= most)
+    return fits & (most > 0)
 
 
 def _common_range(least: Tensor, most: Tensor) -> tuple[Tensor, Tensor, Tensor]:

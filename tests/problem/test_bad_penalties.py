@@ -87,6 +87,15 @@ def test_with_an_empty_side_only_a_plan_that_may_be_empty_is_feasible(solver, sh
 
 
 @every_solver
+@pytest.mark.filterwarnings("ignore:.*no mass moves")
+@pytest.mark.parametrize("other", [KL(2), TV(2)], ids=str)
+def test_a_side_that_may_move_nothing_leaves_the_other_its_whole_penalty(solver, other):
+    solution = solver(*generic(0), penalty=(Between(0, 0), other))
+    smoothing = 0.1 * 1.1 * isinstance(solver, partial)
+    assert solution.converged and solution.value == pytest.approx(2.2 + smoothing) and not solution.plan.any()
+
+
+@every_solver
 @pytest.mark.parametrize("sizes", [(25, 7), (3, 10)], ids=str)
 def test_a_miss_by_the_rounding_of_the_weights_is_accepted(solver, sizes):
     cost, a, b = generic(0, *sizes, torch.float32)

@@ -16,10 +16,12 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.totals import WEIGHT_ROUNDING
 from gemuot_torch.solvers.repair.rounding import round_to_marginals
-from gemuot_torch.solvers.repair.routing import WAVES, Routed, across, most_searches
+from gemuot_torch.solvers.repair.routing import WAVES, Routed, across, most_searches, reroute
 
 # While a solver goes on, a flow takes at most this many waves. Each is a few passes over the plan.
 PASSING_WAVES = 24
+# The flow to fixed marginals gives up after this many searches, since forbidden pairs may rule those out.
+LONG_SEARCHES = 8
 
 
 class Bounds(NamedTuple):
@@ -108,16 +110,19 @@ def within(
     Without a number of `searches`, it takes the effort of a last answer.
     """
     rounding = problem.rounding if rounding is None else rounding
-    first = _searched(problem, plan, uv, bounds, int(searches != 0), PASSING_WAVES, rounding)
-    if not first.stuck.any():
-        return first
-    plan, (n, m) = first.plan, (problem.n, problem.m)
-    patched = round_to_marginals(problem, plan, _balanced(problem, plan.sums(n, m), bounds))
-    plan = patched.where((first.stuck & ~first.blocked)[:, None], plan)
-    effort = (
-        (most_searches(problem), WAVES + n + m) if searches is None else (max(searches - 1, 0), PASSING_WAVES)
-    )
-    return _searched(problem, plan, uv, bounds, *effort, rounding)
+    found = _searched(problem, plan, uv, bounds, int(searches != 0), PASSING_WAVES, rounding)
+    if not found.stuck.any():
+        return found
+    plan, (n, m), hopeful = found.plan, (problem.n, problem.m), (found.stuck & ~found.blocked)[:, None]
+    wanted = _balanced(problem, plan.sums(n, m), bounds)
+    plan = round_to_marginals(problem, plan, wanted).where(hopeful, plan)
+    found = _searched(problem, plan, uv, bounds, max((searches or 0) - 1, 0), PASSING_WAVES, rounding)
+    if searches is not None or not found.stuck.any():
+        return found
+    # With little room, mass must travel far. A flow to fixed marginals takes it there in far fewer waves.
+    allowance = (rounding * wanted).where(hopeful & found.stuck[:, None], math.inf)
+    plan = reroute(problem, found.plan, uv, wanted, allowance, LONG_SEARCHES).plan
+    return _searched(problem, plan, uv, bounds, most_searches(problem), WAVES + n + m, rounding)
 
 
 def _from_nothing(problem: Problem) -> tuple[Routed, Tensor]:
