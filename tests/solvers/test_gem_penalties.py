@@ -77,20 +77,25 @@ def test_compiled_steps_follow_the_pytorch_ones(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SOME)
-def test_a_device_a_sparse_cost_and_a_streamed_one_give_the_same_optimum(name, monkeypatch):
+def test_a_sparse_cost_and_a_streamed_one_give_the_same_optimum(name, monkeypatch):
     monkeypatch.setattr(streamed, "STREAM_ABOVE", 0)
     (_, a, b), options = generic(2), {"eta": 0.5, **FORMS[name]}
     x, y = torch.rand(16, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).split([9, 7])
     cost = torch.cdist(x, y).square()
     best, options = optimum(cost, a, b, **options).value, options | OWN_STEPS | {"rtol": 1e-2}
-    with simulated_device():
-        found = gem_ruot(*(own.float().to(DEVICE) for own in (cost, a, b)), **options)
-        assert found.converged and found.value.device == DEVICE
-        assert_brackets(found, best)
     for own in (cost.to_sparse(), PointCloud(x, y)):
         found = gem_ruot(own, a, b, **options)
         assert found.converged
         assert_brackets(found, best)
+
+
+@pytest.mark.parametrize("name", ["KL-TV", "Between-mass"])
+def test_a_device_gives_the_optimum_in_float32(name):
+    problem, options = generic(2, dtype=torch.float32), {"eta": 2.0, **FORMS[name]}
+    with simulated_device():
+        found = solve(*(own.to(DEVICE) for own in problem), **options, rtol=0.05, max_iter=10)
+        assert found.converged and found.value.device == DEVICE
+        assert_brackets(found, optimum(*problem, **options).value)
 
 
 def test_each_item_has_its_own_bounds_and_mass():

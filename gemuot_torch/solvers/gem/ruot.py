@@ -95,7 +95,7 @@ class GemRuot(Solver):
         self.origin = -self.offset * problem.direction
         if not self._fused(0):
             self._measure()
-        self._settle()
+            self._settle()
         self.x_start, self.y_start = self.x_bar.clone(), self.y.clone()
 
     def _target(self) -> Tensor:
@@ -143,7 +143,7 @@ class GemRuot(Solver):
         self._restart(self.problem.total(lead.mul_(self.y)) > 0)
 
     def _fused(self, steps: int) -> bool:
-        """`step` that many times in one kernel, or `_measure` for 0. False where there is no such kernel."""
+        """`step` that many times, or `_measure` for 0, then `_settle`. False where no kernel does that."""
         cost = self.cost.compact() if self.problem.fused else None
         if cost is not None:
             moving = self.asked, self.x, self.x_bar, self.y, self.y_prev, self.d, self.t
@@ -152,14 +152,15 @@ class GemRuot(Solver):
         return cost is not None
 
     def advance(self, steps: int, monitor: Monitor) -> int:
-        if steps == 0 or not self._fused(steps):
-            return super().advance(steps, monitor)
-        self.given = None
-        return steps
+        if steps and self._fused(steps):
+            self.given = None
+            return steps
+        taken = super().advance(steps, monitor)
+        self._settle()
+        return taken
 
     def _rise(self) -> Tensor:
         """How far the cycle went uphill, by the trapezoid rule."""
-        self._settle()
         return self.problem.total((self.y + self.y_start) * (self.x_bar - self.x_start))
 
     def _undo_where_rising(self) -> None:

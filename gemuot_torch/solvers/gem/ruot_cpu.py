@@ -74,10 +74,9 @@ def _take_steps(
     lead, target = np.empty(x.shape[1], x.dtype), np.empty(x.shape[1], x.dtype)
     for k in range(start, stop):
         for _ in range(max(steps, 1)):
-            if demand is not None:  # noqa: SIM102
-                if steps and demand.kinked:
-                    retarget(demand, k, n, x[k], origin[k], y[k], y_prev[k], d[k], t[k, 0], stride[k, 0])
             if steps:
+                if demand is not None:
+                    retarget(demand, k, n, x[k], origin[k], y[k], y_prev[k], d[k], t[k, 0], stride[k, 0])
                 _move(x[k], x_bar[k], y[k], y_prev[k], d[k], t[k, 0], stride[k, 0], lead)
                 t[k, 0] += 1
             targets(penalty[k], weights[k], x_bar[k], origin[k], target)
@@ -89,6 +88,9 @@ def _take_steps(
                 t[k, 0] = 1
                 for point in range(x.shape[1]):
                     x[k, point] = x_bar[k, point]
+        if demand is not None:
+            one = t.dtype.type(1)
+            retarget(demand, k, n, x_bar[k], origin[k], y[k], y_prev[k], d[k], one, one)
 
 
 def _run(

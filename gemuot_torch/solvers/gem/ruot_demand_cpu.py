@@ -82,6 +82,9 @@ def retarget(
     demand: Demand, item: int, n: int, uv: Array, origin: Array, y: Array, y_prev: Array, d: Array,
     t: float, stride: float,
 ) -> None:  # fmt: skip
+    """Choose the targets that make step number t, from uv, a proximal one."""
+    if not demand.kinked:
+        return
     w, asked, levels, space = demand.w[item], demand.asked[item], demand.levels[item], demand.space[item]
     found, seen, marginal, rate = space[0], space[1], space[2], space[3]
     weight, per_length = (t - 1) / t, 1 / (t * stride)
