@@ -32,15 +32,19 @@ class Graph(NamedTuple):
         tight, part, linked = (field.to(self.tight.device) for field in found)
         return Graph(self.plan, tight), part, linked
 
-    def with_lost(self, cost: Cost, uv: Tensor, lost: Tensor, bound: Tensor, most: int) -> "Graph":
-        """With each `lost` point's `most` best pairs if they are tight, and its best if it is `bound`."""
+    def with_lost(
+        self, cost: Cost, uv: Tensor, lost: Tensor, most: int, slack: Tensor | None = None
+    ) -> "Graph":
+        """With each `lost` point's `most` best pairs if they are tight, and its best within any `slack`."""
         count = min(most, cost.n, cost.m)
         near = cost.nearest(uv, count)
         u, v = near.ends(uv, cost.n)
         surplus = (u + v - near.values).nan_to_num(-math.inf, math.inf, -math.inf).view(*lost.shape, count)
         rounding = TIGHT_ROUNDING * torch.finfo(uv.dtype).eps * (u.abs() + v.abs()).view(surplus.shape)
         best = torch.zeros_like(surplus, dtype=torch.bool).scatter_(2, surplus.argmax(2, keepdim=True), True)
-        tight = (surplus >= -rounding) | (best & bound.unsqueeze(2))
+        if slack is not None:
+            best &= surplus >= -slack.unsqueeze(2)
+        tight = (surplus >= -rounding) | best
         keep = (tight & surplus.isfinite() & lost.unsqueeze(2)).flatten(1)
         extra = near.with_values(keep.to(uv.dtype)).filtered(keep).coalesced(cost.m)
         return self.joined(extra, extra.values > 0)

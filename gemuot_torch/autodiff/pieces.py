@@ -107,6 +107,8 @@ def read(
 ) -> tuple[Tensor, Tensor]:
     """Each point's piece, given the `guess` by its potential; and the border of a given mass."""
     penalty, w, p, uv = points
+    if w.shape[1] == 0:
+        return guess, w
     first, last, distance = _by_marginal(points, guess % 2 == 1, share)
     pieces = guess.clamp(first, last)
     curvature = penalty.tangent(w, uv, pieces)[0]

@@ -185,22 +185,26 @@ def _find_general(call: Call, result: Result, optimum: _Optimum, live: Tensor, l
     points = _points(call, result, optimum._replace(uv=uv), leaves)
     guess = pieces.by_potential(points, pieces.reach(points, optimum.plan, eta, optimum.multiplier, share))
     if lost.any():
+        slack = torch.zeros_like(points.uv).masked_fill_(guess % 2 == 0, math.inf)
+        if (
+            call.mass is not None
+        ):  # At a mass of 0, the pair that would be first has the multiplier's rounding.
+            slack += share * points.uv.abs().amax(1, keepdim=True) * ~linked.any(1, keepdim=True)
         most = LOST_PAIRS if points.penalty.exponential else 1
-        graph = graph.with_lost(_flat_cost(call), optimum.priced(solved, n), lost, guess % 2 == 0, most)
+        graph = graph.with_lost(_flat_cost(call), optimum.priced(solved, n), lost, most, slack)
     graph, part, _ = graph.connected(eta, n, m)
     found, border = pieces.read(points, guess, part, n, eta == 0, call.mass is not None, share)
     idle = lost & (found % 2 == 0) & (points.penalty.highest(points.w) < math.inf)
     used = graph.tight & ~torch.logical_or(*graph.plan.ends(idle, n))
-    return _assembled(
-        result, graph, used, points.uv, part, leaves, found, cast(border, uv.dtype), optimum.multiplier
-    )
+    general = found, cast(border, uv.dtype), optimum.multiplier
+    return _assembled(result, graph, used, points.uv, part, leaves, *general)
 
 
 def _find_plain(call: Call, result: Result, optimum: _Optimum, live: Tensor, leaves: Tensor) -> Support:
     first, part, linked = Graph(optimum.plan, optimum.plan.values > 0).connected(call.eta, *call.cost.shape)
     graph, uv = first, optimum.uv.where(live, -math.inf)
     if (lost := (uv > -math.inf) & ~linked).any():
-        graph = graph.with_lost(_flat_cost(call), uv, lost, lost, LOST_PAIRS)
+        graph = graph.with_lost(_flat_cost(call), uv, lost, LOST_PAIRS)
     if call.real and leaves.any():
         graph, uv, _ = graph.with_leaves(_flat_cost(call), uv, leaves)
     if graph is not first:

@@ -1,6 +1,7 @@
 """Gradients under every penalty and a given mass, against finite differences and convexity."""
 
 import math
+import warnings
 from dataclasses import astuple
 from functools import partial
 
@@ -114,6 +115,30 @@ def test_at_a_kink_the_value_has_a_subgradient_and_the_plan_follows_the_mass(mas
         assert_close(gradients(solution.transport_cost, inputs), slopes, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_first_mass_goes_to_the_cheapest_pair(dtype, device):
+    cost, mass = generic(0, dtype=dtype)[0].to(device), torch.zeros((), device=device, requires_grad=True)
+    solution = solve(cost, mass=mass)
+    for found in (solution.value, (solution.plan * cost).sum()):
+        assert gradients(found, mass)[0].item() == pytest.approx(cost.min().item(), abs=1e-6)
+
+
+@each_eta
+@pytest.mark.parametrize("penalty", [L2(0.1), (L2(0.1), Between(0, 1)), TV(0.1)], ids=["L2", "mixed", "TV"])
+def test_a_plan_that_stays_empty_has_no_gradient(penalty, eta, device):
+    cost, a = draw(device, (3, 2), (3,), low=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They say that no mass moves.
+        plan = solve(cost, a, penalty=penalty, eta=eta).plan
+    assert not any(own.any() for own in gradients(probe(plan), [cost, a]))
+
+
+@pytest.mark.parametrize("shape", [(0, 0), (0, 3), (0, 3, 4)], ids=str)
+def test_an_empty_problem_has_an_empty_gradient(shape, device):
+    (cost,) = draw(device, shape)
+    assert gradients(outputs(solve(cost, mass=0.0)).sum(), cost)[0].shape == shape
+
+
 def test_an_assignment_lists_only_its_pairs_and_its_exact_side_follows_its_weights(device):
     cost, a, b = leaves(
         generic(3, 4, 7)[0].to(device), *(torch.ones(k, device=device).double() for k in (4, 7))
@@ -205,12 +230,14 @@ def test_a_penalty_can_be_built_inside_or_outside_compiled_code(device):
     assert_close(*(gradients(own(*inputs), [*inputs, price]) for own in (compiled, function)))
 
 
-@pytest.mark.parametrize("mps", [False, True], ids=["cuda", "mps"])
-def test_a_device_gets_the_hosts_gradients(mps):
+@pytest.mark.parametrize(
+    ("mps", "eta"), [(False, 0.0), (True, 0.0), (False, 0.5)], ids=["cuda", "mps", "gem"]
+)
+def test_a_device_gets_the_hosts_gradients(mps, eta):
     def run(device):
         x, y, mass, high = draw(device, (2, 6, 2), (2, 5, 2), (2,), (), dtype=torch.float32)
         options = {"penalty": Between(0.1, 1 + high), "mass": mass, "return_solution": True}
-        loss, solution = UOTLoss(**options)(x, y)
+        loss, solution = UOTLoss(eta=eta, rtol=1e-5 if eta else None, **options)(x, y)
         found = [
             own for scalar in (loss, probe(outputs(solution))) for own in gradients(scalar, [x, mass, high])
         ]
@@ -218,4 +245,4 @@ def test_a_device_gets_the_hosts_gradients(mps):
 
     with simulated_device(mps):
         found = run(DEVICE)
-    assert_close(found, run("cpu"))
+    assert_close(found, run("cpu"), rtol=0, atol=1e-2 if eta else 1e-6)
