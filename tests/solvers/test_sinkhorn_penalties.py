@@ -8,8 +8,10 @@ import pytest
 import torch
 
 from gemuot_torch import PointCloud, Solution, sinkhorn
+from gemuot_torch.api import direct_sinkhorn
 from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.penalties import KL, L2, TV, Between
+from gemuot_torch.solvers import engine
 from gemuot_torch.solvers import sinkhorn as package
 from tests.oracles import to_numpy
 from tests.penalty_cases import FORMS, generic, optimum
@@ -27,6 +29,8 @@ def on(device, tensors):
 
 def by_definition(monkeypatch, *problem, **options):
     with monkeypatch.context() as patch:
+        patch.setattr(engine, "FEW_PAIRS", 0)
+        patch.setattr(direct_sinkhorn, "MOST_ENTRIES", 0)
         patch.setattr(package, "_suits_kernels", lambda _: False)
         return sinkhorn(*problem, **options)
 
@@ -55,6 +59,29 @@ def test_the_compiled_iteration_is_the_definitions(name, monkeypatch):
     ours, theirs = (solve(cost, a, b, max_iter=20, rtol=0, **options) for solve in solvers)
     for field in ("u", "v", "multiplier", "value", "gap", "tolerance", "marginal_a", "marginal_b"):
         torch.testing.assert_close(getattr(ours, field), getattr(theirs, field), rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("limit", [None, 3])
+@pytest.mark.parametrize("name", SOME)
+def test_the_ways_that_spare_tensor_operations_give_the_same_answer(name, limit, monkeypatch):
+    cost, a, b = generic(1)
+    cost, a[2] = torch.stack([cost, cost.flip(0)]), 0
+    solve = partial(sinkhorn, cost, a, b, **FORMS[name], reg=REG, max_iter=limit)
+    direct = solve()
+    cost.requires_grad_()
+    on_arrays = solve()
+    monkeypatch.setattr(engine, "FEW_PAIRS", 0)
+    general = solve()
+    for field in ("u", "v", "multiplier", "value", "gap", "plan", "marginal_a", "status", "iterations"):
+        for other in (direct, on_arrays):
+            torch.testing.assert_close(getattr(other, field), getattr(general, field), rtol=1e-12, atol=1e-15)
+
+
+def test_a_solve_without_a_mass_has_no_multiplier_after_one_with():
+    solutions = [
+        sinkhorn(*generic(1), **FORMS[name], reg=REG) for name in ("partial", "KL-KL", "partial", "TV-TV")
+    ]
+    assert [bool(solution.multiplier) for solution in solutions] == [True, False, True, False]
 
 
 def test_partial_transport_is_pots(device):

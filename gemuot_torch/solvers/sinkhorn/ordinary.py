@@ -19,14 +19,18 @@ from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import FORBIDDEN
+from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.screening_cpu import HostProblem, screen, screen_numbers
+from gemuot_torch.problem.screening_curves import as_problem, screen_curves
 from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.advice import SPENT, advise
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.publish import publish, shown_potentials
+from gemuot_torch.solvers.repair.entropic import shown
 from gemuot_torch.solvers.sinkhorn.batch import conclude, new_job, run
-from gemuot_torch.solvers.sinkhorn.workspace import BEST, BEST_EXPONENTS, BEST_MARGINALS, Job
+from gemuot_torch.solvers.sinkhorn.workspace import BEST, BEST_EXPONENTS, BEST_MARGINALS, BEST_SEEN, Job
 
 METHOD = "sinkhorn"
 CODE, CONVERGED = METHODS.index(METHOD), int(Status.CONVERGED)
@@ -34,9 +38,12 @@ CODE, CONVERGED = METHODS.index(METHOD), int(Status.CONVERGED)
 
 @kernel(_nrt=False)
 def _lay_out(
-    items: Array, points: Array, n: int, vectors: Array, fg: Array, numbers: Array, counts: Array
+    items: Array, points: Array, row: int, n: int, vectors: Array, fg: Array, numbers: Array, counts: Array
 ) -> bool:
-    """Write the outputs, if all are final and need no warning. A vector has all items' sources first."""
+    """Write the outputs, if all are final and need no warning. A vector has all items' sources first.
+
+    `row` is that of the potentials.
+    """
     count, m = len(items), points.shape[2] - n
     for k in range(count):
         item = items[k]
@@ -44,10 +51,11 @@ def _lay_out(
             return False
         numbers[0, k], numbers[1, k] = item.value, item.transport_cost
         numbers[2, k], numbers[3, k] = item.gap, item.tolerance
+        numbers[4, k] = item.multiplier if row == BEST_SEEN else 0.0  # A workspace may hold an earlier one.
         counts[0, k], counts[1, k] = CONVERGED, item.steps
         for point in range(n + m):
             place = k * n + point if point < n else count * n + k * m + point - n
-            vectors[0, place], vectors[1, place] = points[k, BEST, point], points[k, BEST_MARGINALS, point]
+            vectors[0, place], vectors[1, place] = points[k, row, point], points[k, BEST_MARGINALS, point]
             fg[place] = points[k, BEST_EXPONENTS, point]
     return True
 
@@ -60,11 +68,12 @@ def _constants(batch: tuple[int, ...], dtype: np.dtype) -> tuple[Tensor, ...]:
         return tuple(map(from_numpy, arrays))
 
 
-def _published_if_plain(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tensor, Tensor] | None:
+def _published_if_final(job: Job, batch: tuple[int, ...]) -> tuple[Result, Tensor, Tensor] | None:
     count, n, dtype, size = len(job.items), job.costs.shape[1], job.costs.dtype, job.goals.size
     vectors, fg = np.empty((2, size), dtype), np.empty(size)
     numbers, counts = np.zeros((5, count), dtype), np.empty((2, count), np.int64)
-    if not _lay_out(job.items, job.points, n, vectors, fg, numbers, counts):
+    row = BEST if job.penalty.dtype.names is None else BEST_SEEN
+    if not _lay_out(job.items, job.points, row, n, vectors, fg, numbers, counts):
         return None
     cut, (places, mass, method) = count * n, _constants(batch, dtype)
     sides = vectors[0, :cut], vectors[0, cut:], vectors[1, :cut], vectors[1, cut:], fg[:cut], fg[cut:]
@@ -113,11 +122,39 @@ def solve(
     arrays = costs, held.which, weights, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
     job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
     run(job, count, exact, monitor)
-    if published := _published_if_plain(job, batch):
+    if published := _published_if_final(job, batch):
         return published
     problem = replace(held.as_problem(), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
-    outcome = conclude(job, problem, settings, monitor)
+    return _concluded(job, problem, batch, settings, monitor)
+
+
+def solve_general(
+    costs: Array, which: Array, sides: Sequence[Any], eps: float, batch: tuple[int, ...], settings: Settings,
+    monitor: Monitor, penalties: tuple[Penalty, Penalty],
+) -> tuple[Result, Tensor, Tensor] | None:  # fmt: skip
+    """`solve` for the `sides` of `screen_curves`, which come from these penalties."""
+    held, count = screen_curves(costs, which, sides, batch, eps), len(which)
+    if not held.ordinary:
+        return None
+    arrays = costs, held.which, held.goals, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
+    dtype = torch.float32 if costs.itemsize == 4 else torch.float64
+    job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
+    run(job, count, True, monitor)
+    if job.items["value"].all() and (published := _published_if_final(job, batch)):
+        return published
+    problem = replace(as_problem(held, *penalties, batch), tolerances=tolerances)
+    return _concluded(job, problem, batch, settings, monitor)
+
+
+def _concluded(
+    job: Job, problem: Problem, batch: tuple[int, ...], settings: Settings, monitor: Monitor
+) -> tuple[Result, Tensor, Tensor]:
+    outcome, n, dtype = conclude(job, problem, settings, monitor), problem.n, problem.weights.dtype
     advise(problem, outcome, settings, batch)
-    uv = shown_potentials(outcome.candidate.uv)
+    uv = seen = shown_potentials(outcome.candidate.uv)
+    multiplier = None
+    if problem.mass is not None:
+        seen, price, uv, _ = shown(problem, outcome.candidate.uv)
+        seen, multiplier = seen.to(dtype), price[:, 0].to(dtype)
     fg = exponent(uv, problem.weights, job.rules.reg, settings.reference).view(*batch, -1)
-    return publish(outcome, uv, METHOD, n, batch), fg[..., :n], fg[..., n:]
+    return publish(outcome, seen, METHOD, n, batch, multiplier), fg[..., :n], fg[..., n:]
