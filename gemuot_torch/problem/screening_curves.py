@@ -30,7 +30,7 @@ def curve_of(penalty: Penalty) -> Array:
     return curves
 
 
-def _allowed(curve: tuple[float, ...], weight: float) -> tuple[bool, float, float]:
+def _allowed(curve: Any, weight: float) -> tuple[bool, float, float]:
     """Whether one side's parameters are valid; and the least and the greatest mass that it allows."""
     tau, _, _, _, low, high, *_ = curve
     limits = (low * weight, high * weight) if tau == math.inf else (0.0, math.inf)

@@ -17,7 +17,7 @@ from gemuot_torch.solution.entropic_plan import EXPONENT_ROUNDING, exponent
 from gemuot_torch.solvers.loop import Solver
 from gemuot_torch.solvers.repair.entropic import RepairedPlan, blocks, shown
 from gemuot_torch.solvers.repair.entropic_aims import firm_sides, held, misses
-from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, NEAR_ENOUGH, REPAIR_SHARE, STAGE
+from gemuot_torch.solvers.sinkhorn.schedule import ANNEALING, NEAR_ENOUGH, REPAIR_SHARE, RTOL_PART, STAGE
 
 
 def _plan_sums(problem: Problem, fg: Tensor, reg: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -170,7 +170,8 @@ class Sinkhorn(Solver):
         """
         eps = torch.finfo(self.problem.weights.dtype).eps
         allowed = eps * (MARGINAL_ROUNDING * masses + EXPONENT_ROUNDING * size[:, None] / self.reg)
-        return allowed.clamp((0 if self.problem.plain else NEAR_ENOUGH) * masses, math.sqrt(eps) * masses)
+        least = 0 if self.problem.plain else max(NEAR_ENOUGH, RTOL_PART * self.problem.tolerances[1])
+        return allowed.clamp(least * masses, math.sqrt(eps) * masses)
 
 
 def _needed_shift(problem: Problem, uv: Tensor) -> Tensor:

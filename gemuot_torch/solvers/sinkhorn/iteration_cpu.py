@@ -63,7 +63,7 @@ def _below_masks(cost: Array, weights: Array, live: Array, sizes: Array, size: f
 def take_up(job: Job, space: Workspace, k: int) -> None:
     """Make the workspace that of item k, and start the item if it is new."""
     state, item, rules = space.state[0], job.items[k], job.rules
-    state.matrix, state.item, state.filled = job.which[k], k, False
+    state.matrix, state.item, state.filled, state.multiplier = job.which[k], k, False, 0.0
     weights, goals, logs = job.weights[k], job.goals[k], job.log_weights[k]
     for point in range(len(weights)):
         if not item.begun:

@@ -50,8 +50,7 @@ def _lay_out(
         if not item.converged or item.unpriced or item.transport_cost < SPENT * item.value:
             return False
         numbers[0, k], numbers[1, k] = item.value, item.transport_cost
-        numbers[2, k], numbers[3, k] = item.gap, item.tolerance
-        numbers[4, k] = item.multiplier if row == BEST_SEEN else 0.0  # A workspace may hold an earlier one.
+        numbers[2, k], numbers[3, k], numbers[4, k] = item.gap, item.tolerance, item.multiplier
         counts[0, k], counts[1, k] = CONVERGED, item.steps
         for point in range(n + m):
             place = k * n + point if point < n else count * n + k * m + point - n

@@ -6,5 +6,6 @@ ANNEALING, STAGE = 0.5, 3
 # The repair of a converged plan is refined if it leaves a gap of over this share of the tolerance; or,
 # where the problem is not plain, of over all of it.
 REPAIR_SHARE = 0.2
-# Bounds and a given mass count as met within this share of the plan's mass, or what rounding explains.
-NEAR_ENOUGH = 1e-10
+# Bounds and a given mass count as met within the first share of the plan's mass, or that part of `rtol`, or
+# what rounding explains. The repair then seldom takes the whole tolerance.
+NEAR_ENOUGH, RTOL_PART = 1e-10, 0.01

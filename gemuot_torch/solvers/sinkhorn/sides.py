@@ -7,11 +7,12 @@ import numpy as np
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, by_type, subroutine
+from gemuot_torch.core.compiled.lanes import greater
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.problem.penalties import curve_cpu, kl_cpu
 from gemuot_torch.problem.penalties.curve_cpu import Curve
 from gemuot_torch.solvers.repair.entropic_aims_cpu import held, is_firm
-from gemuot_torch.solvers.sinkhorn.schedule import NEAR_ENOUGH
+from gemuot_torch.solvers.sinkhorn.schedule import NEAR_ENOUGH, RTOL_PART
 from gemuot_torch.solvers.sinkhorn.workspace import MARGINALS, SEEN, TRIAL, WORK, Job, Workspace
 
 
@@ -93,10 +94,8 @@ def _curve_side(curve: Curve, job: Job, space: Workspace, k: int, side: int) -> 
             off + abs(moved - curve.mass),
             True,
         )
-    value, miss = value + lost, miss + off
-    return Side(
-        value, gap, 0.0, unsigned, mass, moved, size, miss, off, moved, NEAR_ENOUGH, curve.forfeit, firm
-    )
+    value, miss, least = value + lost, miss + off, greater(NEAR_ENOUGH, RTOL_PART * job.rules.rtol)
+    return Side(value, gap, 0.0, unsigned, mass, moved, size, miss, off, moved, least, curve.forfeit, firm)
 
 
 @subroutine(forceinline=True)
