@@ -214,7 +214,7 @@ def sinkhorn(
     """
     options: Any = {"rtol": rtol, "atol": atol, "reg": reg, "reference": reference, "accelerate": accelerate}
     options |= known_limits(limits)
-    if init is None and (solution := sinkhorn_directly(cost, a, b, tau, penalty, mass, options)):
+    if init is None and (solution := sinkhorn_directly(cost, a, b, (tau, penalty, mass), options)):
         return solution
     return differentiable_solve(
         make_call(cost, a, b, tau, 0.0, Settings("sinkhorn", **options), penalty, mass), init

@@ -1,20 +1,17 @@
 """`direct` for Sinkhorn: small stored costs with no gradient, straight from their arrays."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from torch import from_numpy
 
-from gemuot_torch.api.direct import MOST_ENTRIES, plain_array, plain_taus, plain_weights
+from gemuot_torch.api.direct import MOST_ENTRIES, plain_array, plain_sides, plain_weights
 from gemuot_torch.core.backend import kernels_wanted, load
 from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.tracing import untraced
 from gemuot_torch.costs.sources.matrix import PRECOMPUTED, MatrixSource
-from gemuot_torch.problem.penalties.base import Penalty
-from gemuot_torch.problem.penalties.public import CHOICES, Choice, chosen
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solvers.monitor import Monitor
@@ -22,22 +19,6 @@ from gemuot_torch.solvers.monitor import Monitor
 # Options of these types cannot change, so their checked form is kept: checking takes a tenth of a small call.
 _FIXED = {float, int, bool, str, type(None)}
 _checked = lru_cache(maxsize=16, typed=True)(Settings)
-
-
-class General(NamedTuple):
-    """Penalties and a mass that were given as numbers."""
-
-    left: Choice
-    right: Choice
-    mass: float | None
-
-
-@lru_cache(maxsize=16)
-def _converted(choice: Any) -> tuple[Penalty, Any]:
-    """Its formulas and its CURVE."""
-    with torch.inference_mode(False):
-        penalty = choice._formulas(*(from_numpy(np.array(own, float)) for own in vars(choice).values()))
-    return penalty, load("problem.screening_curves").curve_of(penalty)
 
 
 def _side(given: Any, size: int, batch: tuple[int, ...], dtype: np.dtype) -> tuple[Any, float] | None:
@@ -50,8 +31,7 @@ def _side(given: Any, size: int, batch: tuple[int, ...], dtype: np.dtype) -> tup
 
 
 @untraced
-def _solve(cost: Any, a: Any, b: Any, taus: Any, options: dict[str, Any]) -> Solution | None:
-    """`taus` is the two sides' τ, or a `General`."""
+def _solve(cost: Any, a: Any, b: Any, packed: tuple[Any, Any], options: dict[str, Any]) -> Solution | None:
     costs = plain_array(cost, getattr(cost, "ndim", 0))
     if costs is None or costs.ndim < 2 or not 0 < costs.size <= MOST_ENTRIES or 0 in costs.strides:
         return None
@@ -65,43 +45,17 @@ def _solve(cost: Any, a: Any, b: Any, taus: Any, options: dict[str, Any]) -> Sol
     monitor, costs = Monitor(settings), costs.copy()  # The solution keeps it, to compute the plan from.
     matrices, eps = costs.reshape(-1, n, m), max(left[1], right[1], MACHINE_EPS[dtype.char])
     which = np.arange(len(matrices), dtype=np.int64)
-    routes, rest = load("solvers.sinkhorn.ordinary"), (eps, batch, settings, monitor)
-    if type(taus) is General:
-        penalties, curves = zip(_converted(taus.left), _converted(taus.right), strict=True)
-        answer = routes.solve_general(
-            matrices, which, (left[0], right[0], *curves, taus.mass), *rest, penalties
-        )
-    else:
-        answer = routes.solve(matrices, which, (left[0], right[0], *taus), *rest)
-    if answer is None:
+    solve, sides = load("solvers.sinkhorn.ordinary").solve, (left[0], right[0], *packed)
+    if (answer := solve(matrices, which, sides, eps, batch, settings, monitor)) is None:
         return None
     result, f, g = answer
     plan = EntropicPlan(f, g, MatrixSource([from_numpy(costs)], PRECOMPUTED), settings.reg or 0.0)
     return Solution(result.value, result, settings.method, plan)
 
 
-def _is_number(value: Any) -> bool:
-    return plain_taus((value, value), 0) is not None
-
-
-def _numbers(tau: Any, penalty: Any, mass: Any) -> Any:
-    """The `taus` of `_solve`, if all parameters are numbers and this code runs as it is written."""
-    if penalty is mass is None:
-        return plain_taus(tau, 0)
-    if not _is_number(0 if mass is None else mass):
-        return None
-    left, right = chosen(tau, penalty, mass)
-    for own in (left, right):
-        if type(own) not in CHOICES.values() or not all(map(_is_number, vars(own).values())):
-            return None
-    if mass is None and left._formulas.exponential and right._formulas.exponential:
-        return vars(left)["tau"], vars(right)["tau"]
-    return General(left, right, mass)
-
-
 def sinkhorn_directly(
-    cost: Any, a: Any, b: Any, tau: Any, penalty: Any, mass: Any, options: dict[str, Any]
+    cost: Any, a: Any, b: Any, terms: tuple[Any, Any, Any], options: dict[str, Any]
 ) -> Solution | None:
     """What `sinkhorn` gives with these fields of `Settings`, or None if the call must go the general way."""
-    taus = _numbers(tau, penalty, mass)
-    return _solve(cost, a, b, taus, options) if taus and kernels_wanted() else None
+    packed = plain_sides(terms, 0)
+    return _solve(cost, a, b, packed, options) if packed and kernels_wanted() else None

@@ -222,7 +222,7 @@ def _sparse_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
 
 def _entropic_on_host(call: Call, cost: Cost, monitor: Monitor) -> Result | None:
     """The result, if Sinkhorn has a small stored cost and all is ordinary."""
-    matrices = cost.matrices() if call.settings.entropic and call.plain else None
+    matrices = cost.matrices() if call.settings.entropic else None
     if matrices is None or len(matrices.which) * cost.pair_count() > FEW_PAIRS:
         return None
     if not (_has_plain_options(call.settings) and _has_arrays(call, *matrices)):

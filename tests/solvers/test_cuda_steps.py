@@ -18,7 +18,7 @@ from gemuot_torch.autodiff.support import find_support
 from gemuot_torch.autodiff.value import value_gradients
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.costs.dense.cost import DenseCost
-from gemuot_torch.penalties import KL, TV
+from gemuot_torch.penalties import KL, L2, TV
 from gemuot_torch.problem.call import make_call
 from gemuot_torch.problem.screening import screen
 from gemuot_torch.solvers.engine import run
@@ -41,6 +41,7 @@ def _gem_uot(problem):
     return GemUot(problem, Outcome(candidate, rough.certify(candidate), none, none))
 
 
+_SINKHORN = partial(AcceleratedSinkhorn, init=None, reg=0.1, reference="product")
 # Each solver with its τ and η, and any penalty and mass.
 SOLVERS = {
     "gem-ruot": (GemRuot, 1.0, 0.0),
@@ -53,7 +54,9 @@ SOLVERS = {
     "paper gem-uot": (paper.PaperGemUot, 5.0, 0.1),
     "paper gem-ot": (paper.PaperGemOt, torch.inf, 0.0),
     "plain sinkhorn": (partial(Sinkhorn, init=None, reg=0.1, reference="ones"), 1.0, 0.0),
-    "sinkhorn": (partial(AcceleratedSinkhorn, init=None, reg=0.1, reference="product"), 1.0, 0.0),
+    "sinkhorn": (_SINKHORN, 1.0, 0.0),
+    "sinkhorn, two kinds": (_SINKHORN, None, 0.0, (L2(3.0), TV(0.3))),
+    "sinkhorn, partial": (_SINKHORN, None, 0.0, None, 0.5),
 }
 
 

@@ -19,10 +19,9 @@ from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import FORBIDDEN
-from gemuot_torch.problem.penalties.base import Penalty
+from gemuot_torch.problem.penalties.unpacking import unpacked
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.screening_cpu import HostProblem, screen, screen_numbers
-from gemuot_torch.problem.screening_curves import as_problem, screen_curves
 from gemuot_torch.solution.entropic_plan import exponent
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.advice import SPENT, advise
@@ -94,10 +93,10 @@ def _all_paired(held: HostProblem) -> bool:
 def _screen(
     costs: Array, which: Array, sides: Sequence[Any], eps: float, batch: tuple[int, ...]
 ) -> HostProblem:
-    """Forbidden pairs are ordinary here, if they leave nothing to set aside."""
+    """Forbidden pairs are ordinary for KL, if they leave nothing to set aside."""
     a, b, left, right = sides
     held = screen(costs, which, a, b, left, right, batch, eps)
-    if held.ordinary or not _all_paired(held):
+    if held.ordinary or held.penalty.dtype.names or not _all_paired(held):
         return held
     held.found[:, FORBIDDEN] = 0
     numbers = screen_numbers(lambda _: held.found, batch + costs.shape[1:], costs.dtype, sides, eps)
@@ -114,35 +113,28 @@ def solve(
         return None
     weights, count, n = held.goals, len(which), costs.shape[1]
     dtype = torch.float32 if costs.itemsize == 4 else torch.float64
-    exact = math.inf in held.penalty.ravel().tolist()
-    if exact:  # The targets' goals may have been rescaled.
+    plain = held.penalty.dtype.names is None
+    limited = not plain or math.inf in held.penalty.ravel().tolist()
+    if limited:  # The targets' goals may have been rescaled.
         weights = weights.copy()
         weights.reshape(*batch, -1)[..., n:] = np.asarray(sides[1], costs.dtype)
     arrays = costs, held.which, weights, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
     job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
-    run(job, count, exact, monitor)
-    if published := _published_if_final(job, batch):
+    run(job, count, limited, monitor)
+    # Bounds may let an empty plan off for nothing, which `advise` looks into.
+    if (plain or job.items["value"].all()) and (published := _published_if_final(job, batch)):
         return published
-    problem = replace(held.as_problem(), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
+    problem = replace(_as_problem(held), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
     return _concluded(job, problem, batch, settings, monitor)
 
 
-def solve_general(
-    costs: Array, which: Array, sides: Sequence[Any], eps: float, batch: tuple[int, ...], settings: Settings,
-    monitor: Monitor, penalties: tuple[Penalty, Penalty],
-) -> tuple[Result, Tensor, Tensor] | None:  # fmt: skip
-    """`solve` for the `sides` of `screen_curves`, which come from these penalties."""
-    held, count = screen_curves(costs, which, sides, batch, eps), len(which)
-    if not held.ordinary:
-        return None
-    arrays = costs, held.which, held.goals, held.goals, held.penalty, held.cost_size(), np.zeros((count, 2))
-    dtype = torch.float32 if costs.itemsize == 4 else torch.float64
-    job = new_job(arrays, settings, tolerances := settings.tolerances(dtype, METHOD))
-    run(job, count, True, monitor)
-    if job.items["value"].all() and (published := _published_if_final(job, batch)):
-        return published
-    problem = replace(as_problem(held, *penalties, batch), tolerances=tolerances)
-    return _concluded(job, problem, batch, settings, monitor)
+def _as_problem(held: HostProblem) -> Problem:
+    if held.penalty.dtype.names is None:
+        return held.as_problem()
+    (penalty, mass), plain = unpacked(held.penalty), held._replace(penalty=np.ones(held.penalty.shape))
+    return replace(
+        plain.as_problem(), side_penalty=penalty, mass=mass, has_exact_side=bool(penalty.exact.any())
+    )
 
 
 def _concluded(
