@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.warming import compile_unclaimed
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that the tests put their tensors on")
@@ -22,6 +24,14 @@ def pytest_collection_modifyitems(items):
     rest = [item for item in items if not item.get_closest_marker("standalone")]
     half = len(items) // 2
     items[:] = rest[:half] + apart + rest[half:]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_in_shares(request, tmp_path_factory):
+    """Only in a run that tests `precompile`, and so needs every kernel anyway."""
+    whole = any(item.path.name == "test_precompile.py" for item in request.session.items)
+    if whole and "PYTEST_XDIST_WORKER" in os.environ:
+        compile_unclaimed(tmp_path_factory.getbasetemp().parent)
 
 
 @pytest.fixture(scope="session")

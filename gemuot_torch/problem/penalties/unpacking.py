@@ -1,6 +1,7 @@
 """From CURVE records back to a penalty, for a solve on arrays that must go on with tensors."""
 
 import math
+from typing import Any
 
 import torch
 from numpy import ndarray as Array
@@ -17,7 +18,7 @@ from gemuot_torch.problem.penalties.tv import TV
 def _side(curves: Array) -> Penalty:
     """A side that is exact in every item comes back as bounds."""
     marks = {KL: curves["softness"] > 0, L2: curves["give"] > 0, TV: curves["wall"] < math.inf}
-    kind = next((kind for kind, mark in marks.items() if mark.any()), Between)
+    kind: Any = next((kind for kind, mark in marks.items() if mark.any()), Between)
     return kind(*(from_numpy(curves[label].copy()) for label in kind.labels))
 
 
