@@ -10,7 +10,7 @@ from typing import Any
 from numpy import ndarray as Array
 
 from gemuot_torch.core.compiled.jit import REORDER, subroutine
-from gemuot_torch.core.compiled.lanes import greater, lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser, minimum
 from gemuot_torch.core.precision import SUM_ROUNDING
 from gemuot_torch.problem.penalties import kl_cpu
 from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE
@@ -151,24 +151,32 @@ def _after(curve: Curve, w: Array, uv: Array, log: float, way: float, t: float) 
 
     `log` is its `_log_total`, if it is exponential.
     """
-    total, slope, following, last = 0.0, 0.0, math.inf, t
+    total, slope, following = 0.0, 0.0, math.inf
     if curve.softness > 0:
-        return (math.exp(log - way * t * curve.softness), curve.softness, 0.0), following, last
+        return (math.exp(log - way * t * curve.softness), curve.softness, 0.0), following, t
     bottom, middle, top, first, second = staircase(curve)
-    linear, give, tau = curve.give > 0, curve.give, curve.tau
-    for k in range(len(w)):
+    linear, give, tau, rising, back = curve.give > 0, curve.give, curve.tau, way > 0, -t
+    for k in range(len(w)):  # Without branches, so that it is vectorised.
+        live = w[k] > 0
         upper, lower = way * ((tau * w[k] if linear else first) - uv[k]), way * (second - uv[k])
-        under_first, under_second = (upper <= t) != (way > 0), (lower <= t) != (way > 0)
-        asked = w[k] * (top if under_second else middle if under_first else bottom)
-        if linear:
-            asked = greater(w[k] - (uv[k] + way * t) * give, 0.0) if under_first else 0.0
-        if w[k] > 0:
-            total, slope = total + asked, slope + (give if under_first else 0.0)
-            following = lesser(
-                lesser(upper if upper > t else math.inf, lower if lower > t else math.inf), following
-            )
-            last = greater(greater(upper if upper < math.inf else t, lower if lower < math.inf else t), last)
-    return (total, 0.0, slope), following, last
+        under_first, under_second = (upper <= t) != rising, (lower <= t) != rising
+        on_line = greater(w[k] - (uv[k] + way * t) * give, 0.0) if under_first else 0.0
+        asked = on_line if linear else w[k] * (top if under_second else middle if under_first else bottom)
+        total, slope = total + (asked if live else 0.0), slope + (give if under_first & live else 0.0)
+        ahead = lesser(upper if upper > t else math.inf, lower if lower > t else math.inf)
+        furthest = greater(upper if upper < math.inf else t, lower if lower < math.inf else t)
+        following = minimum(following, ahead if live else math.inf)
+        back = minimum(back, -furthest if live else math.inf)
+    return (total, 0.0, slope), following, -back
+
+
+@subroutine(forceinline=True)
+def _probe(near: float, far: float, secant: float, turn: int) -> float:
+    """In turn: halfway, twice where the secant has its root, and the near end."""
+    if turn % 4 == 3 or not far > near:
+        return near
+    part = secant if turn % 4 and 0 < secant < 1 else 0.5
+    return greater(near * (1 - part) + far * part, near)
 
 
 @subroutine()
@@ -177,9 +185,9 @@ def _search(left: Curve, right: Curve, w: Array, uv: Array, n: int, rest: float,
     log_a = _log_total(left, w[:n], uv[:n]) if left.softness > 0 else 0.0
     log_b = _log_total(right, w[n:], uv[n:]) if right.softness > 0 else 0.0
     for way in (1.0, -1.0):
-        # No shift short of `near` is enough. Probes go there and halfway to `far` in turn.
+        # No shift short of `near` is enough. Probes go toward `far`, and then to `near` itself.
         near = t = way * start
-        far = math.nan
+        far = over = under = math.nan
         for turn in range(PASSES):
             rows, next_a, last_a = _after(left, w[:n], uv[:n], log_a, way, t)
             columns, next_b, last_b = _after(right, w[n:], uv[n:], log_b, -way, t)
@@ -189,12 +197,12 @@ def _search(left: Curve, right: Curve, w: Array, uv: Array, n: int, rest: float,
                 near, root = lesser(next_a, next_b), t + meeting(giving, taking)
                 if root <= near or near == math.inf:
                     return way * (root if root < math.inf else t)
-                far = greater(last_a, last_b) if turn == 0 else far
+                far, over = greater(last_a, last_b) if turn == 0 else far, giving[0] - taking[0]
             elif t == near:
                 break
             else:
-                far = t
-            t = near / 2 + far / 2 if turn % 3 < 2 and far > near else near
+                far, under = t, taking[0] - giving[0]
+            t = _probe(near, far, over / (over + under), turn)
         if near != way * start:
             return way * near
     return start

@@ -91,14 +91,14 @@ def _begin(state: Record, job: Job, space: Workspace, cost: Words) -> int:
     if not (state.warm or state.curved):
         put_to_sleep(state, tree, pot, space.sleepers, space.order)
     stored.set_weights(tree, space.duals)
-    state.moving = state.live
+    state.moving, state.idle = state.live, 0
     return workspace.WEIGH
 
 
 @subroutine()
 def _sharp_enough(state: Record, tight: int, limit: int) -> bool:
-    few = state.stage + state.repeats > 1 and tight < stored.FEW_TIGHT * state.moving
-    tied = state.stage > FIRST_STAGES and tight >= TIED * state.tight
+    few = state.stage + state.repeats > 1 and tight - state.idle < stored.FEW_TIGHT * state.moving
+    tied = state.stage > FIRST_STAGES and tight - state.idle >= TIED * (state.tight - state.idle)
     return few or tied or state.warm != 0 or state.iterations >= limit
 
 

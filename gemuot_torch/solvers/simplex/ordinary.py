@@ -18,7 +18,7 @@ from gemuot_torch.problem.penalties.shift_cpu import multipliers
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.screening_cpu import HostProblem
 from gemuot_torch.solution.result import Result
-from gemuot_torch.solvers.advice import advise, spends_little
+from gemuot_torch.solvers.advice import STILL, advise, spends_little
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
 from gemuot_torch.solvers.publish import publish, shown_potentials
@@ -81,9 +81,12 @@ def published_if_plain(
     nothing, tolerances = np.zeros(len(size)), settings.tolerances(DTYPES[costs.dtype.char], METHOD)
     problem = job.weights, job.penalty, nothing, size, np.zeros((len(size), 2)), nothing
     proof = certify_arrays((job.uv, job.rows, job.cols, job.mass, costs), problem, n, tolerances)
-    value, transport_cost, _, _, converged, _, _ = proof
-    still = spends_little(transport_cost.tolist(), value.tolist(), not is_curved(job.penalty))
-    if all(converged.tolist()) and not (still and not _has_mass(job)):
+    value, transport_cost, _, _, converged, _, marginals = proof
+    if is_curved(job.penalty):
+        still = not _has_mass(job) and (marginals.sum(1) <= 2 * STILL * job.weights.sum(1)).any()
+    else:
+        still = spends_little(transport_cost.tolist(), value.tolist())
+    if all(converged.tolist()) and not still:
         return _publish(job, proof, n, batch)
     return None
 

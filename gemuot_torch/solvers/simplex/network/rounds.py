@@ -77,6 +77,7 @@ def _begin_round(network: Network, state: Record, space: Workspace, cost: Words,
     tree, idle = space.tree, state.laps > 0 and state.pivots == 0 and not state.even
     unpark_all(state, tree, space.pot)
     state.measured &= idle
+    state.iterations += idle  # So that a limit ends any solve.
     if idle and state.iterations < limit and _is_stuck(network, state, space, cost):
         return workspace.FINISH
     _settle_and_shift(network, state, space, idle)

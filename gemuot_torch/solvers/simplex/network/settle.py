@@ -196,6 +196,17 @@ def _balance(
 
 
 @subroutine()
+def _cap(network: Network, state: Record, pot: Array, slots: Array) -> None:
+    """Lower the points whose exponential targets are negligible. They have no flow, and so need no pivots."""
+    left, right = network.curves[0], network.curves[1]
+    top = pot[state.hub_a] + NEGLIGIBLE / left.softness
+    bottom = pot[state.hub_b] - NEGLIGIBLE / right.softness
+    for slot in slots[: len(slots) if left.softness + right.softness > 0 else 0]:
+        k = slot.node
+        pot[k] = lesser(pot[k], top) if k < state.n else greater(pot[k], bottom) if k < state.nodes else pot[k]
+
+
+@subroutine()
 def _settle_tree(network: Network, state: Record, space: Workspace, root: int, height: int) -> int:
     """Stacks the pieces that are to be settled in turn. Returns the stack's height."""
     tree, slots = space.tree, space.slots[: space.tree[root].size]
@@ -213,6 +224,8 @@ def _settle_tree(network: Network, state: Record, space: Workspace, root: int, h
     pliancy = state.pliancy if not exact and (blocked or abs(shift) < math.inf) else 0.0
     _leave_imbalances(state, tree, slots[: len(slots) if blocked else 1], pliancy, final)
     state.even &= final
+    if not blocked:
+        _cap(network, state, space.pot, slots)
     for slot in slots[: len(slots) if exact and blocked else 0]:
         if tree[slot.node].parent == slot.node != state.ground:
             space.ranking[height], height = slot.node, height + 1

@@ -13,7 +13,7 @@ from gemuot_torch.solvers.simplex import transfer
 from gemuot_torch.solvers.simplex.network.hubs import centre
 from gemuot_torch.solvers.simplex.pricing import row_level, tight_column
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR
-from gemuot_torch.solvers.simplex.warmup.stored import FIRST_BLUR
+from gemuot_torch.solvers.simplex.warmup.stored import FIRST_BLUR, SHRINK
 from gemuot_torch.solvers.simplex.workspace import Array, Network, Record, Workspace
 
 # A typical slack is that of masks if it is this many times that of the pairs below it.
@@ -22,6 +22,8 @@ MASKED = 100.0
 SPARE_ROWS = 2.5
 # The first blur is at most this share of the range of the costs that can carry flow.
 BLUR_PER_DEPTH = 0.25
+# The first stage is left out if the mass that must move is under this share of what can.
+ROOMY = 0.6
 
 
 @subroutine()
@@ -97,6 +99,20 @@ def _dearest_used(network: Network, state: Record, space: Workspace, cost: Words
 
 
 @subroutine()
+def _has_room(network: Network, n: int) -> bool:
+    """Whether bounds on both sides leave much of their room unused, so that little mass has far to go."""
+    left, right, alpha, beta = network.curves[0], network.curves[1], 0.0, 0.0
+    for k in range(len(network.weights)):
+        alpha, beta = (alpha + network.weights[k], beta) if k < n else (alpha, beta + network.weights[k])
+    if left.mass >= 0:
+        return left.mass < ROOMY * lesser(left.high * alpha, right.high * beta) and left.softness == 0
+    bounded = left.tau == right.tau == math.inf
+    if left.low * alpha > right.low * beta:
+        return bounded and left.low * alpha < ROOMY * right.high * beta
+    return bounded and right.low * beta < ROOMY * left.high * alpha
+
+
+@subroutine()
 def survey(network: Network, state: Record, space: Workspace, cost: Words) -> None:
     """Place the hubs for the first potentials. Choose a slack that masks do not set, and a blur for it."""
     pot = space.pot
@@ -111,6 +127,8 @@ def survey(network: Network, state: Record, space: Workspace, cost: Words) -> No
     for k in range(state.n):
         least = lesser(pot[k], least) if pot[k] > -math.inf else least
     depth = _dearest_used(network, state, space, cost)
+    if _has_room(network, state.n):
+        state.blur *= SHRINK
     if depth > least:
         state.blur = lesser(state.blur, BLUR_PER_DEPTH * (depth - least))
 

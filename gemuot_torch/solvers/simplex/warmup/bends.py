@@ -23,6 +23,10 @@ from gemuot_torch.solvers.simplex.workspace import Array
 
 # The most overshoot that the steps at a kink bear.
 OVERSHOOT = F(0.9)
+# The kinks shift by at most this many blurs a sweep, since the other points can follow only within a reach.
+LONGEST_SHIFT = F(0.15)
+# A plan of a given mass is sharp once a typical unit of it comes from a point that moves this share.
+SHARP = 0.7
 
 
 class Bends(NamedTuple):
@@ -40,6 +44,11 @@ class Bends(NamedTuple):
         count = len(weights)
         vectors = np.zeros((2, count), F), np.full(count, math.nan, F), np.empty(count, F)
         return Bends(curves, weights, np.zeros(3), *vectors)
+
+    def is_blurred(self) -> bool:
+        """Whether most mass is still moved by points that move only a part of their weight."""
+        shares = np.minimum(self.shares, 1)
+        return bool(np.square(shares).sum() < SHARP * shares.sum()) and self.curves["mass"][0] >= 0
 
     def softness(self, n: int) -> Array:
         """About 1/τ of KL penalties that are as soft. That of TV holds where its points are dropped."""
@@ -106,8 +115,9 @@ def relax(own: Bends, n: int, duals: Array, side: int, blur: float, overshoot: F
     """As `links.relax`."""
     low, high = (n, duals.shape[1]) if side else (0, n)
     vectors = own.bends, own.shares, own.reference, duals[STEP], duals[MISS]
+    pace = lesser(overshoot, OVERSHOOT), LONGEST_SHIFT if overshoot > 0 else F(0)
     rows, columns = update(
-        own.curves, n, low, high, vectors, blur, F(own.prices[2]), lesser(overshoot, OVERSHOOT)
+        own.curves, n, low, high, vectors, blur, F(own.prices[2]), pace
     )
     own.prices[0], own.prices[1] = own.prices[0] + blur * rows, own.prices[1] + blur * columns
     steps, scaling, misses = duals[STEP, low:high], duals[SCALING, low:high], duals[MISS, low:high]

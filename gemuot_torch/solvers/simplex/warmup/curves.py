@@ -17,12 +17,12 @@ from gemuot_torch.solvers.simplex.workspace import Array
 LOG_2 = F(math.log(2))
 # Bends are held within this many blurs, and the log of an exponential's share in `reference` within this.
 FARTHEST, WIDEST = 1e15, 20.0
-# A node is at its kink if it is within this many blurs.
-AT_KINK = F(0.01)
 # The steps that fit the hub to a given mass in each sweep, and the most that one moves it, in blurs.
 LIFTS, LONGEST_LIFT = 2, F(2)
 # A shift counts on at least this share of the mass to be at a kink.
 LEAST_FREE = F(0.01)
+# With no given mass it fades out as the mass at the kinks rises to both sides' mass over this.
+HELPLESS = F(6)
 # The bends, the marginals as shares of the references, those references, the steps and the sums.
 Vectors = tuple[Array, Array, Array, Array, Array]
 
@@ -35,12 +35,9 @@ def _held(blurs: float) -> F:
 @subroutine(fastmath=REORDER)
 def aim(
     curve: Curve, w: Array, uv: Array, blur: float, unit: float, first: Array, second: Array, reference: Array
-) -> int:
-    """Fill in one side's bends, and the masses of which its marginals are counted as multiples, in `unit`s.
-
-    Returns how many of its nodes ask for mass.
-    """
-    (bottom, _, _, upper, lower), moving = staircase(curve), 0
+) -> None:
+    """Fill in one side's bends, and the masses, in `unit`s, of which its marginals count as multiples."""
+    _, _, _, upper, lower = staircase(curve)
     sharpness, softness, give, tau = 1 / blur, curve.softness, curve.give, curve.tau
     for k in range(len(w)):
         own, reference[k] = uv[k] if w[k] > 0 else 0.0, w[k] / unit
@@ -55,8 +52,6 @@ def aim(
             )
         else:
             first[k], second[k] = _held((upper - own) * sharpness), _held((lower - own) * sharpness)
-        moving += w[k] > 0 and (first[k] > AT_KINK or (give == 0 and bottom > 0))
-    return moving
 
 
 @subroutine(forceinline=True, fastmath=REORDER)
@@ -157,27 +152,41 @@ def _rebalance(curves: Array, n: int, shares: Array, reference: Array) -> F:
     rows, free_rows = _totals(curves[0], shares[:n], reference[:n])
     columns, free_columns = _totals(curves[1], shares[n:], reference[n : len(shares)])
     free, total = free_rows + free_columns, rows + columns + F(1e-20)
-    held = F(1) - (free / total if curves[0].mass >= 0 else greater(free_rows, free_columns) / (total / F(2)))
-    step = greater(held, F(0)) * (rows - columns) / (LOG_2 * (free + LEAST_FREE * total))
-    return greater(lesser(step, LONGEST_LIFT), -LONGEST_LIFT)
+    held = F(1) - (free / total if curves[0].mass >= 0 else HELPLESS * greater(free_rows, free_columns) / total)
+    return greater(held, F(0)) * (rows - columns) / (LOG_2 * (free + LEAST_FREE * total))
 
 
 @subroutine(fastmath=REORDER)
 def update(
-    curves: Array, n: int, first: int, stop: int, vectors: Vectors, blur: float, mass: F, overshoot: F
+    curves: Array, n: int, first: int, stop: int, vectors: Vectors, blur: float, mass: F, pace: tuple[F, F]
 ) -> tuple[F, F]:
     """Replace the sums of some rows, or of all columns, by their next steps.
 
-    After the columns the kinks move. Returns by how many blurs the rows' did, and the columns'.
+    `pace` is the overshoot, and the longest shift of the kinks, which follows the columns' update. Returns by
+    how many blurs the rows' kinks moved, and the columns'.
     """
-    bends, shares, reference, steps, sums = vectors
+    (bends, shares, reference, steps, sums), (overshoot, longest) = vectors, pace
     own, curve, lifted, shift = slice(first, stop), curves[np.intp(first >= n)], F(0), F(0)
     if first >= n and curve.mass >= 0 and curve.low < curve.high:
         lifted = _lift(curve, mass, bends[0, own], reference[own], sums[own])
     _fit(curve, blur, bends[0, own], bends[1, own], steps[own], sums[own], shares[own], overshoot)
     if first >= n and not (is_smooth(curves[0]) or is_smooth(curve)):
-        shift = _rebalance(curves, n, shares, reference)
+        shift = greater(lesser(_rebalance(curves, n, shares, reference), longest), -longest)
         for k in range(len(shares)):
             moved = -shift if k < n else shift
             bends[0, k], bends[1, k] = bends[0, k] + moved, bends[1, k] + moved
     return -shift, lifted + shift
+
+
+@subroutine(fastmath=REORDER)
+def count_moving(curve: Curve, w: Array, uv: Array, shares: Array) -> tuple[float, int]:
+    """About how many nodes of a side will move mass, and how many stay idle, given the last marginals.
+
+    A marginal that is a small share of its weight counts as next to none: the blur is still too large.
+    """
+    moving, idle, droppable = 0.0, 0, staircase(curve)[0] == 0
+    for k in range(len(w)):
+        known = lesser(shares[k], F(1)) if shares[k] >= 0 else F(0)
+        share = known if droppable else F(uv[k] * curve.give < w[k])
+        moving, idle = moving + (share * share if w[k] > 0 else 0), idle + (w[k] > 0 and share < F(0.5) and (shares[k] >= 0 or not droppable))
+    return moving, idle

@@ -37,6 +37,8 @@ WIDTH = 300
 # The simplex takes over once the blur is under LOW slacks, and in any case under HIGH, and a stage has
 # removed fewer links than FEW_REMOVED for each node; or else after so many stages.
 LOW, HIGH, FEW_REMOVED, MOST_STAGES = 0.05, 0.11, 0.4, 64
+# A small given mass needs a lower blur, down to this share of that.
+LOWEST = 1e-3
 # A stage has SWEEPS times nodes^GROWTH sweeps; or a share of those, while the plan is far from a forest.
 SWEEPS, GROWTH, THICK_SHARE, FEWEST_SWEEPS = 1.5, 0.3, 0.45, 4
 # A stage's overshoot falls short of 1 by this over its number of sweeps.
@@ -83,6 +85,9 @@ class Annealing:
             targets[span] = np.exp(logs - logs.max())
             targets[span] /= targets[span].sum()
         return targets
+
+    def _is_sharp(self, low: float) -> bool:
+        return True
 
     def _starves(self) -> bool:
         return not self.softness.any() and self.graph.starves(self.weights, self.uv)
@@ -142,7 +147,7 @@ class Annealing:
             if stage == 0:
                 self._tighten(ABOVE * self.blur, BELOW * self.blur)
             self._run(thin * (1 if links < THIN * self.nodes else THICK_SHARE), limit)
-            if self.blur < low and (links - self.links) * effort < FEW_REMOVED * self.nodes:
+            if self.blur < low and (links - self.links) * effort < FEW_REMOVED * self.nodes and self._is_sharp(low):
                 return
 
     def plan(self) -> HostPlan:
@@ -166,6 +171,10 @@ class CurvedAnnealing(Annealing):
         self.penalty.shares[:] = targets / self.weights
         bends.centre(self.penalty, self.graph.n, self.uv, targets)
         return targets / mass
+
+    def _is_sharp(self, low: float) -> bool:
+        """Ties keep a plan blurred at any blur."""
+        return self.blur < LOWEST * low or not self.penalty.is_blurred()
 
     def _starves(self) -> bool:
         return False

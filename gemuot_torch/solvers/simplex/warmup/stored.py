@@ -15,7 +15,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.memory import SINGLES, load, store, zeros
 from gemuot_torch.core.compiled.scalars import RANGE, F, exp2, float_of, log2
 from gemuot_torch.solvers.simplex.network.hubs import centre, seen
-from gemuot_torch.solvers.simplex.warmup.curves import aim, update
+from gemuot_torch.solvers.simplex.warmup.curves import LONGEST_LIFT, aim, count_moving, update
 from gemuot_torch.solvers.simplex.warmup.gibbs import add_column_sums, row_sums
 from gemuot_torch.solvers.simplex.workspace import NEAR, TIGHT, Array, Duals, Network, Record
 
@@ -73,10 +73,11 @@ def _set_references(network: Network, state: Record, pot: Array, duals: Duals) -
     for side in range(2):
         own = slice(n, nodes) if side else slice(0, n)
         w, uv = network.weights[own], network.uv[own]
-        moving = aim(network.curves[side], w, uv, state.blur, 1.0, bends[0, own], bends[1, own], target[own])
-        # A row that asks for nothing still has a tight pair, unless it stays at its kink.
-        idle = len(w) - moving if side == 0 and state.row_kink == np.inf else 0
-        state.moving += moving + int(idle / FEW_TIGHT)
+        aim(network.curves[side], w, uv, state.blur, 1.0, bends[0, own], bends[1, own], target[own])
+        moving, idle = count_moving(network.curves[side], w, uv, network.shares[own])
+        state.moving += int(moving)
+        if side == 0:  # Such a row still has a tight pair, unless it stays at its kink.
+            state.idle = idle if state.row_kink == np.inf else 0
     for k in range(np.uint64(nodes)):
         target[k] = greater(target[k], F(LIGHTEST)) if duals.weight[k] > 0 else F(0)
         mass += target[k]
@@ -193,11 +194,11 @@ def _rescale_plain(_: None, state: Record, duals: Duals, first: int, stop: int) 
 @subroutine(fastmath=REORDER)
 def _rescale_curve(network: Network, state: Record, duals: Duals, first: int, stop: int) -> tuple[F, F]:
     vectors = network.bends, network.shares, duals.target, duals.step, duals.sums
-    mass, overshoot = F(state.plan_mass), OVERSHOOT
-    rows, columns = update(network.curves, state.n, first, stop, vectors, state.blur, mass, overshoot)
+    mass, pace = F(state.plan_mass), (OVERSHOOT, LONGEST_LIFT)
+    rows, columns = update(network.curves, state.n, first, stop, vectors, state.blur, mass, pace)
     if first >= state.n:
         state.step_a, state.step_b = state.step_a + rows, state.step_b + columns
-    total = squares = F(0)
+    total, squares = F(0), F(lesser(state.n, state.nodes - state.n)) * (rows + columns) * (rows + columns)
     for k in range(np.uint64(first), np.uint64(stop)):
         target, step = duals.target[k], duals.step[k]
         _move(duals, k, duals.sums[k])
