@@ -35,7 +35,9 @@ class Case(NamedTuple):
 def _points(n: int, m: int, dimensions: int, batch: tuple[int, ...] = ()) -> tuple[Tensor, Tensor]:
     """Two Gaussians a standard deviation apart, with a mean squared distance of about 1."""
     generator = torch.Generator().manual_seed(0)
-    x, y = (torch.randn(*batch, size, dimensions, generator=generator, dtype=torch.float64) for size in (n, m))
+    x, y = (
+        torch.randn(*batch, size, dimensions, generator=generator, dtype=torch.float64) for size in (n, m)
+    )
     return x / math.sqrt(2 * dimensions + 1), (y + dimensions**-0.5) / math.sqrt(2 * dimensions + 1)
 
 

@@ -58,6 +58,7 @@ def _small_solves(dtype: torch.dtype) -> None:
     for solver in (solve, *rough):
         for tau in (1.0, (1.0, math.inf), math.inf):
             _differentiate(solver(cloud, tau=tau), points)
+    _differentiate(solve(cloud, mass=0.5), points)
     _differentiate(sinkhorn(cloud, mass=0.5, reg=0.5), points)
     _differentiate(gem_ruot(cloud, tau=1.0, eta=1.0, rtol=ROUGH), points)
     gem_ruot(cloud, penalty=TV(0.1), rtol=ROUGH)
@@ -73,7 +74,9 @@ def _sparse_solves(dtype: torch.dtype) -> None:
     for solver in (solve, partial(gem_ruot, rtol=ROUGH)):
         solver(cost, tau=math.inf)
     gem_ruot(cost, penalty=TV(0.1), rtol=ROUGH)
-    solve(_points(WARMED, WARMED, dtype)[0].to_sparse(), tau=1.0)
+    warmed = _points(WARMED, WARMED, dtype)[0].to_sparse()
+    solve(warmed, tau=1.0)
+    solve(warmed, mass=0.5)
 
 
 def _large_solves(dtype: torch.dtype) -> None:

@@ -13,6 +13,7 @@ from gemuot_torch.costs.clouds import streamed
 from gemuot_torch.penalties import KL, L2, TV, Between
 from tests.penalty_cases import FORMS, dual, generic, optimum, primal
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no mass moves")
 ASSIGNMENT = Between(1, 1), Between(0, 1)
 
 
@@ -54,7 +55,8 @@ def awkward(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["tall", "wide", "one row", "ties", "constant", "masks", "forbidden", "light", "padded", "negative"]
+    "kind",
+    ["tall", "wide", "one row", "ties", "constant", "masks", "forbidden", "light", "padded", "negative"],
 )
 def test_awkward_problems_are_exact_stored_and_sparse(kind):
     cost, a, b = awkward(kind)
@@ -65,13 +67,20 @@ def test_awkward_problems_are_exact_stored_and_sparse(kind):
         assert_exact(solve(listed, a, b, **form), cost, a, b, **form)
 
 
-@pytest.mark.filterwarnings("ignore:.*no mass moves")
-@pytest.mark.parametrize("tau", [1e-5, 1e-2, 1e3, 1e12, math.inf])
+@pytest.mark.parametrize("tau", [1e-5, 1e-2, 1e3, math.inf])
 def test_any_size_of_tau_is_exact(tau):
     cost, a, b = generic(3, 30, 40)
     for left in (KL(tau), TV(tau), L2(tau)):
         for right in (TV(0.3), L2(3.0), Between(0.2, 1.5), Between(0.5, math.inf)):
             assert_exact(solve(cost, a, b, penalty=(left, right)), cost, a, b, 1e-10, penalty=(left, right))
+
+
+@pytest.mark.parametrize("kind", [KL, TV, L2])
+def test_a_huge_tau_gives_the_value_of_an_exact_side(kind):
+    cost, a, b = generic(3, 30, 40)
+    for right in (TV(0.3), L2(3.0), Between(0.2, 1.5)):
+        huge, exact = (solve(cost, a, b, penalty=(left, right)) for left in (kind(1e15), Between(1, 1)))
+        assert huge.gap < 1e-15 and huge.value.item() == pytest.approx(exact.value.item(), rel=1e-12)
 
 
 def test_a_mass_under_kl_is_met_where_the_plain_plan_underflows():
@@ -88,7 +97,9 @@ def test_unit_weights_give_scipys_assignment(shape, dtype, levels):
     cost = torch.randint(levels, shape, generator=torch.Generator().manual_seed(0)).to(dtype) / levels - 0.5
     solution = solve(cost, *(torch.ones(size, dtype=dtype) for size in shape), penalty=ASSIGNMENT)
     wanted = cost.double()[linear_sum_assignment(cost)].sum().item()
-    assert solution.converged and solution.value.item() == pytest.approx(wanted, rel=4 * torch.finfo(dtype).eps)
+    assert solution.converged and solution.value.item() == pytest.approx(
+        wanted, rel=4 * torch.finfo(dtype).eps
+    )
     assert set(solution.plan.unique().tolist()) == {0, 1}
     assert solution.plan.sum(1).eq(1).all() and solution.plan.sum(0).le(1).all()
 
@@ -106,7 +117,9 @@ def test_a_streamed_cost_gives_the_stored_value(name, monkeypatch):
 def test_a_warm_start_saves_pivots(name):
     cost, a, b = generic(5, 150, 150)
     moved = cost * (1 + 1e-4 * torch.rand(cost.shape, generator=torch.Generator().manual_seed(0)))
-    cold, warm = (solve(moved, a, b, init=init, **FORMS[name]) for init in (None, solve(cost, a, b, **FORMS[name])))
+    cold, warm = (
+        solve(moved, a, b, init=init, **FORMS[name]) for init in (None, solve(cost, a, b, **FORMS[name]))
+    )
     assert_exact(warm, moved, a, b, **FORMS[name])
     assert 2 * warm.iterations < cold.iterations
 
@@ -126,7 +139,10 @@ def test_a_solve_that_is_cut_short_has_a_feasible_plan_and_a_true_interval(name)
 
 def test_an_item_has_the_same_bits_alone_in_a_batch_and_by_the_general_way():
     cost, a, b = generic(7, 25, 30, torch.float32)
-    masses, costs = torch.tensor([0.2, 0.9, 1.0], dtype=torch.float64), torch.stack([cost, cost.flip(0), 2 * cost])
+    masses, costs = (
+        torch.tensor([0.2, 0.9, 1.0], dtype=torch.float64),
+        torch.stack([cost, cost.flip(0), 2 * cost]),
+    )
     batch = solve(costs, a, b, mass=masses)
     for item, mass in enumerate(masses.tolist()):
         for options in ({}, {"max_iter": 10**6}):

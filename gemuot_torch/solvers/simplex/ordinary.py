@@ -46,11 +46,16 @@ def _has_mass(job: Job) -> bool:
     return is_curved(job.penalty) and job.penalty["mass"].item(0) >= 0
 
 
-def _rounded_down(exact: Array, dtype: np.dtype) -> Array:
-    if dtype == exact.dtype:
-        return exact
-    rounded = exact.astype(dtype)
-    return np.where(rounded <= exact, rounded, np.nextafter(rounded, dtype.type(-math.inf)))
+def _sum_below(first: Array, second: Array, dtype: np.dtype) -> Array:
+    """`precision.sum_below`, and then the largest numbers of this dtype that are not above it."""
+    with np.errstate(invalid="ignore"):  # Of removed points.
+        total = first + second
+        part = total - first
+        total = np.where(
+            (first - (total - part)) + (second - part) < 0, np.nextafter(total, -math.inf), total
+        )
+    rounded = total.astype(dtype, copy=False)
+    return np.where(rounded <= total, rounded, np.nextafter(rounded, dtype.type(-math.inf)))
 
 
 def _publish(job: Job, proof: tuple[Array, ...], n: int, batch: tuple[int, ...]) -> Result:
@@ -59,8 +64,8 @@ def _publish(job: Job, proof: tuple[Array, ...], n: int, batch: tuple[int, ...])
     uv, multiplier = job.uv, np.zeros(len(job.uv), job.uv.dtype)
     if _has_mass(job):
         sides = multipliers(job.penalty, job.weights, uv, n)
-        uv = _rounded_down(uv - np.repeat(sides, (n, uv.shape[1] - n), 1), uv.dtype)
-        multiplier = _rounded_down(sides.sum(1), uv.dtype)
+        uv = _sum_below(uv, -np.repeat(sides, (n, uv.shape[1] - n), 1), uv.dtype)
+        multiplier = _sum_below(sides[:, 0], sides[:, 1], uv.dtype)
     if not uv.item(uv.argmin()) > -math.inf:
         uv[uv == -math.inf] = 0
     mass = job.mass.astype(uv.dtype, copy=False)

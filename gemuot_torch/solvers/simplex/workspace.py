@@ -91,7 +91,7 @@ _COUNTS = (
     "warm",  # whether the forest starts from an earlier plan
     "dense",  # whether the warm-up still runs over all pairs
     "stage", "tight", "near",  # of the warm-up: its number, and how many pairs were so at its start
-    "moving", "idle",  # how many nodes ask for mass in it, and how many rows have a tight pair that they do not use
+    "moving", "idle",  # how many nodes ask for mass in it, and the rows with a tight pair that do not
     "repeats",  # of stages that ended far from their goal
     "sweeps",  # left in this stage
     "planted",  # whether there is a forest yet

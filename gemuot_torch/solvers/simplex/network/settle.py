@@ -203,7 +203,9 @@ def _cap(network: Network, state: Record, pot: Array, slots: Array) -> None:
     bottom = pot[state.hub_b] - NEGLIGIBLE / right.softness
     for slot in slots[: len(slots) if left.softness + right.softness > 0 else 0]:
         k = slot.node
-        pot[k] = lesser(pot[k], top) if k < state.n else greater(pot[k], bottom) if k < state.nodes else pot[k]
+        pot[k] = (
+            lesser(pot[k], top) if k < state.n else greater(pot[k], bottom) if k < state.nodes else pot[k]
+        )
 
 
 @subroutine()

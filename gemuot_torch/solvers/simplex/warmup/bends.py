@@ -116,9 +116,7 @@ def relax(own: Bends, n: int, duals: Array, side: int, blur: float, overshoot: F
     low, high = (n, duals.shape[1]) if side else (0, n)
     vectors = own.bends, own.shares, own.reference, duals[STEP], duals[MISS]
     pace = lesser(overshoot, OVERSHOOT), LONGEST_SHIFT if overshoot > 0 else F(0)
-    rows, columns = update(
-        own.curves, n, low, high, vectors, blur, F(own.prices[2]), pace
-    )
+    rows, columns = update(own.curves, n, low, high, vectors, blur, F(own.prices[2]), pace)
     own.prices[0], own.prices[1] = own.prices[0] + blur * rows, own.prices[1] + blur * columns
     steps, scaling, misses = duals[STEP, low:high], duals[SCALING, low:high], duals[MISS, low:high]
     for k in range(len(steps)):

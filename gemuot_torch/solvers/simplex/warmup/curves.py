@@ -152,7 +152,9 @@ def _rebalance(curves: Array, n: int, shares: Array, reference: Array) -> F:
     rows, free_rows = _totals(curves[0], shares[:n], reference[:n])
     columns, free_columns = _totals(curves[1], shares[n:], reference[n : len(shares)])
     free, total = free_rows + free_columns, rows + columns + F(1e-20)
-    held = F(1) - (free / total if curves[0].mass >= 0 else HELPLESS * greater(free_rows, free_columns) / total)
+    held = F(1) - (
+        free / total if curves[0].mass >= 0 else HELPLESS * greater(free_rows, free_columns) / total
+    )
     return greater(held, F(0)) * (rows - columns) / (LOG_2 * (free + LEAST_FREE * total))
 
 
@@ -188,5 +190,6 @@ def count_moving(curve: Curve, w: Array, uv: Array, shares: Array) -> tuple[floa
     for k in range(len(w)):
         known = lesser(shares[k], F(1)) if shares[k] >= 0 else F(0)
         share = known if droppable else F(uv[k] * curve.give < w[k])
-        moving, idle = moving + (share * share if w[k] > 0 else 0), idle + (w[k] > 0 and share < F(0.5) and (shares[k] >= 0 or not droppable))
+        moving += share * share if w[k] > 0 else 0
+        idle += 1 if w[k] > 0 and share < F(0.5) and (shares[k] >= 0 or not droppable) else 0
     return moving, idle

@@ -147,7 +147,11 @@ class Annealing:
             if stage == 0:
                 self._tighten(ABOVE * self.blur, BELOW * self.blur)
             self._run(thin * (1 if links < THIN * self.nodes else THICK_SHARE), limit)
-            if self.blur < low and (links - self.links) * effort < FEW_REMOVED * self.nodes and self._is_sharp(low):
+            if (
+                self.blur < low
+                and (links - self.links) * effort < FEW_REMOVED * self.nodes
+                and self._is_sharp(low)
+            ):
                 return
 
     def plan(self) -> HostPlan:
