@@ -61,7 +61,7 @@ def _by_newton(
         # A solve for a gradient needs the exact support, which a start that has converged need not have.
         given = None if settings.inner else init
         return _finish(problem, first.potentials(problem), first.level, given, settings.max_iter, monitor)
-    if settings.max_iter is not None and settings.max_iter <= GemRuot.interval:
+    if settings.max_iter is not None and settings.max_iter <= GemRuot.interval * problem.plain:
         return descend(problem, None, settings.max_iter, monitor, first=first)
     uv, taken = first_cycle(problem, first, monitor) if problem.plain else (first.potentials(problem), 0)
     outcome = _finish(problem, uv, first.level, None, _left(settings.max_iter, taken), monitor)

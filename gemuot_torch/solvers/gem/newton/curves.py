@@ -154,6 +154,20 @@ place_point = by_type(_place_plain, _place_general)
 
 
 @subroutine(forceinline=True)
+def _heft_plain(kind: float, point: Record) -> float:
+    return point.size
+
+
+@subroutine(forceinline=True)
+def _heft_general(kind: Curve, point: Record) -> float:
+    return point.target
+
+
+# How much of its part's rounding a point can bear. At a kink its size may be far above its mass.
+heft = by_type(_heft_plain, _heft_general)
+
+
+@subroutine(forceinline=True)
 def _size_plain(kind: float, own: Record, point: Record) -> float:
     return point.target
 

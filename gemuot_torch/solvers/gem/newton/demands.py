@@ -15,7 +15,7 @@ from gemuot_torch.core.compiled.scalars import add_exactly, leader
 from gemuot_torch.problem.penalties.curve_cpu import Curve, meeting
 from gemuot_torch.problem.penalties.kl_cpu import SMALL_EXPONENT, Demand, balancing_shift
 from gemuot_torch.solvers.gem.newton.curves import ahead, at_kink
-from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, Item, Record
+from gemuot_torch.solvers.gem.newton.state import LEAST_MASS, RIGID, Item, Record
 
 # In place of a shift, for the targets as they stand.
 NOW = -1.0
@@ -88,6 +88,13 @@ def weigh(kind: Curve, item: Item, root: int) -> Record:
     part.excess, part.held = 0.0 if within else excess, 0
     part.shared = excess / total if within and total > 0 and not carrying else 0.0
     return part
+
+
+@subroutine(forceinline=True)
+def floats(kind: Curve, item: Item, root: int) -> bool:
+    """Whether neither a held point nor its targets' curvature keeps a part from shifting."""
+    part = item.parts[root]
+    return part.held == 0 and not part.bend >= RIGID * item.points[root].links > 0
 
 
 @subroutine()

@@ -11,6 +11,7 @@ from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.problem.penalties.curve_cpu import Curve
 from gemuot_torch.solvers.gem.newton.curves import ahead, if_general, is_stepped, move_multiplier, settle
+from gemuot_torch.solvers.gem.newton.demands import floats
 from gemuot_torch.solvers.gem.newton.state import RIGID, Array, Item
 
 # What keeps a part from shifting: a held point whose kink is fixed, or one that moves with the multiplier.
@@ -29,6 +30,18 @@ def _hold(kind: Curve, item: Item, keep: float) -> None:
 def has_multiplier(item: Item, k: int) -> bool:
     """Whether point k's curve moves in Newton's step."""
     return k < item.n and item.own.mass >= 0
+
+
+@subroutine(forceinline=True)
+def _drift(item: Item, k: int) -> float:
+    """The share of the multiplier's move by which point k's part must shift to stay in balance.
+
+    It is 0 where the linear system finds that itself, as it does unless the part floats.
+    """
+    own = item.own
+    if own.row_penalty > 0 and own.mass >= 0 and floats(item.kind, item, item.leaders[k]):
+        return own.row_penalty / (own.row_penalty + own.col_penalty)
+    return 0.0
 
 
 @subroutine()
@@ -60,12 +73,15 @@ def _add_multiplier(item: Item, ends: Array, weight: Array, diagonal: Array, rhs
         miss, lost = add_exactly(miss, lost, point.flow if follows else point.goal)
         if point.held:
             links, firm = links + point.links, firm or item.parts[item.leaders[k]].held == FIXED | TIED
+        elif _drift(item, k) > 0 and not follows:
+            diagonal[node] += own.col_penalty * point.target * _drift(item, k)
         elif point.penalty * point.target > 0 and not follows:
             ends[2 * count], ends[2 * count + 1], weight[count] = k, node, point.penalty * point.target
             links, count = links + weight[count], count + 1
     miss += lost
-    rhs[node] = -miss if abs(miss) > own.rounding / 4 * own.mass and links > 0 else 0.0
-    diagonal[node] += own.damping / own.radius * abs(rhs[node]) + (0.0 if firm else links) + (links == 0)
+    linked = links + diagonal[node] > 0
+    rhs[node] = -miss if linked and abs(miss) > own.rounding / 4 * own.mass else 0.0
+    diagonal[node] += own.damping / own.radius * abs(rhs[node]) + (0.0 if firm else links) + (not linked)
     return count
 
 
@@ -101,6 +117,8 @@ def keep_direction(kind: Curve, item: Item, rhs: Array, step: Array) -> float:
         point = item.points[k]
         if k < item.n and (point.held or point.links == 0):
             point.move = own.mass_move
+        elif point.links > 0:
+            point.move += _drift(item, k) * (own.mass_move if k < item.n else -own.mass_move)
         point.aim, point.pull = point.move, rhs[k] if k < item.n else -rhs[k]
     return own.mass_pull * own.mass_move
 

@@ -11,7 +11,8 @@ from gemuot_torch.problem.penalties.kl_cpu import curvature
 from gemuot_torch.solvers.gem.newton.curves import wanted_size
 from gemuot_torch.solvers.gem.newton.held import hold, note_detour
 from gemuot_torch.solvers.gem.newton.listing import Costs, relisted
-from gemuot_torch.solvers.gem.newton.shifts import balance_parts, leap, lower_idle, relax_points
+from gemuot_torch.solvers.gem.newton.relax import lower_idle, relax_points
+from gemuot_torch.solvers.gem.newton.shifts import balance_parts, leap
 from gemuot_torch.solvers.gem.newton.state import (
     GOING,
     LEAST_MASS,
@@ -34,6 +35,9 @@ STAGE_ERROR, STAGE_SPREAD = 0.05, 0.2
 # ... and either the last step's decrement or that error is as small as this. Small misses alone do not show
 # that mass has found its way over long distances.
 STAGE_DECREMENT, SMALL_ERROR = 0.3, 1e-3
+# A held point takes any miss that reaches it, which hides how far that has yet to go. So the decrement of a
+# general problem must be smaller.
+GENERAL_DECREMENT = 0.1
 # The error must fall below this share of its record to count as progress. After this many steps without, a
 # stage ends if only light points are behind; after this many, any stage does.
 PROGRESS, LAGGING_STEPS, IDLE_STEPS = 0.8, 8, 40
@@ -136,7 +140,8 @@ def _review(item: Item) -> float:
         still = own.idle_steps > IDLE_STEPS and error < SOFT_ROUNDING
         own.verdict = MET if met else STILL if still else GOING
     else:
-        near = spread < STAGE_SPREAD and (own.decrement < STAGE_DECREMENT or error < SMALL_ERROR)
+        enough = STAGE_DECREMENT if own.plain else GENERAL_DECREMENT
+        near = spread < STAGE_SPREAD and (own.decrement < enough or error < SMALL_ERROR)
         if own.idle_steps > IDLE_STEPS or (error < STAGE_ERROR and (near or own.idle_steps > LAGGING_STEPS)):
             _next_stage(item)
             error = SMALL_ERROR * own.lowering  # The step must cancel most of each surplus.

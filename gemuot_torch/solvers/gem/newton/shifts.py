@@ -1,7 +1,6 @@
-"""Exact searches along the directions in which Newton's step is blind.
+"""Exact searches along a whole part's shift (u + λ, v − λ), to which Newton's step is blind.
 
-One is a single potential. The other is a whole part's shift (u + λ, v − λ), which changes none of its own
-pairs, and so has no curvature until it meets a pair that leads out. Both work at any size of mass.
+A shift changes none of the part's own pairs, and so has no curvature until it meets a pair that leads out.
 """
 
 import math
@@ -15,19 +14,22 @@ from gemuot_torch.problem.penalties.kl_cpu import (
     balancing_shift,
     curvature,
     demand,
-    furthest_rise,
-    lowest_potential,
     moved_target,
 )
-from gemuot_torch.solvers.gem.newton.curves import ahead, if_general, move_multiplier, move_point, settle
-from gemuot_torch.solvers.gem.newton.demands import balancing, carries, part_of, survey, weigh
+from gemuot_torch.solvers.gem.newton.curves import (
+    heft,
+    if_general,
+    move_multiplier,
+    move_point,
+)
+from gemuot_torch.solvers.gem.newton.demands import balancing, carries, floats, part_of, survey, weigh
 from gemuot_torch.solvers.gem.newton.held import hold
 from gemuot_torch.solvers.gem.newton.listing import Costs, cheaper
+from gemuot_torch.solvers.gem.newton.relax import across, crossing, outward
 from gemuot_torch.solvers.gem.newton.state import (
     LEAST_MASS,
     NOISE,
     RIGID,
-    Array,
     Item,
     Record,
     largest_surplus,
@@ -37,154 +39,13 @@ from gemuot_torch.solvers.gem.newton.state import (
 # What became of a part: it is to be looked at, balanced, or far from any pair; has leapt; or stops one that
 # has.
 OPEN, BALANCED, STUCK, LEAPT, HOLDING = range(5)
-# A search need only be rough, since Newton's step follows.
-SEARCH_STEPS, SEARCH_RTOL = 30, 1e-2
-# A point is left to Newton's step unless it misses its target by this share, ...
-FAR_OFF = 0.125
-# ... and a part unless it must shift by this share of the margin, or is rigid.
+# A part is left to Newton's step unless it must shift by this share of the margin, or is rigid.
 SLIGHT = 0.002
 # The passes over the parts. Each at least halves the number of those that are out of balance.
 ROUNDS = 8
-
-
-@subroutine(forceinline=True)
-def _across(item: Item, pair: Record, point: int) -> int:
-    return pair.col if point < item.n else pair.row
-
-
-@subroutine(forceinline=True)
-def _outward(item: Item, root: int, sign: float, whole: bool) -> tuple[int, float]:
-    """List in `scratch` the pairs that rise with a part or a point. Gives their number and top surplus."""
-    count, top, member = 0, -math.inf, root
-    while True:
-        point = item.points[member]
-        if not whole or (member < item.n) == (sign > 0):
-            for place in range(point.start, point.stop):
-                pair = item.pairs[item.incident[place]]
-                if not whole or part_of(item, _across(item, pair, member)) != root:
-                    item.scratch[count], count, top = (
-                        item.incident[place],
-                        count + 1,
-                        greater(top, pair.surplus),
-                    )
-        member = point.next
-        if not whole or member == root:
-            return count, top
-
-
-@subroutine()
-def _root(
-    pairs: Array, places: Array, count: int, base: float, wants: Demand, give: float, highest: float
-) -> float:
-    """The z in (0, highest] at which `count` pairs, raised by base + z, carry `wants` less give · z."""
-    wanted = demand(wants, 0.0)[0]
-    for k in range(count):
-        pair = pairs[places[k]]
-        slack = -base - pair.surplus
-        if slack < highest:
-            rise = wanted / pair.conductance
-            highest = lesser(
-                highest, greater(slack, 0.0) + (rise if slack > 0 else furthest_rise(wants[0], rise))
-            )
-    z, lowest = highest, 0.0
-    for _ in range(SEARCH_STEPS):
-        wanted, falling = demand(wants, z)
-        wanted, falling, flow, slope = wanted - give * z, falling + give, 0.0, 0.0
-        for k in range(count):
-            pair = pairs[places[k]]
-            surplus = (pair.surplus + base) + z
-            if surplus > 0:
-                flow, slope = flow + pair.conductance * surplus, slope + pair.conductance
-        lowest, highest = (z, highest) if flow < wanted else (lowest, z)
-        if not abs(flow - wanted) > SEARCH_RTOL * flow or lowest >= highest:
-            break
-        if falling * flow > slope * wanted > 0:  # The demand changes faster, and about exponentially.
-            z -= math.log(flow / wanted) / (slope / flow + falling / wanted)
-        else:
-            z -= (flow - wanted) / (slope + falling)
-        z = z if lowest < z < highest else (lowest + highest) / 2
-    return z
-
-
-@subroutine(forceinline=True)
-def _relaxed_plain(kind: float, item: Item, point: Record, count: int, top: float) -> tuple[float, float]:
-    base = greater(-top, lowest_potential(point.penalty) - point.x)
-    wanted = greater(
-        moved_target(point.penalty, point.weight, point.x + base, point.target, base), LEAST_MASS
-    )
-    highest = greater(-base, 0.0) + item.own.radius
-    if base == -top:
-        highest = lesser(highest, largest_surplus(item.own, wanted))
-    wants = point.penalty, 0.0, wanted, 0.0, wanted
-    return base, _root(item.pairs, item.scratch, count, base, wants, 0.0, highest)
-
-
-@subroutine()
-def _relaxed_general(kind: Curve, item: Item, point: Record, count: int, top: float) -> tuple[float, float]:
-    """The move ends at the first kink."""
-    settle(point)
-    if point.target == point.flow:
-        return 0.0, 0.0
-    rises, base, wanted = point.flow < point.target, 0.0, point.target
-    kink = ahead(point, 1.0 if rises else -1.0, 0.0)[1]
-    highest = lesser(kink, item.own.radius)
-    if not rises:
-        highest = lesser(lesser(top, kink), point.x - point.origin - lowest_potential(point.penalty))
-        base, wanted, flow = -highest, wanted if kink < math.inf else ahead(point, -1.0, highest)[0], 0.0
-        for place in range(count):
-            pair = item.pairs[item.scratch[place]]
-            flow += pair.conductance * greater(pair.surplus + base, 0.0)
-        if flow >= wanted:
-            return base + (wanted / point.give if wanted < 0 else 0.0), 0.0
-        if base == -top:
-            highest = lesser(highest, largest_surplus(item.own, wanted))
-    wants = point.penalty, 0.0, wanted, 0.0, wanted
-    return base, _root(item.pairs, item.scratch, count, base, wants, point.give, highest)
-
-
-# The move, base + z, at which a point meets its target. Its pairs are in `scratch`, with surpluses to `top`.
-_relaxed = by_type(_relaxed_plain, _relaxed_general)
-
-
-@subroutine()
-def _lower_idle(kind: Curve, item: Item, _: float) -> None:
-    """Bring each point that asks for nothing down to where it begins to ask, which relieves its pairs."""
-    for k in item.order:
-        point = item.points[k]
-        step = lesser(point.upper - point.x, 0.0) if point.least == 0 else 0.0
-        step = point.target / point.give if point.target < 0 else step
-        if step < 0:
-            for place in range(point.start, point.stop):
-                item.pairs[item.incident[place]].surplus += step
-            move_point(kind, point, step)
-            item.own.measured = False
-    measure(item)
-    hold(kind, item, 0.0)
-
-
-lower_idle = if_general(_lower_idle)
-
-
-@subroutine()
-def relax_points(item: Item) -> None:
-    """Give each point that is far off the potential that meets its target. The lightest go first."""
-    for k in item.order:
-        point = item.points[k]
-        if point.flow == 0 or not abs(point.flow - point.target) > FAR_OFF * point.target:
-            continue
-        count, top = _outward(item, k, 1.0, False)
-        if top <= 0:
-            continue
-        base, z = _relaxed(item.kind, item, point, count, top)
-        for place in range(count):
-            pair = item.pairs[item.scratch[place]]
-            before = greater(pair.surplus, 0.0)
-            pair.surplus = (pair.surplus + base) + z
-            item.points[_across(item, pair, k)].flow += pair.conductance * (
-                greater(pair.surplus, 0.0) - before
-            )
-        move_point(item.kind, point, base + z)
-        item.own.measured = False
+# A part of a general problem may have to take in a long chain of others before it meets a kink, and Newton's
+# step would cut them loose again. So while steps gain nothing it gets more passes, up to this many.
+MOST_ROUNDS = 256
 
 
 @subroutine(forceinline=True)
@@ -193,7 +54,7 @@ def _join(item: Item, first: int, second: int) -> None:
     first, second = part_of(item, first), part_of(item, second)
     if first != second:
         left, right = item.points[first], item.points[second]
-        heavy, light = (first, second) if left.size >= right.size else (second, first)
+        heavy, light = (first, second) if heft(item.kind, left) >= heft(item.kind, right) else (second, first)
         item.leaders[light], item.parts[heavy].status = heavy, OPEN
         left.next, right.next = right.next, left.next
 
@@ -237,7 +98,7 @@ def _shift(item: Item, root: int, sign: float, base: float, z: float) -> None:
         point, way = item.points[member], sign if member < item.n else -sign
         for place in range(point.start, point.stop):
             pair = item.pairs[item.incident[place]]
-            if part_of(item, _across(item, pair, member)) != root:
+            if part_of(item, across(item, pair, member)) != root:
                 pair.surplus = (pair.surplus + way * base) + way * z
         move_point(item.kind, point, way * (base + z))
         member = point.next
@@ -284,14 +145,8 @@ def _is_rigid_plain(kind: float, item: Item, root: int) -> bool:
     return bend < RIGID * item.points[root].links
 
 
-@subroutine(forceinline=True)
-def _is_rigid_general(kind: Curve, item: Item, root: int) -> bool:
-    part = item.parts[root]
-    return part.held == 0 and not part.bend >= RIGID * item.points[root].links > 0
-
-
 # Whether a part's targets follow its shift too little for Newton's step to find that.
-is_rigid = by_type(_is_rigid_plain, _is_rigid_general)
+is_rigid = by_type(_is_rigid_plain, floats)
 
 
 @subroutine(forceinline=True)
@@ -304,7 +159,7 @@ def _balance(item: Item, root: int) -> bool:
     sign, shift = math.copysign(1.0, part.excess), _balancing(item.kind, item, root)
     if shift < SLIGHT * item.own.margin and not is_rigid(item.kind, item, root):
         return False
-    count, top = _outward(item, root, sign, True)
+    count, top = outward(item, root, sign, True)
     if lesser(shift, -top) > item.own.margin:
         part.status = STUCK
         return False
@@ -314,13 +169,18 @@ def _balance(item: Item, root: int) -> bool:
     (rising, falling, up, down, wanted), give, kink = _survey(item.kind, item, root, -top)
     wanted = greater(wanted, LEAST_MASS)
     highest = lesser(lesser(lesser(kink, shift) + top, item.own.margin), largest_surplus(item.own, wanted))
-    z = _root(item.pairs, item.scratch, count, -top, (rising, falling, up, down, wanted), give, highest)
+    z = crossing(item.pairs, item.scratch, count, -top, (rising, falling, up, down, wanted), give, highest)
     _shift(item, root, sign, -top, z)
     for k in range(count):
         pair = item.pairs[item.scratch[k]]
         if pair.surplus > 0:
             _join(item, pair.row, pair.col)
     return True
+
+
+@subroutine(forceinline=True)
+def _rounds(own: Record) -> int:
+    return ROUNDS if own.plain else lesser(ROUNDS * (1 + own.idle_steps) ** 2, MOST_ROUNDS)
 
 
 @subroutine()
@@ -364,16 +224,13 @@ def _begin_balance(kind: Curve, item: Item, _: float) -> None:
 def _balance_mass(kind: Curve, item: Item, _: float) -> None:
     """Shift the multiplier, with the part that carries it, until the rows can ask for the given mass."""
     own, alone = item.own, len(item.points)
-    if not own.mass >= 0:
-        return
-    if own.row_penalty > 0:
-        _scale_targets(item)
+    if not own.mass >= 0 or own.row_penalty > 0:
         return
     if not _tie_held_rows(item) and weigh(kind, item, alone).excess != 0:
         shift = balancing(kind, item, alone)
         move_multiplier(item, 0, math.copysign(shift if shift < math.inf else 0.0, item.parts[alone].excess))
         _tie_held_rows(item)
-    for _ in range(ROUNDS if own.anchor >= 0 else 0):
+    for _ in range(_rounds(own) if own.anchor >= 0 else 0):
         root = part_of(item, own.anchor)
         joined = _balance(item, root)
         if item.parts[root].status == STUCK or not (_tie_held_rows(item) or joined):
@@ -392,7 +249,7 @@ def balance_parts(item: Item) -> bool:
     for pair in item.pairs:
         if pair.surplus > 0 and item.leaders[pair.row] != item.leaders[pair.col]:
             _join(item, pair.row, pair.col)
-    for _ in range(ROUNDS):
+    for _ in range(_rounds(item.own)):
         joined = False
         for k in item.order:
             if item.leaders[k] == k and item.parts[k].status == OPEN:

@@ -74,7 +74,7 @@ def _penalties(problem: Problem) -> Array:
 
 def _set_terms(own: Array, problem: Problem, penalties: Array, uv: Tensor) -> None:
     """What an item's PROGRESS says of its penalties and its mass."""
-    softness, own["mass"] = penalties, np.nan
+    softness, own["mass"], own["plain"] = penalties, np.nan, problem.plain
     if problem.plain:
         fixed = penalties == 0
     else:

@@ -107,6 +107,7 @@ _COUNTS = (
     "entries",  # of its plan
     "measured",  # whether nothing has moved since `measure`
     "verdict",
+    "plain",  # see `Problem.plain`
     "balanced",  # whether no target ever changes
     "anchor",  # a row of the part that carries the multiplier, or −1
 )  # fmt: skip
