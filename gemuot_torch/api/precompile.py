@@ -63,6 +63,7 @@ def _small_solves(dtype: torch.dtype) -> None:
     _differentiate(gem_ruot(cloud, tau=1.0, eta=1.0, rtol=ROUGH), points)
     gem_ruot(cloud, penalty=TV(0.1), rtol=ROUGH)
     gem_ruot(cloud, mass=0.5, rtol=ROUGH)
+    solve(cloud, penalty=TV(0.1), eta=1e-3)
     gem_uot(points[0, :2].detach(), tau=1.0, atol=1.0, schedule="paper")  # For GEM-UOT's own steps.
     # With a default device set, as here, reading Sinkhorn's plan would leave this kernel out.
     exponents = torch.zeros(SMALL, dtype=torch.float64)
