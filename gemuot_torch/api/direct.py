@@ -19,7 +19,7 @@ from gemuot_torch.core.settings import Settings
 from gemuot_torch.core.sparse import ordered_arrays
 from gemuot_torch.core.tracing import differentiating, intercepted, untraced
 from gemuot_torch.problem.penalties.curves import as_curves
-from gemuot_torch.problem.penalties.public import PARTIAL, Choice
+from gemuot_torch.problem.penalties.public import KL, PARTIAL, Choice
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.engine import suits_host
@@ -104,6 +104,8 @@ def plain_sides(terms: tuple[Any, Any, Any], eta: Any) -> tuple[Any, Any] | None
     tau, penalty, mass = terms
     if penalty is None and mass is None:
         return plain_taus(tau, eta)
+    if penalty is None and (taus := plain_taus(tau, eta)):
+        tau, penalty = None, (KL(taus[0]), KL(taus[1]))
     if tau is not None or plain_taus(1, eta) is None or not (mass is None or type(mass) in _NUMBERS):
         return None
     sides = penalty if type(penalty) is tuple else (PARTIAL if penalty is None else penalty,) * 2

@@ -44,6 +44,19 @@ def test_the_loss_and_its_gradient_are_those_of_a_convex_solvers_plan(form, whol
     assert_close(slopes, expected, atol=2e-4, rtol=0)
 
 
+@pytest.mark.parametrize("form", SYMMETRIC.values(), ids=SYMMETRIC)
+def test_a_gradient_penalty_is_the_same_with_and_without_the_solution(form, device):
+    def penalised(loss):
+        (slope,) = torch.autograd.grad(loss, x, create_graph=True)
+        return loss, torch.autograd.grad(slope.square().sum(), (x, y))
+
+    x, y = draw(device, (7, 2), (5, 2))
+    assert_close(
+        penalised(uot_loss(x, y, **form)), penalised(uot_loss(x, y, **form, return_solution=True)[0])
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the penalty is so far below")
 def test_parameters_inside_a_penalty_and_a_mass_get_their_gradients(device):
     def parameter(value):
         return nn.Parameter(torch.tensor(value))
@@ -66,7 +79,7 @@ def test_parameters_inside_a_penalty_and_a_mass_get_their_gradients(device):
 def test_sets_of_different_sizes_have_the_losses_that_they_have_alone(form, padding, device):
     *sets, y = draw(device, (3, 2), (7, 2), (5, 2))
     module = UOTLoss(**form, padding=padding, reduction="none")
-    assert_close(module(sets, y - 0.5), torch.stack([module(x, y - 0.5) for x in sets]))
+    assert_close(module(sets, y), torch.stack([module(x, y) for x in sets]))
 
 
 @pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
