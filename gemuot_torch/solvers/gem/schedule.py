@@ -38,6 +38,8 @@ BEARABLE, TIED_SHARE, FEW_PARTNERS = 3.0, 0.08, 32
 # on a cost that one thread sweeps, and on a larger one. The second number is for two exact sides, whose
 # repair slows every cycle.
 SMOOTHED, SMOOTHED_LARGE = (2.0, 0.0), (20.0, 0.05)
+# A general problem's plan counts as dense if that first η is under this share of the user's.
+DENSE = 0.05
 
 
 def _is_held(problem: Problem) -> bool:
@@ -56,7 +58,7 @@ def _left(limit: int | None, taken: int) -> int | None:
 def _by_newton(
     settings: Settings, monitor: Monitor, problem: Problem, init: Candidate | None, first: Beginning
 ) -> Outcome:
-    """One cycle of GEM-RUOT, or else the warm start, and then Newton's method."""
+    """Newton's method, from the warm start or else, for a plain problem, from one cycle of GEM-RUOT."""
     if init is not None:
         # A solve for a gradient needs the exact support, which a start that has converged need not have.
         given = None if settings.inner else init
@@ -130,18 +132,38 @@ def _is_slow(problem: Problem, first: Beginning) -> Tensor:
     return (first.two_eta / problem.two_eta)[:, 0] > bar
 
 
+def _partners(problem: Problem, first: Beginning) -> tuple[Tensor, Tensor]:
+    """How many pairs a point starts near, (B, 1), and whether those are so many that they are ties."""
+    partners = problem.total(problem.cost.sweep(first.uv + first.level / 4)[1]) / (2 * problem.larger_side)
+    return partners, partners > (TIED_SHARE * problem.larger_side).clamp(min=FEW_PARTNERS)
+
+
+def _suits_newton(problem: Problem, first: Beginning) -> Tensor:
+    """The items, (B,), of a general problem that need no try by GEM-RUOT.
+
+    That is faster only on a large, dense plan, and only if it need not repair the plan to meet limits.
+    """
+    if problem.cost.compact() is not None:
+        return torch.ones_like(problem.eta, dtype=torch.bool)
+    floor, ceiling = problem.side_penalty.limits(torch.ones_like(problem.stranded))
+    limited = ((floor > 0) | ceiling.isfinite()).any(1)
+    if limited.all():
+        return limited
+    dense = (first.two_eta < DENSE * problem.two_eta) | _partners(problem, first)[1]
+    return limited | ~dense[:, 0]
+
+
 def _is_biased(problem: Problem, first: Beginning) -> Tensor:
     """The items, (B,), whose first smoothing costs more than their tolerance allows.
 
     It costs little where hardly any mass moves, or where ties spread that mass over many pairs.
     """
     atol, rtol, regularised_rtol = problem.tolerances
-    partners = problem.total(problem.cost.sweep(first.uv + first.level / 4)[1]) / (2 * problem.larger_side)
+    partners, tied = _partners(problem, first)
     bias = first.level * (first.level / first.two_eta) * problem.larger_side / (2 * partners)
     base = problem.side_penalty.base_value(problem.side_sums(problem.goals))[:, None]
     value = (dual_value(problem, first.potentials(problem)) - base).abs()
     tolerance = (max(rtol, regularised_rtol) * value).clamp(min=atol)
-    tied = partners > (TIED_SHARE * problem.larger_side).clamp(min=FEW_PARTNERS)
     return (~tied & ~(bias < BEARABLE * tolerance))[:, 0]
 
 
@@ -151,7 +173,8 @@ def _by_the_faster(
     """Each item goes to Newton's method at once, or only if a few cycles of GEM-RUOT do not finish it."""
     first = start(problem, init)
     at_once = _is_demanding(problem, first)
-    at_once = at_once if accurate or not problem.plain else at_once & _is_slow(problem, first)
+    if not accurate:
+        at_once = at_once & (_is_slow if problem.plain else _suits_newton)(problem, first)
     if problem.plain and (not accurate or problem.tolerances[0] > 0) and at_once.any():
         at_once = at_once & _is_biased(problem, first)
     solvers = partial(_by_newton, settings, monitor), partial(_ruot_first, settings, monitor, BRIEF_STEPS)

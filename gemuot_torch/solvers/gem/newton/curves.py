@@ -154,6 +154,20 @@ place_point = by_type(_place_plain, _place_general)
 
 
 @subroutine(forceinline=True)
+def _blur_plain(kind: float, point: Record) -> float:
+    return 4 * LEAST_MASS
+
+
+@subroutine(forceinline=True)
+def _blur_general(kind: Curve, point: Record) -> float:
+    return 4 * LEAST_MASS + (2 * DRIFT * point.weight if point.give > 0 else 0.0)
+
+
+# A miss that is none, however small the target. A linear target has the rounding of the whole weight.
+blur = by_type(_blur_plain, _blur_general)
+
+
+@subroutine(forceinline=True)
 def _heft_plain(kind: float, point: Record) -> float:
     return point.size
 

@@ -8,7 +8,7 @@ from gemuot_torch.core.compiled.jit import kernel, subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.core.compiled.scalars import add_exactly
 from gemuot_torch.problem.penalties.kl_cpu import curvature
-from gemuot_torch.solvers.gem.newton.curves import wanted_size
+from gemuot_torch.solvers.gem.newton.curves import blur, wanted_size
 from gemuot_torch.solvers.gem.newton.held import hold, note_detour
 from gemuot_torch.solvers.gem.newton.listing import Costs, relisted
 from gemuot_torch.solvers.gem.newton.relax import lower_idle, relax_points
@@ -100,11 +100,11 @@ def _errors(item: Item) -> tuple[float, float, bool]:
     met, unmoved = True, item.own.mass
     for k in item.order:
         point = item.points[k]
-        miss = greater(abs(point.flow - point.target) - 4 * LEAST_MASS, 0.0)
+        miss = greater(abs(point.flow - point.target) - blur(item.kind, point), 0.0)
         missed, mass = missed + miss, mass + abs(point.target)
         shares += miss / (point.flow + abs(point.target) + LEAST_MASS)
         allowed = SOFT_ROUNDING if curvature(point.penalty, 1.0) > 0 else item.own.rounding
-        met &= miss <= allowed * point.target
+        met &= miss <= allowed * abs(point.target)
         unmoved, lost = add_exactly(unmoved, lost, -point.flow if k < item.n else 0.0)
     miss = abs(unmoved + lost)  # of a given mass, or NaN
     if miss > item.own.rounding * item.own.mass + 4 * LEAST_MASS:
