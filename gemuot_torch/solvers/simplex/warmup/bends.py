@@ -26,7 +26,7 @@ OVERSHOOT = F(0.9)
 # The kinks shift by at most this many blurs a sweep, since the other points can follow only within a reach.
 LONGEST_SHIFT = F(0.15)
 # A plan of a given mass is sharp once a typical unit of it comes from a point that moves this share.
-SHARP = 0.7
+SHARP = 0.95
 
 
 class Bends(NamedTuple):

@@ -105,6 +105,8 @@ def _masses(logs: Array) -> Array:
 class Annealing:
     """For a problem with one item, all of whose points are live. Vectors are arrays over its nodes."""
 
+    repeats = REPEATS
+
     def __init__(self, problem: Problem, start: Candidate) -> None:
         self.problem, self.nodes, self.sweeps = problem, problem.n + problem.m, 0
         self.ends = (0, problem.n), (problem.n, self.nodes)
@@ -281,7 +283,7 @@ class Annealing:
         far = FAR_START * self.blur * mass < gap < math.inf
         start = self.uv.copy()
         self.blur = min(self.blur, gap / mass)
-        missed, patience, carrying = math.inf, REPEATS, math.inf
+        missed, patience, carrying = math.inf, self.repeats, math.inf
         for halvings in range(LAST_HALVING + 1):
             for repeat in range(1, patience + 1):
                 error = self._run_stage(limit)

@@ -18,6 +18,8 @@ FAINT = 1e-9
 
 
 class CurvedAnnealing(Annealing):
+    repeats = 3  # Points at a kink keep a small error going, which costs the pivots less than it seems to.
+
     def _read_penalty(self) -> Array:
         self.bends = bends.Bends.of(self.problem.packed[0], host(self.problem.goals[0]))
         self.centred = False
