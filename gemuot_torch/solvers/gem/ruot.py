@@ -17,7 +17,7 @@ from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem import resident
 from gemuot_torch.solvers.gem.ruot_demand import miss_cost, proximal_target, smooth_part, smooth_target
-from gemuot_torch.solvers.gem.ruot_start import Beginning, start, without_masks
+from gemuot_torch.solvers.gem.ruot_start import Beginning, best_offset, start, without_masks
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
@@ -91,7 +91,7 @@ class GemRuot(Solver):
     def _begin_cycle(self) -> None:
         """Shift, take the gradient afresh, and remember the point in case the cycle must be undone."""
         problem = self.problem
-        self.offset = self.offset + problem.best_shift(self._potentials())
+        self.offset = self.offset + best_offset(problem, self._potentials())
         self.origin = -self.offset * problem.direction
         if not self._fused(0):
             self._measure()

@@ -100,7 +100,7 @@ def _reach(problem: Problem) -> Tensor:
     penalty, w = problem.penalty, problem.goals
     highest = penalty.highest(w)
     each = highest.where((highest > 0) & (highest < math.inf), penalty.scale)
-    return (problem.side_sums((w * each).where(problem.live, 0)) / problem.side_sums(w)).amax(1, keepdim=True)
+    return (problem.side_sums((w * each).where(problem.live, 0)) / problem.side_sums(w)).amin(1, keepdim=True)
 
 
 def _cold_level(problem: Problem, uv: Tensor) -> Tensor:
@@ -146,6 +146,18 @@ def _useful(problem: Problem, uv: Tensor) -> Tensor:
     return uv if problem.plain else problem.admissible(problem.capped(uv))
 
 
+def _tight(problem: Problem, uv: Tensor) -> Tensor:
+    """A `_useful` c-transform of each side."""
+    for side in (ROWS, COLS):
+        uv = _useful(problem, problem.tightened(uv, side))
+    return uv
+
+
+def best_offset(problem: Problem, uv: Tensor) -> Tensor:
+    """The best shift. With a given mass all are as good, and none keeps a masked point from costing digits."""
+    return problem.best_shift(uv) if problem.mass is None else torch.zeros_like(uv[:, :1])
+
+
 def _moving(problem: Problem, uv: Tensor) -> tuple[Tensor, Tensor]:
     """About how many points a side move any mass at uv, and how much they move in all. Both are (B, 1)."""
     if problem.plain:
@@ -162,9 +174,9 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
     fused = init is None and problem.fused and problem.plain
     if fused and isinstance(cost := problem.cost.compact(), Matrices):
         return load("solvers.gem.ruot_start_cpu").start(problem, cost)
-    uv = problem.origin
-    for side in (ROWS, COLS):
-        uv = _useful(problem, problem.tightened(uv, side))
+    uv = _tight(problem, problem.origin)
+    if not problem.plain and problem.mass is None:  # The shift moves the points that a kink had held back.
+        uv = _tight(problem, problem.shifted(uv))
     level = _cold_level(problem, uv)
     share, warm = _cold_share(problem, uv, level), torch.zeros_like(level, dtype=torch.bool)
     if init is not None:
@@ -175,9 +187,10 @@ def start(problem: Problem, init: Candidate | None) -> Beginning:
             mended = problem.feasible(earlier)
             earlier = earlier.where(warm, mended)
             warm |= dual_value(problem, mended) >= dual_value(problem, problem.feasible(uv))
-        earlier = _useful(problem, earlier)
-        uv = (earlier + problem.centring_shift(earlier) * problem.direction).where(warm, uv)
-    offset = problem.best_shift(uv)
+        if problem.plain:
+            earlier = earlier + problem.centring_shift(earlier) * problem.direction
+        uv = _useful(problem, earlier).where(warm, uv)
+    offset = best_offset(problem, uv)
     shift = offset * problem.direction
     if problem.regularised and problem.mass is None:
         lowest = -LARGEST_EXPONENT / problem.penalty.softness(uv) - shift + problem.origin
