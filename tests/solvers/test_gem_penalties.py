@@ -132,3 +132,18 @@ def test_solvers_derived_for_kl_name_one_that_serves_and_auto_avoids_them(name):
             solver(*problem, **options, **choice)
     tight = solve(*problem, **options, rtol=1e-9)
     assert tight.converged and tight.method == "gem-ruot"
+
+
+@pytest.mark.parametrize("form", [{"mass": 0.5}, {"mass": 1.0}, {"penalty": Between(0.5, 1.5)}], ids=str)
+def test_an_optimum_of_zero_is_proved_without_a_stall(form):
+    x = torch.arange(8, dtype=torch.float64)
+    solution = gem_ruot(torch.stack([(x[:, None] - x).square(), torch.zeros(8, 8)]), **form, max_iter=200)
+    assert solution.converged.all() and (solution.value == 0).all()
+
+
+def test_a_point_with_only_masked_pairs_costs_a_given_mass_no_digits():
+    cost, a, b = generic(0, dtype=torch.float32)
+    cost[3] = 1e9
+    solution = gem_ruot(cost, a, b, **FORMS["KL-mass"], max_iter=300)
+    assert solution.converged
+    assert_brackets(solution, optimum(cost.where(cost < 1e9, math.inf), a, b, **FORMS["KL-mass"]).value)

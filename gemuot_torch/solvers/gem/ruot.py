@@ -79,6 +79,7 @@ class GemRuot(Solver):
             self.centre = init.plan.with_values(init.plan.values * self.two_sigma.where(self.centred, 0))
             self.cost = problem.cost.near(self.x_bar, self.centre)
         self._begin_cycle()
+        self.unbeaten = self._potentials() if problem.unregularised and not problem.plain else None
 
     @property
     def two_sigma(self) -> Tensor:
@@ -204,7 +205,17 @@ class GemRuot(Solver):
         totals = self._totals(z)
         self.bias, self.margin = totals.bias, self._margin(totals)
         plan = self.plan if self.given is None else self.given.plan
-        return recover(self.problem, plan, self._potentials(), self._oversmoothed(totals))
+        plan, uv = recover(self.problem, plan, self._potentials(), self._oversmoothed(totals))
+        return Candidate(plan, self._unless_worse_than_start(uv))
+
+    def _unless_worse_than_start(self, uv: Tensor) -> Tensor:
+        """An optimum of 0 leaves no tolerance. The start's potentials may prove it, which steps only near."""
+        problem, first = self.problem, self.unbeaten
+        if first is None:
+            return uv
+        better = (problem.dual(first) > problem.dual(uv)) & (problem.eta == 0)
+        self.unbeaten = first if better.any() else None
+        return uv if self.unbeaten is None else problem.feasible(first).where(better[:, None], uv)
 
     def _recentre(self, ready: Tensor, factor: Tensor) -> None:
         """Move the centre to the current plan and multiply η by the factor, for the items that are ready."""

@@ -154,7 +154,7 @@ def _tight(problem: Problem, uv: Tensor) -> Tensor:
 
 
 def best_offset(problem: Problem, uv: Tensor) -> Tensor:
-    """The best shift. With a given mass all are as good, and none keeps a masked point from costing digits."""
+    """The best shift. With a given mass all are as good, and centring on a masked point would lose digits."""
     return problem.best_shift(uv) if problem.mass is None else torch.zeros_like(uv[:, :1])
 
 
