@@ -20,7 +20,7 @@ from tests.simplex_cases import WEIGHTS, draw_cost, draw_weights
 
 INF = math.inf
 # Their number is prime to that of `FORMS`, so consecutive seeds cross the two.
-SOLVERS = "simplex", "gem-ruot", "simplex", "sinkhorn", "gem-ruot, eta", "simplex", "gem-uot, eta"
+SOLVERS = "simplex", "gem-ruot", "simplex", "sinkhorn", "gem-ruot, eta", "simplex", "gem-ruot, eta"
 BOUNDS = (0, 1), (0, 1), (1, 1), (0, INF), (1, INF), (0.5, 2), (0.25, 0.5), (2, 2), (0, 4), (0.5, 1)
 # Stands for a weight of 0 that is no padding, in formulas that skip padding.
 NEXT_TO_NOTHING = 1e-300

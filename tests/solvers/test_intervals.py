@@ -14,6 +14,8 @@ from scipy.special import logsumexp, softmax
 from gemuot_torch import PointCloud, Status, gem_ruot, gem_uot, sinkhorn, solve
 from tests.interval_cases import FALSE, SOLVERS, describe, draw_trial, faults, run_trial, streaming
 from tests.oracles import convex_optimum
+from tests.penalty_cases import FORMS
+from tests.penalty_intervals import draw_penalty_trial, penalty_faults
 
 INF = math.inf
 SWAP = [[0.0, 1.0], [1.0, 0.0]], [0.2, 0.8], [0.8, 0.2]
@@ -42,6 +44,22 @@ def test_a_slice_of_the_sweep_finds_no_fault_on_sparse_costs(device):
     for seed in range(2 * len(SOLVERS)):
         trial = draw_trial(seed, 4, sparse=True)
         assert list(faults(trial, run_trial(trial, device))) == [], describe(trial)
+
+
+@pytest.mark.parametrize("first", range(0, 2 * len(FORMS), len(FORMS)))
+def test_a_slice_of_the_sweep_finds_no_fault_under_any_penalty(first, device):
+    for seed in range(first, first + len(FORMS)):
+        trial = draw_penalty_trial(seed, 3)
+        assert list(penalty_faults(trial, run_trial(trial, device))) == [], describe(trial)
+
+
+@pytest.mark.parametrize("field", ["value", "multiplier"])
+def test_the_sweep_sees_a_value_or_a_multiplier_that_is_slightly_off_under_a_mass(field):
+    trials = (draw_penalty_trial(seed, 2) for seed in range(list(FORMS).index("partial"), 5000, len(FORMS)))
+    trial = next(own for own in trials if (own.solver, own.oracle, own.limit) == ("simplex", "planted", {}))
+    solution = run_trial(trial)
+    getattr(solution, field).add_(1e-3 * (solution.value.abs() + solution.multiplier.abs()))
+    assert len(list(penalty_faults(trial, solution))) >= 2
 
 
 @pytest.mark.parametrize("shift", [-1e-6, 1e-6])
