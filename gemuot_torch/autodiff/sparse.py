@@ -59,11 +59,13 @@ def _tangent(weights: Tensor, penalty: Penalty, support: Support, has_mass: bool
     if not penalty.exponential:
         return penalty.tangent(weights, bounded(penalty, uv).where(leaves, uv), support.pieces)
     logs = penalty.log_target(torch.zeros_like(uv), uv)
-    kept, least = logs.detach().masked_fill(leaves, -math.inf), LEAST_LOG_SHARE
+    kept = logs.detach().masked_fill(leaves, -math.inf)
     top = kept.scatter_reduce(-1, component, kept, "amax").gather(-1, component)
     if has_mass and uv.shape[-1]:  # The parts share it out, however small it is.
-        least = least + kept.where(weights > 0, -math.inf).amax(-1, keepdim=True).clamp(max=0)  # type: ignore[assignment]
-    share = logs.clamp(max=LARGEST_LOG_SHARE).where(leaves, logs + (least - top).clamp(min=0)).exp()
+        whole = kept.where(weights > 0, -math.inf).amax(-1, keepdim=True)
+        top = top - whole.nan_to_num(neginf=0).clamp(max=0)
+    lifted = logs + (LEAST_LOG_SHARE - top).clamp(min=0)
+    share = logs.clamp(max=LARGEST_LOG_SHARE).where(leaves, lifted).exp()
     target = weights * share
     return penalty.curvature(target), share, *penalty.pull_log_target(uv, target)
 

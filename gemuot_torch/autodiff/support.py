@@ -87,10 +87,8 @@ def _finish(call: Call, result: Result, items: Tensor, smooth: bool) -> Result:
     if smooth:
         cost, a, b, eta = cost.in_float64(), a.double(), b.double(), call.eta.where(items, 1)
         settings = replace(settings, method="gem-uot", rtol=FINISH_RTOL)
-    finishing = Call(
-        cost, a, b, eta, left, right, settings, call.weight_eps, call.batch, real=real, mass=mass
-    )
-    return run(finishing, result.start)
+    finishing = Call(cost, a, b, eta, left, right, settings, call.weight_eps, call.batch)
+    return run(finishing._replace(real=real, mass=mass), result.start)
 
 
 def _without_repairs(call: Call, plan: Pairs, uv: Tensor) -> Pairs:
@@ -125,10 +123,8 @@ def _optimum(call: Call, result: Result) -> _Optimum:
     for regularised, items in ((False, solved & ~smooth), (True, solved & smooth & rough)):
         if items.any():
             finished = _finish(call, result, items, regularised)
-            found, done = (
-                _flat_optimum(finished, uv.dtype),
-                (items & ~has_failed(finished.status)).reshape(-1, 1),
-            )
+            found = _flat_optimum(finished, uv.dtype)
+            done = (items & ~has_failed(finished.status)).reshape(-1, 1)
             plan = plan.with_values(plan.values.where(~done, 0)).joined(found.plan)
             uv, multiplier = found.uv.where(done, uv), found.multiplier.where(done, multiplier)
     plan = _merged(plan, result)
@@ -158,12 +154,8 @@ def _with_partners(
     A partner that moves nothing, or is stranded, would meet the first mass at its last kink.
     """
     weighty = _flat((result.joined(call.a, call.b) > 0) & ~has_failed(result.status).unsqueeze(-1))
-    (penalty, w, p, _), (n, m), uv = (
-        _points(call, result, optimum, weighty | leaves),
-        call.cost.shape,
-        optimum.uv,
-    )
-    last = penalty.highest(w)
+    penalty, w, p, _ = _points(call, result, optimum, weighty | leaves)
+    (n, m), uv, last = call.cost.shape, optimum.uv, penalty.highest(w)
     asleep = weighty & (p == 0) & (last < math.inf)
     partners = last.to(uv.dtype).where(asleep, uv)
     graph, found, pairs = graph.with_leaves(_flat_cost(call), optimum.priced(partners, n), waiting)
@@ -186,9 +178,8 @@ def _find_general(call: Call, result: Result, optimum: _Optimum, live: Tensor, l
     guess = pieces.by_potential(points, pieces.reach(points, optimum.plan, eta, optimum.multiplier, share))
     if lost.any():
         slack = torch.zeros_like(points.uv).masked_fill_(guess % 2 == 0, math.inf)
-        if (
-            call.mass is not None
-        ):  # At a mass of 0, the pair that would be first has the multiplier's rounding.
+        # At a mass of 0, the pair that would be first is tight only up to the multiplier's rounding.
+        if call.mass is not None:
             slack += share * points.uv.abs().amax(1, keepdim=True) * ~linked.any(1, keepdim=True)
         most = LOST_PAIRS if points.penalty.exponential else 1
         graph = graph.with_lost(_flat_cost(call), optimum.priced(solved, n), lost, most, slack)
@@ -216,17 +207,8 @@ def _find_plain(call: Call, result: Result, optimum: _Optimum, live: Tensor, lea
 def _assembled(result: Result, graph: Graph, used: Tensor, uv: Tensor, *rest: Tensor) -> Support:
     (rows, cols, mass), dtype = graph.plan, result.mass.dtype
     published = pad(_flat(result.mass), (0, rows.shape[1] - result.mass.shape[-1]))
-    fields = (
-        rows,
-        cols,
-        published,
-        mass.to(dtype),
-        graph.tight,
-        used | published.bool(),
-        cast(uv, dtype),
-        *rest,
-    )
-    return Support(*(_batched(field, result.value.shape) for field in fields))
+    entries = rows, cols, published, mass.to(dtype), graph.tight, used | published.bool()
+    return Support(*(_batched(field, result.value.shape) for field in (*entries, cast(uv, dtype), *rest)))
 
 
 @plain
