@@ -87,10 +87,10 @@ def test_the_formulas_for_two_sides_match_a_search(tau, kernels, monkeypatch):
     assert problem.side_penalty.base_value(W.new_tensor([[alpha, beta]])).item() == pytest.approx(least)
 
 
-def test_the_largest_mass_is_that_of_the_most_negative_pair_alone():
-    problem = screen(make_call([[-9.0, 1.0]], [2.0], [0.5, 1.0], (0.5, 3.0), 0.0, Settings())).problem
+def test_a_lone_pair_moves_the_mass_whose_potentials_add_up_to_its_cost():
+    problem = screen(make_call([[-9.0]], [2.0], [0.5], (0.5, 3.0), 0.0, Settings())).problem
     alone = solve([[-9.0]], [2.0], [0.5], tau=(0.5, 3.0)).plan
-    assert_close(problem.side_penalty.log_largest_mass(problem, 0.0), alone.log()[0])
+    assert problem.penalty.potential_for(problem.goals, alone.double()).sum().item() == pytest.approx(-9)
 
 
 def test_the_twin_gives_the_same_numbers():

@@ -142,21 +142,45 @@ class Penalty(ABC):
         """
         return torch.zeros_like(marginal)
 
+    @abstractmethod
+    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
+        """The least potential that asks for no more than p: +inf if none does, and −inf if all do."""
+
+    def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
+        """About what each unit adds to the gap when the marginal is `miss` above its target."""
+        return self.scale.to(miss.dtype)
+
+    @abstractmethod
+    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
+        """Sinkhorn's update: the x that asks for the marginal w e^((x − uv)/reg). It may be in float64."""
+
+    @abstractmethod
+    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
+        """The derivatives of x = `proximal`, whose marginal is p: in uv, in log w, and in each parameter.
+
+        That in log w is for a fixed plan, so uv moves with it.
+        """
+
+    # Only a penalty that `takes_mass` has these three.
+
+    def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
+        """Of one side: the λ, (..., 1), at which uv − λ asks for `mass`, (..., 1), in all."""
+        raise NotImplementedError
+
     def proximal_multiplier(
         self, w: Tensor, uv: Tensor, marginal: Tensor, step: Tensor, mass: Tensor
     ) -> Tensor:
         """Of one side: the λ, (..., 1), at which the `proximal_target`s of uv − λ add up to `mass`."""
         raise NotImplementedError
 
-    @abstractmethod
-    def potential_for(self, w: Tensor, p: Tensor) -> Tensor:
-        """The least potential that asks for no more than p: +inf if none does, and −inf if all do."""
-
-    def multiplier(self, w: Tensor, uv: Tensor, mass: Tensor) -> Tensor:
-        """Of one side: the λ, (..., 1), at which uv − λ asks for `mass`, (..., 1), in all."""
+    def entropic_multiplier(self, w: Tensor, uv: Tensor, reg: Tensor, mass: Tensor) -> Tensor:
+        """Like `multiplier`: the λ at which the marginals after the update of uv − λ sum to `mass`."""
         raise NotImplementedError
 
+    # Only an `exponential` one has the rest, which are its closed forms.
+
     def packed(self, like: Tensor | None = None) -> Tensor:
+        """What `kl_cpu` takes: for its float64 formulas, or for its steps on vectors such as `like`."""
         raise NotImplementedError
 
     def target(self, w: Tensor, uv: Tensor, origin: Tensor | None = None) -> Tensor:
@@ -175,29 +199,12 @@ class Penalty(ABC):
         """How fast the target falls as the potential rises."""
         raise NotImplementedError
 
-    def miss_price(self, miss: Tensor, target: Tensor) -> Tensor:
-        """About what each unit adds to the gap when the marginal is `miss` above its target."""
-        return self.scale.to(miss.dtype)
-
-    @abstractmethod
-    def proximal(self, w: Tensor, uv: Tensor, reg: Tensor | float) -> Tensor:
-        """Sinkhorn's update: the x that asks for the marginal w e^((x − uv)/reg). It may be in float64."""
-
-    @abstractmethod
-    def proximal_slopes(self, p: Tensor, w: Tensor, x: Tensor, reg: float) -> tuple[Tensor, ...]:
-        """The derivatives of x = `proximal`, whose marginal is p: in uv, in log w, and in each parameter.
-
-        That in log w is for a fixed plan, so uv moves with it.
-        """
-
-    def entropic_multiplier(self, w: Tensor, uv: Tensor, reg: Tensor, mass: Tensor) -> Tensor:
-        """Like `multiplier`: the λ at which the marginals after the update of uv − λ sum to `mass`."""
-        raise NotImplementedError
-
     def base_value(self, masses: Tensor) -> Tensor:
+        """Of two sides: the optimum for C = 0 and η = 0, from their total masses (B, 2)."""
         raise NotImplementedError
 
     def best_shift(self, problem: "Problem", uv: Tensor) -> Tensor:
+        """Of two sides: the λ, (B, 1), that gives the targets of u + λ and of v − λ the same mass."""
         raise NotImplementedError
 
 

@@ -38,7 +38,6 @@ class KL(Priced):
     name, exponential, takes_mass = "KL", True, True
 
     def packed(self, like: Tensor | None = None) -> Tensor:
-        """What `kl_cpu` takes: for its float64 formulas, or for its steps on vectors such as `like`."""
         return self.tau if like is None else self.softness(like)
 
     def curve(self) -> dict[str, Tensor]:
@@ -110,7 +109,6 @@ class KL(Priced):
         return self.over([self.tau + reg]).multiplier(w, uv, mass)
 
     def base_value(self, masses: Tensor) -> Tensor:
-        """Of two sides: the optimum for C = 0 and η = 0, from their total masses (B, 2)."""
         ratio = _log_ratio(masses[:, 1:], masses[:, :1])
         # The optimal plan's mass is a weighted geometric mean of the two; these are its log-ratios to each.
         logs = torch.cat([ratio, -ratio], 1) / (1 + self.tau / self.tau.flip(1))

@@ -74,7 +74,7 @@ def value_and_gap(tau: float, p: float, w: float, uv: float) -> tuple[float, flo
 
 @subroutine(forceinline=True)
 def log_largest_mass(tau_a: float, tau_b: float, heaviest: float, depth: float) -> float:
-    """At least what `Penalty.log_largest_mass` gives, where no cost is below −depth. It is never negative."""
+    """At least 0, and the log of any mass that a pair creates, where no cost is below −depth."""
     return (math.log(heaviest) if heaviest > 1 else 0.0) + depth / (tau_a + tau_b)
 
 
