@@ -128,7 +128,7 @@ def test_it_adds_no_wait_for_a_device(monkeypatch):
             return len(advice_from(lambda: gem_ruot(FAR.to(DEVICE), tau=1.0))), len(found)
 
     warned, count = waits()
-    monkeypatch.setattr(advice, "_may_be_still", lambda _: False)
+    monkeypatch.setattr(advice, "_may_be_still", lambda *_: False)
     assert (warned, waits()) == (1, (0, count))
 
 
