@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 from torch import Tensor, from_numpy
 
@@ -23,6 +24,7 @@ from gemuot_torch.costs.dense.cpu_kernels import DEPTH
 from gemuot_torch.problem.penalties.curves import CURVE
 from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.penalties.kl_cpu import log_largest_mass, scale
+from gemuot_torch.problem.penalties.unpacking import unpacked
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.totals_cpu import admit
 
@@ -47,13 +49,16 @@ class HostProblem(NamedTuple):
         return self.found[:, SIZE].copy()
 
     def as_problem(self) -> Problem:
-        """Of a plain problem."""
-        cost = DenseCost(from_numpy(self.costs), from_numpy(self.which))
-        penalty = KL(from_numpy(self.penalty))
-        goals, size, nothing = from_numpy(self.goals), from_numpy(self.cost_size()), penalty.scale.new_zeros
+        cost, curved = DenseCost(from_numpy(self.costs), from_numpy(self.which)), self.penalty.dtype == CURVE
+        penalty, mass = unpacked(self.penalty) if curved else (KL(from_numpy(self.penalty)), None)
+        goals, size = from_numpy(self.goals), from_numpy(self.cost_size())
         traits: Any = {"regularised": False, "has_exact_side": bool(penalty.exact.any()), "unrounded": goals}
-        weights = goals.to(cost.data.dtype)
-        return Problem(cost, weights, penalty, nothing(len(size)), size, nothing((len(size), 2)), **traits)
+        weights, eta, stranded = (
+            goals.to(cost.data.dtype),
+            torch.zeros_like(size),
+            size.new_zeros((len(size), 2)),
+        )
+        return Problem(cost, weights, penalty, eta, size, stranded, mass=mass, **traits)
 
 
 @subroutine()

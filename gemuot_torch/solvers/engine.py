@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 
 from gemuot_torch.core.backend import host, load, on_fused_cpu
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.precision import round_up
 from gemuot_torch.core.settings import SOLVERS, Settings
 from gemuot_torch.core.status import Status, Unsupported, has_failed, locate
 from gemuot_torch.costs.base import COLS, ROWS, Cost
@@ -31,7 +30,7 @@ from gemuot_torch.solvers.large.density import Solve, blaming_eta, require_spars
 from gemuot_torch.solvers.large.merging import solve_merged
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, concatenate, idle
-from gemuot_torch.solvers.publish import publish, shown_potentials, sum_below
+from gemuot_torch.solvers.publish import less_multiplier, publish
 
 # Below this relative tolerance, GEM-UOT's Newton steps finish sooner than more GEM-RUOT steps.
 TIGHT_RTOL = 1e-5
@@ -149,23 +148,16 @@ def _potentials(
     problem: Problem, outcome: Outcome, stranded: Tensor | None, call: Call
 ) -> tuple[Tensor, Tensor | None]:
     """All points' potentials as the penalties see them, solved for or not; and a given mass's λ."""
-    uv = solved = outcome.candidate.uv
-    multiplier = offsets = None
-    if problem.mass is not None:
-        sides = problem.multipliers(solved).masked_fill(has_failed(outcome.status)[:, None], 0)
-        offsets = problem.spread(sides)
-        # Rounded down, they stay feasible. Sinkhorn has certified the plan of the nearest numbers.
-        rounded: Any = Tensor.to if call.settings.entropic else round_up
-        sums = sum_below(solved.double(), -offsets), sum_below(*sides.unbind(1))
-        uv, multiplier = (-rounded(-own, uv.dtype) for own in sums)
-    uv = shown_potentials(uv)
+    uv, multiplier, offsets = less_multiplier(problem, outcome, call.settings.entropic)
     if stranded is not None:
         uv = uv.masked_fill(stranded, math.inf)
     if call.real:
         unseen = ~problem.live if stranded is None else ~(problem.live | stranded)
         weightless = call.flat(*call.weightless()) & unseen & ~has_failed(outcome.status)[:, None]
         if problem.ranks.any(bool(weightless.any()), uv):
-            uv = weightless_potentials(problem, solved, offsets, stranded, call).where(weightless, uv)
+            uv = weightless_potentials(problem, outcome.candidate.uv, offsets, stranded, call).where(
+                weightless, uv
+            )
     return uv, multiplier
 
 
@@ -278,12 +270,8 @@ def run(call: Call, start: Start = ()) -> Result:
         if not start and (result := _entropic_on_host(call, cost, monitor)):
             return result
         held = None if start else _as_arrays(call, cost)
-        if (
-            held
-            and held.ordinary
-            and (result := load("solvers.simplex.ordinary").solve(held, settings, batch, monitor))
-        ):
-            return result
+        if held and held.ordinary:
+            return load("solvers.simplex.ordinary").solve(held, settings, batch, monitor)
         problem, known, stranded = _screened(call, cost, held)
         method = choose_method(problem, settings)
         problem.tolerances = settings.tolerances(problem.weights.dtype, method)

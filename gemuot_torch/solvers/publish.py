@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.precision import round_up
+from gemuot_torch.core.status import has_failed
 from gemuot_torch.core.tensors import cast
+from gemuot_torch.problem.problem import Problem
 from gemuot_torch.solution.result import Result, method_code
 from gemuot_torch.solvers.outcome import Outcome
 
@@ -22,6 +25,22 @@ def sum_below(left: Tensor, right: Tensor) -> Tensor:
     part = total - left
     lost = (left - (total - part)) + (right - part)
     return total.nextafter(torch.full_like(total, -math.inf)).where(lost < 0, total)
+
+
+def less_multiplier(
+    problem: Problem, outcome: Outcome, entropic: bool = False
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The potentials as the penalties see them. With a mass, also its λ, and each point's part of it."""
+    uv = outcome.candidate.uv
+    if problem.mass is None:
+        return shown_potentials(uv), None, None
+    sides = problem.multipliers(uv).masked_fill(has_failed(outcome.status)[:, None], 0)
+    offsets = problem.spread(sides)
+    # Rounded down, they stay feasible. Sinkhorn has certified the plan of the nearest numbers.
+    rounded: Any = Tensor.to if entropic else round_up
+    sums = sum_below(uv.double(), -offsets), sum_below(*sides.unbind(1))
+    seen, multiplier = (-rounded(-own, uv.dtype) for own in sums)
+    return shown_potentials(seen), multiplier, offsets
 
 
 def publish(

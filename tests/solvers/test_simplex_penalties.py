@@ -145,7 +145,7 @@ def test_an_item_has_the_same_bits_alone_in_a_batch_and_by_the_general_way():
     )
     batch = solve(costs, a, b, mass=masses)
     for item, mass in enumerate(masses.tolist()):
-        for options in ({}, {"max_iter": 10**6}):
+        for options in ({}, {"padding": False}):
             alone = solve(costs[item], a, b, mass=mass, **options)
             for field in ("value", "plan", "u", "v", "multiplier", "gap"):
                 assert torch.equal(getattr(alone, field), getattr(batch, field)[item]), field

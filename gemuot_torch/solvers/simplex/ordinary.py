@@ -21,7 +21,7 @@ from gemuot_torch.solution.result import Result
 from gemuot_torch.solvers.advice import STILL, advise, spends_little
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome, verdict
-from gemuot_torch.solvers.publish import publish, shown_potentials
+from gemuot_torch.solvers.publish import less_multiplier, publish
 from gemuot_torch.solvers.simplex.batch import answer, iteration_limit, job_of_arrays, solve_stored
 from gemuot_torch.solvers.simplex.mending import mended
 from gemuot_torch.solvers.simplex.workspace import INFEASIBLE, Array, Job, is_curved
@@ -47,7 +47,7 @@ def _has_mass(job: Job) -> bool:
 
 
 def _sum_below(first: Array, second: Array, dtype: np.dtype) -> Array:
-    """`precision.sum_below`, and then the largest numbers of this dtype that are not above it."""
+    """`publish.sum_below`, and then the largest numbers of this dtype that are not above it."""
     with np.errstate(invalid="ignore"):  # Of removed points.
         total = first + second
         part = total - first
@@ -96,20 +96,16 @@ def published_if_plain(
     return None
 
 
-def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result | None:
-    """None if the call must go the general way. That solves it anew, so curves need a call with no limit."""
-    if is_curved(held.penalty) and settings.has_limits:
-        return None
+def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor: Monitor) -> Result:
     job = job_of_arrays(held.costs, held.which, held.goals, held.penalty)
     solve_stored(job, iteration_limit(settings, held.goals.shape[1]), monitor)
     costs = np.empty(job.rows.shape, job.uv.dtype)
     at(held.costs, held.which, job.rows, job.cols, costs)
     if result := published_if_plain(job, costs, held.cost_size(), held.costs.shape[1], settings, batch):
         return result
-    if is_curved(held.penalty):
-        return None
     problem = held.as_problem()
     problem.tolerances = settings.tolerances(problem.weights.dtype, METHOD)
     outcome = conclude(problem, job)
     advise(problem, outcome, settings, batch)
-    return publish(outcome, shown_potentials(outcome.candidate.uv), METHOD, problem.n, batch)
+    uv, multiplier, _ = less_multiplier(problem, outcome)
+    return publish(outcome, uv, METHOD, problem.n, batch, multiplier)

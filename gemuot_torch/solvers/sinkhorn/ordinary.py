@@ -19,7 +19,6 @@ from gemuot_torch.core.compiled.jit import kernel
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.core.status import Status
 from gemuot_torch.costs.base import FORBIDDEN
-from gemuot_torch.problem.penalties.unpacking import unpacked
 from gemuot_torch.problem.problem import Problem
 from gemuot_torch.problem.screening_cpu import HostProblem, screen, screen_numbers
 from gemuot_torch.solution.entropic_plan import exponent
@@ -124,17 +123,8 @@ def solve(
     # Bounds may let an empty plan off for nothing, which `advise` looks into.
     if (plain or job.items["value"].all()) and (published := _published_if_final(job, batch)):
         return published
-    problem = replace(_as_problem(held), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
+    problem = replace(held.as_problem(), weights=from_numpy(weights).to(dtype), tolerances=tolerances)
     return _concluded(job, problem, batch, settings, monitor)
-
-
-def _as_problem(held: HostProblem) -> Problem:
-    if held.penalty.dtype.names is None:
-        return held.as_problem()
-    (penalty, mass), plain = unpacked(held.penalty), held._replace(penalty=np.ones(held.penalty.shape))
-    return replace(
-        plain.as_problem(), side_penalty=penalty, mass=mass, has_exact_side=bool(penalty.exact.any())
-    )
 
 
 def _concluded(
