@@ -20,6 +20,8 @@ from gemuot_torch.problem.penalties.shift import searched_shift
 
 # A cost counts as a mask if it is this many times the smallest tenth of a sample of so many.
 MASK_RATIO, MASK_SAMPLE = 1e4, 128
+# A mean cost this many times that of a sample of the ordinary pairs comes from masks.
+MASKED = 30.0
 
 
 class Candidate(NamedTuple):
@@ -253,6 +255,13 @@ class Problem:
         """The λ, (B, 1), that gives u + λ and v − λ the same weighted mean."""
         means = self.side_sums(self.weights * uv.where(self.live, 0)) / self.side_sums(self.weights)
         return (means[:, 1:] - means[:, :1]) / 2
+
+    def without_masks(self) -> "Problem":
+        """The problem with a `cost_size` that leaves out masks, where those make up most of it."""
+        sizes = self.sampled_sizes
+        ordinary = sizes < self.mask_level
+        size = self.ranks.max((sizes.where(ordinary, 0).sum(1) / ordinary.sum(1)).nan_to_num_(math.inf))
+        return replace(self, cost_size=size.where(self.cost_size > MASKED * size, self.cost_size))
 
     def with_goals(self, goals: Tensor) -> "Problem":
         """The problem with these float64 weights."""

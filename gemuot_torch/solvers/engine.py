@@ -103,6 +103,8 @@ def _solve(
     method: str, monitor: Monitor, settings: Settings, problem: Problem, init: Candidate | None
 ) -> Outcome:
     run_method = partial(_run_method, method, monitor)
+    if not problem.plain:  # Kinks let potentials grow as large as masks, and the tolerance must not follow.
+        problem = problem.without_masks()
     if method == "simplex" and problem.plain and _by_sorting(problem.cost, problem.side_penalty):
         general = partial(_solve_any_size, run_method, settings)
         return load("solvers.line").solve(general, problem, settings, monitor)

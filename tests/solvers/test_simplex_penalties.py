@@ -83,6 +83,15 @@ def test_a_huge_tau_gives_the_value_of_an_exact_side(kind):
         assert huge.gap < 1e-15 and huge.value.item() == pytest.approx(exact.value.item(), rel=1e-12)
 
 
+@pytest.mark.parametrize("name", ["L2-TV", "L2-L2", "KL-TV", "TV-TV", "partial"])
+def test_points_whose_pairs_are_all_masked_cost_no_digits(name):
+    cost, a, b = generic(8, 12, 13)
+    masked = (torch.arange(12) == 2)[:, None] | (torch.arange(13) % 6 == 1)
+    high, barred = (solve(cost.masked_fill(masked, mask), a, b, **FORMS[name]) for mask in (1e30, math.inf))
+    assert high.value.item() == pytest.approx(barred.value.item(), rel=1e-13)
+    assert high.gap < 1e-14 and high.tolerance < 1e-3
+
+
 def test_a_mass_under_kl_is_met_where_the_plain_plan_underflows():
     cost, a, b = generic(4, 20, 25)
     near, far = (solve(cost + offset, a, b, penalty=KL(0.05), mass=0.7) for offset in (0, 1000))

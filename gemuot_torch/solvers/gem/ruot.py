@@ -17,7 +17,7 @@ from gemuot_torch.problem.certificate import Certificate
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem import resident
 from gemuot_torch.solvers.gem.ruot_demand import miss_cost, proximal_target, smooth_part, smooth_target
-from gemuot_torch.solvers.gem.ruot_start import Beginning, best_offset, start, without_masks
+from gemuot_torch.solvers.gem.ruot_start import Beginning, best_offset, start
 from gemuot_torch.solvers.loop import Solver, iterate
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
@@ -265,7 +265,7 @@ def descend(
     fused = resident.solver_for(problem)
     first = first or start(problem, init)
     if first.may_have_masks(problem):
-        problem = without_masks(problem)
+        problem = problem.without_masks()
     if fused:
         limit = GemRuot.max_iter if max_iter is None else max_iter
         return fused(problem, init, limit, patience, first).solve(monitor)

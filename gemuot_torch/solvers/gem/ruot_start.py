@@ -1,7 +1,6 @@
 """Where adaptive GEM-RUOT begins: its first potentials and its first smoothing."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from gemuot_torch.core.backend import host, load
 from gemuot_torch.costs.base import COLS, ROWS
 from gemuot_torch.costs.listed import Matrices
-from gemuot_torch.problem.problem import Candidate, Problem
+from gemuot_torch.problem.problem import MASKED, Candidate, Problem
 
 # At the start, a point's entries of Z add up to this share of the typical slack, which gives it a few pairs.
 FIRST_LEVEL = 0.12
@@ -28,8 +27,6 @@ LEAST_SHARE = 1e-3
 LARGEST_EXPONENT = 20.0
 # Finding the typical slack visits half of all pairs. For a streamed cost, it uses this many points a side.
 SAMPLE = 2048
-# A mean cost this many times that of a sample of the ordinary pairs comes from masks.
-MASKED = 30.0
 
 
 class Beginning(NamedTuple):
@@ -55,14 +52,6 @@ class Beginning(NamedTuple):
     def potentials(self, problem: Problem) -> Tensor:
         """In float64."""
         return torch.addcmul(self.uv.double(), self.offset.double(), problem.direction)
-
-
-def without_masks(problem: Problem) -> Problem:
-    """The problem with a `cost_size` that leaves out masks, where those make up most of it."""
-    sizes = problem.sampled_sizes
-    ordinary = sizes < problem.mask_level
-    size = problem.ranks.max((sizes.where(ordinary, 0).sum(1) / ordinary.sum(1)).nan_to_num_(math.inf))
-    return replace(problem, cost_size=size.where(problem.cost_size > MASKED * size, problem.cost_size))
 
 
 def _thinned(problem: Problem, uv: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from gemuot_torch.costs.base import FORBIDDEN
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gem.paper import PaperGemOt, PaperGemRuot, PaperGemUot
 from gemuot_torch.solvers.gem.ruot import GemRuot, descend, first_cycle
-from gemuot_torch.solvers.gem.ruot_start import Beginning, dual_value, start, without_masks
+from gemuot_torch.solvers.gem.ruot_start import Beginning, dual_value, start
 from gemuot_torch.solvers.gem.uot import GemUot
 from gemuot_torch.solvers.loop import iterate
 from gemuot_torch.solvers.monitor import Monitor
@@ -206,7 +206,7 @@ def solve_uot(problem: Problem, settings: Settings, init: Candidate | None, moni
     tolerances = (atol, max(rtol, HANDOVER_RTOL), max(regularised_rtol, HANDOVER_RTOL))
     rough = descend(replace(problem, tolerances=tolerances), init, min(limit // 2, HANDOVER_STEPS), monitor)
     left = limit - int(rough.iterations.max())
-    solver = GemUot(without_masks(problem), rough)
+    solver = GemUot(problem.without_masks(), rough)
     outcome = iterate(solver, min(left, UOT_STEPS), monitor, warm=True)
     outcome = outcome._replace(iterations=rough.iterations + outcome.iterations)
     return _rescued(problem, outcome, settings.max_iter, monitor)

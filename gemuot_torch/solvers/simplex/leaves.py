@@ -29,7 +29,7 @@ def _short_side(n: int, nodes: int) -> tuple[int, int]:
 
 
 @subroutine()
-def _grow(tree: Array, node: int, count: int) -> None:
+def grow(tree: Array, node: int, count: int) -> None:
     """Add to the sizes of a node and of all above it."""
     k = np.uint32(node)
     while tree[k].parent != k:
@@ -51,7 +51,7 @@ def park(tree: Array, n: int, nodes: int) -> None:
             leaf = tree[k]
             k, leaf.size, count = leaf.next, 0, count + 1
             if tree[k].parent != leaf.parent or tree[k].size != 1 or k == leaf.parent or k >= nodes:
-                _grow(tree, np.int64(leaf.parent), -count)
+                grow(tree, np.int64(leaf.parent), -count)
                 count = 0
         chain(tree, short, k)
 
@@ -75,7 +75,7 @@ def _rejoin(tree: Array, k: int) -> None:
 def unpark(tree: Array, k: int) -> None:
     if tree[k].size == 0:
         _rejoin(tree, k)
-        _grow(tree, np.int64(tree[k].parent), np.int64(1))
+        grow(tree, np.int64(tree[k].parent), np.int64(1))
 
 
 @subroutine()
@@ -94,7 +94,7 @@ def unpark_all(state: Record, tree: Array, pot: Array) -> None:
             _rejoin(tree, k)
             tree[tree[k].parent].place += 1
     for short in range(first, stop):
-        _grow(tree, short, np.int64(tree[short].place))
+        grow(tree, short, np.int64(tree[short].place))
 
 
 @subroutine()

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import from_numpy
 
+from gemuot_torch.core.precision import MACHINE_EPS
 from gemuot_torch.core.settings import METHODS, Settings
 from gemuot_torch.costs.dense.cpu_kernels import at
 from gemuot_torch.problem.certificate import certify
@@ -86,8 +87,10 @@ def published_if_plain(
     nothing, tolerances = np.zeros(len(size)), settings.tolerances(DTYPES[costs.dtype.char], METHOD)
     problem = job.weights, job.penalty, nothing, size, np.zeros((len(size), 2)), nothing
     proof = certify_arrays((job.uv, job.rows, job.cols, job.mass, costs), problem, n, tolerances)
-    value, transport_cost, _, _, converged, _, marginals = proof
+    value, transport_cost, gap, _, converged, _, marginals = proof
     if is_curved(job.penalty):
+        # A larger gap may have passed only because masks raised the tolerance.
+        converged = converged & (gap <= math.sqrt(MACHINE_EPS[gap.dtype.char]) * np.abs(value))
         still = not _has_mass(job) and (marginals.sum(1) <= 2 * STILL * job.weights.sum(1)).any()
     else:
         still = spends_little(transport_cost.tolist(), value.tolist())
@@ -104,6 +107,7 @@ def solve(held: HostProblem, settings: Settings, batch: tuple[int, ...], monitor
     if result := published_if_plain(job, costs, held.cost_size(), held.costs.shape[1], settings, batch):
         return result
     problem = held.as_problem()
+    problem = problem if problem.plain else problem.without_masks()
     problem.tolerances = settings.tolerances(problem.weights.dtype, METHOD)
     outcome = conclude(problem, job)
     advise(problem, outcome, settings, batch)

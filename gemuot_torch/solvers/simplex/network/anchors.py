@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
-from gemuot_torch.core.compiled.lanes import lesser
+from gemuot_torch.core.compiled.lanes import greater, lesser
 from gemuot_torch.problem.penalties.curve_cpu import is_smooth, staircase
 from gemuot_torch.solvers.simplex.forest import regraft
-from gemuot_torch.solvers.simplex.network.hubs import centre, hub_of, seen, set_rung
+from gemuot_torch.solvers.simplex.leaves import grow
+from gemuot_torch.solvers.simplex.network.hubs import MASKED, centre, hub_of, seen, set_rung
 from gemuot_torch.solvers.simplex.workspace import Array, Job, Network, Record, Workspace
 
 # A point is between two rungs if its marginal is this share of the step away from both. It holds a tree of
@@ -100,9 +101,23 @@ def _best_claim(tree: Array, claims: Array, root: int) -> Any:
 
 
 @subroutine()
+def _cut_masks(state: Record, space: Workspace) -> None:
+    """Planting joins a point by a mask if it has no other pair. Its tree's potentials would lose the costs."""
+    tree, pot = space.tree, space.pot
+    for k in range(state.nodes):
+        node = tree[k]
+        above = np.int64(node.parent)
+        if above != k and node.cost - (pot[lesser(k, above)] - pot[greater(k, above)]) > MASKED * state.slack:
+            grow(tree, above, -np.int64(node.size))
+            regraft(tree, pot, space.order, k, k, k, 0.0)
+            node.cost = 0.0
+
+
+@subroutine()
 def anchor(network: Network, state: Record, space: Workspace, _: Job) -> None:
     """Bring back the points that were set aside, and hang each tree by its point with the best claim."""
     tree = space.tree
+    _cut_masks(state, space)
     for root in range(state.nodes):
         node = tree[root]
         if node.parent == root and network.weights[root] > 0:

@@ -11,11 +11,14 @@ import numpy as np
 
 from gemuot_torch.core.compiled.jit import subroutine
 from gemuot_torch.core.compiled.lanes import greater, lesser
-from gemuot_torch.problem.penalties.curve_cpu import balancing_shift, multiplier, staircase
+from gemuot_torch.problem.penalties.curve_cpu import balancing_shift, is_smooth, multiplier, staircase
+from gemuot_torch.problem.penalties.kl_cpu import NEGLIGIBLE
 from gemuot_torch.solvers.simplex.workspace import Array, Network, Record
 
 # Which rung. Python's own constants would each compile a function anew.
 UPPER, LOWER = np.True_, np.False_
+# A potential is held by masks if it is this many typical reduced costs too high.
+MASKED = 1e6
 # Potentials have drifted at this many times the plan's mean cost, and its mass is out of range at this
 # factor. They are brought back at most so many times.
 DRIFT, WIDEST, GAUGINGS = 64.0, 1e30, 16
@@ -53,10 +56,32 @@ def set_rung(network: Network, n: int, k: int, upper: bool) -> None:
 
 
 @subroutine()
+def highest(curve: Record, weight: float) -> float:
+    """The potential from which a point asks for nothing, or next to nothing; or +inf."""
+    if is_smooth(curve):
+        return curve.tau * (NEGLIGIBLE if curve.softness > 0 else weight)
+    bottom, _, _, first, _ = staircase(curve)
+    return first if bottom == 0 else math.inf
+
+
+@subroutine()
+def _lower_masked(network: Network, state: Record, pot: Array) -> None:
+    """Lower a point that only masks hold to where it asks for nothing. It would drag the hub along."""
+    for side in range(2):
+        curve, way, hub = network.curves[side], -1.0 if side else 1.0, pot[state.ground]
+        for k in range(state.n, state.nodes) if side else range(state.n):
+            top = highest(curve, network.weights[k])
+            if top + MASKED * state.slack < way * (pot[k] - hub) < math.inf:
+                pot[k] = hub + way * top
+
+
+@subroutine()
 def centre(network: Network, state: Record, pot: Array) -> None:
     """Move the hubs until the two sides ask for the same mass, or each for the given one."""
     n, w, uv, left, right = state.n, network.weights, network.uv, network.curves[0], network.curves[1]
     given = left.mass >= 0
+    if not given:
+        _lower_masked(network, state, pot)
     for k in range(state.nodes):
         uv[k] = (pot[k] if k < n else -pot[k]) if given else seen(state, pot, k)
     if given:

@@ -22,7 +22,7 @@ from gemuot_torch.solvers.simplex.workspace import Array, Network, Record, Works
 
 # An exponential target under this share of its weight is rounding, far above where `share` cuts it off.
 FAINT = 1e-200
-# After a shift of this many τ, targets are computed afresh, since they may have been out of range.
+# After a shift of this many τ, targets are computed afresh, since they may have lost their digits.
 LONG_SHIFT, RETRIES = 8.0, 8
 # What a slot's edge carries: all that its subtree has left over; or else it is empty or full.
 OPEN, SHUT = 0, 1
@@ -177,7 +177,7 @@ def _balance(
     network: Network, state: Record, space: Workspace, slots: Array, first: int
 ) -> tuple[bool, float]:
     """List a tree, and shift it into balance if that is within reach. Returns whether, and the shift."""
-    root, softness = first, network.curves[0].softness + network.curves[1].softness
+    root, softness = first, 2 * state.pliancy
     shift, within = 0.0, False
     for attempt in range(RETRIES):
         shift, heavy = _survey(network, state, space, slots, root)

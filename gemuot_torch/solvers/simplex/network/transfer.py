@@ -10,7 +10,7 @@ from gemuot_torch.core.compiled.scalars import add_exactly, bits_of, float_of
 from gemuot_torch.core.compiled.words import Words, is_single, read
 from gemuot_torch.problem.penalties.curve_cpu import is_smooth, lowest, multiplier, staircase
 from gemuot_torch.solvers.simplex import transfer
-from gemuot_torch.solvers.simplex.network.hubs import centre
+from gemuot_torch.solvers.simplex.network.hubs import centre, highest
 from gemuot_torch.solvers.simplex.pricing import row_level, tight_column
 from gemuot_torch.solvers.simplex.stiffness import SOFTEST, STAGE_FACTOR
 from gemuot_torch.solvers.simplex.warmup.stored import FIRST_BLUR, SHRINK
@@ -116,11 +116,14 @@ def _has_room(network: Network, n: int) -> bool:
 def survey(network: Network, state: Record, space: Workspace, cost: Words) -> None:
     """Place the hubs for the first potentials. Choose a slack that masks do not set, and a blur for it."""
     pot = space.pot
-    centre(network, state, pot)
     cheaper = transfer.typical_slack(cost, pot, state.slack) if state.stored else 0.0
+    left, right = network.curves[0], network.curves[1]
+    dropping = math.inf if left.mass >= 0 else MASKED * (highest(left, 1.0) + highest(right, 1.0))
+    cheaper = dropping if dropping > 0 and not 0 < cheaper < dropping else cheaper
     if 0 < cheaper * MASKED < state.slack:
         state.blur, state.slack = lesser(state.blur, FIRST_BLUR * cheaper), cheaper
         state.longest = STAGE_FACTOR * cheaper
+    centre(network, state, pot)
     if not state.stored:
         return
     least = math.inf
