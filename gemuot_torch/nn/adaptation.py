@@ -33,16 +33,30 @@ def _checked_tau(tau: Any) -> Any:
     return sides if isinstance(tau, tuple) else sides[0]
 
 
+def _tensors(penalty: Penalties | None, mass: Any) -> list[tuple[str, Tensor]]:
+    sides = () if penalty is None else penalty_sides(penalty)
+    named = *(field for own in sides for field in vars(own).items()), ("mass", mass)
+    return [(name, value) for name, value in named if isinstance(value, Tensor)]
+
+
 def _require_unbatched(penalty: Penalties | None, mass: Any) -> None:
     """There is one problem, and the plans of a batch would all be summed into its loss."""
-    sides = () if penalty is None else penalty_sides(penalty)
-    for name, value in (*(field for own in sides for field in vars(own).items()), ("mass", mass)):
-        if isinstance(value, Tensor) and value.ndim > 0:
+    for name, value in _tensors(penalty, mass):
+        if value.ndim > 0:
             raise ValueError(f"{name} must be a number, got a tensor of shape {tuple(value.shape)}")
+
+
+def _require_fixed(penalty: Penalties | None, mass: Any) -> None:
+    """They act only through the plan, so their gradient would be a silent 0."""
+    for name, value in _tensors(penalty, mass):
+        if value.requires_grad and torch.is_grad_enabled():
+            raise ValueError(f"{name} cannot be learned by this loss, which holds its plan fixed: detach it")
 
 
 def _require_matches(penalty: Penalties | None, mass: Any) -> None:
     """No cost is negative here, so a plan that is free to be empty is empty, and the loss always 0."""
+    if isinstance(mass, float | int):
+        require_range("mass", mass, positive=True)
     if penalty is None or mass is not None:
         return
     floors = [own.low for own in penalty_sides(penalty) if isinstance(own, Between)]
@@ -135,6 +149,7 @@ class DomainAdaptationLoss(Penalised):
         """
         refuse_jit_trace()
         _check_shapes(source_features, source_labels, target_features, target_logits)
+        _require_fixed(self.penalty, self.mass)
         labels = source_labels.long()
         if self._settings.check:
             labels = _checked_labels(source_features, labels, target_features, target_logits)

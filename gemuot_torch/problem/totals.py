@@ -79,11 +79,12 @@ def attainable(problem: Problem, call: Call, stranded: Tensor | None) -> tuple[T
     share = torch.full_like(problem.eta, min(math.sqrt(eps), max(WEIGHT_ROUNDING, 2 * eps)))
     share.masked_fill_(problem.balanced[:, 0], math.sqrt(eps))
     least, most = side_ranges(problem)
+    verb = "is" if stranded is None else "lies within"  # Forbidden pairs may narrow it further.
     faults.require(
         ~(least.amax(1) * (1 - share) > most.amin(1)),
         "the problem is infeasible: under the penalty's bounds, a and b must allow the same total mass",
-        lambda item: "the feasible range is {} for a and {} for b".format(
-            *map(words_for_range, least[item], most[item])
+        lambda item: "the feasible range {} {} for a and {} for b".format(
+            verb, *map(words_for_range, least[item], most[item])
         ),
     )
     ratios, least, most = _common_range(least, most)
@@ -93,7 +94,9 @@ def attainable(problem: Problem, call: Call, stranded: Tensor | None) -> tuple[T
         faults.require(
             (least * (1 - share) <= mass) & (mass * (1 - share) <= most),
             "the problem is infeasible: mass must be a total that the weights and the penalty's bounds allow",
-            lambda k: f"it is {asked[k]:.9g} and the feasible range is {words_for_range(least[k], most[k])}",
+            lambda k: (
+                f"it is {asked[k]:.9g} and the feasible range {verb} {words_for_range(least[k], most[k])}"
+            ),
         )
         mass = mass.clamp(least, most).masked_fill_(faults.invalid, 0)
     return faults.invalid, ratios.masked_fill_(faults.invalid[:, None], 1), mass

@@ -74,7 +74,7 @@ def _wording(plain: bool, left: float, right: float) -> tuple[str, str, str]:
     cure = "Raise tau toward the size of the costs, or scale the costs down"
     if plain:
         return "tau is so far below the costs", f"tau is {price}", cure
-    if left + right == 0:
+    if left + right <= 0:
         cure = "Give the mass that should move as mass=, or raise low"
         return "the bounds ask for so little", "they allow an empty plan at no price", cure
     cure = "Raise tau, or scale the costs down. Under L2 that price is tau times a point's weight"

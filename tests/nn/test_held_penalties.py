@@ -121,7 +121,7 @@ def test_a_bad_number_is_refused_at_construction(kind, arguments, message):
 
 
 MISTAKES = [
-    ({}, TypeError, "give tau, penalty or mass"),
+    ({}, TypeError, "tau must be given, or else penalty or mass"),
     ({"tau": 1.0, "penalty": TV(1.0)}, ValueError, "not both"),
     ({"tau": TV(1.0)}, TypeError, "as penalty="),
     ({"tau": (1.0, TV(1.0))}, TypeError, "as penalty="),
@@ -133,6 +133,8 @@ MISTAKES = [
     ({"penalty": KL((1.0, 2.0))}, TypeError, "tuple of two penalties"),
     ({"penalty": TV("high")}, TypeError, "tau must be"),
     ({"penalty": TV(1.0), "mass": 0.5}, ValueError, "mass needs"),
+    ({"mass": (0.5, 0.6)}, TypeError, "mass cannot be a tuple"),
+    ({"penalty": Between(0, None)}, TypeError, "math.inf"),
     ({"mass": "half"}, TypeError, "mass must be"),
 ]
 
@@ -151,6 +153,7 @@ def test_a_mistaken_form_gets_the_same_advice_everywhere(arguments, error, messa
         ({"mass": torch.ones(2)}, "mass must be a number"),
         ({"penalty": (KL(1.0), TV([1.0, 2.0]))}, "tau must be a number"),
         ({"penalty": Between(0, 1)}, "give a mass"),
+        ({"mass": 0.0}, "mass must be finite and > 0"),
         ({"tau": math.inf, "mass": 1.0, "method": "gem-ot", "atol": 0.1}, "no mass"),
         ({"penalty": TV(1.0), "method": "gem-ot", "atol": 0.1}, "needs tau=math.inf"),
     ],
@@ -158,6 +161,14 @@ def test_a_mistaken_form_gets_the_same_advice_everywhere(arguments, error, messa
 def test_the_adaptation_loss_refuses_what_has_no_meaning_for_it(arguments, message):
     with pytest.raises(ValueError, match=message):
         DomainAdaptationLoss(**arguments)
+
+
+def test_the_adaptation_loss_refuses_a_parameter_that_it_could_not_learn():
+    loss = DomainAdaptationLoss(mass=nn.Parameter(torch.tensor(0.5)), feature_weight=1.0, label_weight=0.0)
+    batch = torch.zeros(1, 1), torch.tensor([0]), torch.full((1, 1), 2.0), torch.zeros(1, 3)
+    with pytest.raises(ValueError, match="mass cannot be learned"):
+        loss(*batch)
+    assert loss.requires_grad_(False)(*batch) == 2
 
 
 def test_debiasing_needs_one_penalty_for_both_sides():

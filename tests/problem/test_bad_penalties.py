@@ -58,7 +58,7 @@ def test_the_error_names_the_argument_and_the_item_and_unchecked_only_that_item_
 @pytest.mark.parametrize(
     ("form", "message"),
     [
-        ({"mass": 0.9}, r"the feasible range is \[0, 0.75\]"),
+        ({"mass": 0.9}, r"the feasible range lies within \[0, 0.75\]"),
         ({"penalty": (Between(0.1, 1), TV(1))}, "source 3 has no allowed partner"),
         ({"mass": 0.7}, r"no plan has mass 0.7: .* the feasible range is \[0, 0.583333333\]"),
         ({"penalty": (AT_MOST, Between(0.6, 1))}, "no plan has marginals within the penalty's bounds"),
@@ -82,7 +82,7 @@ def test_with_an_empty_side_only_a_plan_that_may_be_empty_is_feasible(solver, sh
         solution = solver(cost, a, b, **form)
         assert solution.converged and solution.value == value
     for form in ({"mass": 0.5}, {"mass": 0.5, "tau": 1}):
-        with pytest.raises(ValueError, match=r"the feasible range is \[0, 0\]"):
+        with pytest.raises(ValueError, match=r"the feasible range (is|lies within) \[0, 0\]"):
             solver(cost, a, b, **form)
 
 

@@ -139,6 +139,7 @@ def test_it_adds_no_wait_for_a_device(monkeypatch):
         ({"penalty": L2(1200.0)}, "costs about 63.2, .* Under L2 that price is tau times a point's weight"),
         ({"penalty": (KL(1.0), Between(0, 2))}, r"costs about \(1, 0\)"),
         ({"penalty": Between(0, 1)}, "allow an empty plan .* as mass="),
+        ({"penalty": Between(0, 0)}, "allow an empty plan"),
         ({"penalty": TV(1000.0)}, None),
         ({"penalty": Between(1e-9, 1)}, None),
         ({"mass": 1e-9}, None),

@@ -102,6 +102,8 @@ def penalty_sides(penalty: Any) -> tuple[Choice, Choice]:
             kinds = f"one of {', '.join(CHOICES)} from gemuot_torch.penalties, or a tuple of two"
             raise TypeError(f"penalty must be {kinds}, got {own!r}{_advice(own)}")
         for label in own._formulas.labels:
+            if getattr(own, label) is None:
+                raise TypeError(f"{label} of {own._formulas.name} cannot be None: math.inf means no limit")
             if isinstance(getattr(own, label), tuple):  # It would pass for a batch of two.
                 raise TypeError(
                     f"{label} of {own._formulas.name} cannot be a tuple: give a tuple of two penalties for "
@@ -122,10 +124,12 @@ def chosen(tau: Any, penalty: Any, mass: Any) -> tuple[Choice, Choice]:
     """The sources' penalty and the targets', from the three arguments that can set them."""
     if tau is not None and penalty is not None:
         raise ValueError("give tau or penalty, not both: tau=t is short for penalty=KL(t)")
+    if isinstance(mass, tuple):  # It would pass for a batch.
+        raise TypeError("mass cannot be a tuple: both sides move the same mass, and a batch takes a tensor")
     if tau is not None:
         left, right = _short_for(tau)
     elif penalty is None and mass is None:
-        raise TypeError("missing a required argument: give tau, penalty or mass")
+        raise TypeError("missing a required argument: tau must be given, or else penalty or mass")
     else:
         left, right = penalty_sides(PARTIAL if penalty is None else penalty)
     if mass is not None and not (type(left) is type(right) and left._formulas.takes_mass):

@@ -102,7 +102,7 @@ def _best_claim(tree: Array, claims: Array, root: int) -> Any:
 
 @subroutine()
 def _cut_masks(state: Record, space: Workspace) -> None:
-    """Planting joins a point by a mask if it has no other pair. Its tree's potentials would lose the costs."""
+    """Planting joins a point by a mask if it has no other pair. Its potentials would lose the costs."""
     tree, pot = space.tree, space.pot
     for k in range(state.nodes):
         node = tree[k]
