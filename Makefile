@@ -11,7 +11,9 @@ PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --devi
 demo: .venv/has-examples
 	$(BIN)/python -m examples.demo
 
+# Many tests start a process, which would parse the package anew wherever Python writes no bytecode.
 test: lint
+	$(BIN)/python -m compileall -q gemuot_torch
 	$(BIN)/python $(PYTEST)
 
 lint: .venv/has-dev,examples,bench

@@ -70,4 +70,4 @@ def admit(
     least, mass = lesser(greater(low_a, low_b * ratio), most), left.mass
     if mass > 0:
         left.mass = right.mass = lesser(greater(mass, least), most)
-    return not (least * kept > mass or mass * kept > most)
+    return most > 0 and not (least * kept > mass or mass * kept > most)

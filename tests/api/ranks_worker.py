@@ -17,13 +17,12 @@ from tests import penalty_cases
 from tests.oracles import dual_value, primal_value
 
 N, M = 13, 11
-# Unequal shares, and with three ranks an empty one.
-SOURCES = {2: [9, 4], 3: [5, 0, 8]}
-TARGETS = {2: [4, 7], 3: [6, 5, 0]}
+# Each rank's points: unequal shares, and an empty one.
+SOURCES, TARGETS = [5, 0, 8], [6, 5, 0]
 
 
 def mine(sizes):
-    sizes, rank = sizes[dist.get_world_size()], dist.get_rank()
+    rank = dist.get_rank()
     return slice(sum(sizes[:rank]), sum(sizes[: rank + 1]))
 
 

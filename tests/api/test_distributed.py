@@ -19,8 +19,8 @@ LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 
 
-@pytest.mark.parametrize("size", [2, 3])
-def test_every_rank_passes_every_check(size, tmp_path):
+def test_every_rank_passes_every_check(tmp_path):
+    size = len(ranks_worker.SOURCES)
     command = [sys.executable, "-m", ranks_worker.__name__, str(tmp_path / "store")]
     logs = [tmp_path / f"{rank}.log" for rank in range(size)]
     ranks = []

@@ -131,6 +131,7 @@ from ott.geometry.pointcloud import PointCloud
 from ott.solvers import linear
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 *arrays, eps, dampings = json.load(sys.stdin)
 
 @jax.jit

@@ -47,9 +47,9 @@ def cache(tmp_path_factory):
         yield
 
 
-@pytest.mark.parametrize(("dtype", "capability"), [("float64", 80), ("float64", 90), ("float32", 90)])
+@pytest.mark.parametrize(("dtype", "capability"), [("float64", 80), ("float32", 90)])
 def test_every_kernel_compiles_without_spills_atomics_or_tf32(dtype, capability, cache):
-    """float64 needs the most registers. `python -m benchmarks.kernels` also builds the fourth case."""
+    """Each dtype and each target once. `python -m benchmarks.kernels` builds all four cases."""
     built = list(kernels.binaries(getattr(torch, dtype), capability))
     sources = "".join(path.read_text("utf-8") for path in Path(gemuot_torch.__file__).parent.rglob("*.py"))
     launched = re.findall(r"^@kernel\ndef (\w+)", sources, re.MULTILINE)

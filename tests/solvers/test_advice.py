@@ -144,7 +144,7 @@ def test_it_adds_no_wait_for_a_device(monkeypatch):
         ({"penalty": Between(1e-9, 1)}, None),
         ({"mass": 1e-9}, None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 @pytest.mark.parametrize("solver", [solve, gem_ruot])
 def test_each_penalty_gets_its_own_advice_and_a_small_mass_that_was_asked_for_gets_none(solver, form, words):
