@@ -103,7 +103,7 @@ def _admit_plain(
     return True
 
 
-@subroutine(forceinline=True)
+@subroutine()
 def _admit_curves(
     sides: Array, goals: Array, n: int, heaviest: float, depth: float, agreement: float, safe: float
 ) -> bool:

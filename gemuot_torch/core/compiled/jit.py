@@ -102,7 +102,8 @@ def kernel(**options: Any) -> Callable[[Function], Any]:
 def subroutine(**options: Any) -> Callable[[Function], Any]:
     """A kernel that only other kernels call, that allocates nothing, and that returns no array.
 
-    It compiles sooner without a Python entry point, and runs faster without reference counts.
+    It compiles sooner without a Python entry point, and runs faster without reference counts. Whatever it
+    calls inherits `forceinline`, so keep that for subroutines with small callees.
     """
     return lambda function: RECIPE.subroutine(function, options)
 

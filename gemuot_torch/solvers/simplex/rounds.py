@@ -177,7 +177,7 @@ def settled_round(state: Record, space: Workspace, cost: Words, limit: int) -> i
     return workspace.STIFFEN if state.stored or state.whole else workspace.FINISH
 
 
-@subroutine(forceinline=True)
+@subroutine()
 def take_step(_: None, state: Record, space: Workspace, cost: Words, limit: int) -> int:
     """One of the phases between planting and finishing. Returns the next."""
     if state.phase == workspace.CHOOSE:

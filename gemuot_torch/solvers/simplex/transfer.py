@@ -132,7 +132,7 @@ def write_potentials(
     return raised
 
 
-@subroutine(forceinline=True)
+@subroutine()
 def write_free_potentials(_: None, state: Record, space: Workspace, cost: Words, uv: Words) -> None:
     write_potentials(state, space, cost, uv, -np.inf, -np.inf)
 
