@@ -58,7 +58,8 @@ _ON_CURVE = [
     ("aim", "f8"),  # `move`, if there were no kinks
     ("listed_move", "f8"),  # `move` when the pairs were listed
 ]
-POINT, GENERAL_POINT = np.dtype(_POINT, align=True), np.dtype(_POINT + _ON_CURVE, align=True)
+# If one record began with the other, Numba would take it for a subtype, and warn.
+POINT, GENERAL_POINT = np.dtype(_POINT, align=True), np.dtype(_ON_CURVE + _POINT, align=True)
 # A connected part of the active pairs, kept at its heaviest point.
 PART = np.dtype(
     [
