@@ -64,13 +64,18 @@ class Pairs(NamedTuple):
 
         return Pairs(pack(self.rows, 0), pack(self.cols, 0), pack(self.values, padding))
 
-    def coalesced(self, m: int) -> "Pairs":
-        """A plan whose repeated pairs are added up, in row-major order."""
+    def summed(self, m: int) -> "Pairs":
+        """A plan of the same length whose repeated pairs are added up, in row-major order."""
         keys, order = self.cols.add(self.rows, alpha=m).sort(dim=1, stable=True)
         slot = pad(keys.diff(dim=1) > 0, (1, 0)).cumsum(1)[:, : keys.shape[1]]
         mass = torch.zeros_like(self.values).scatter_add_(1, slot, self.values.gather(1, order))
         keys = torch.zeros_like(keys).scatter_(1, slot, keys)
-        return Pairs(keys // m, keys % m, mass).filtered(mass != 0)
+        return Pairs(keys // m, keys % m, mass)
+
+    def coalesced(self, m: int) -> "Pairs":
+        """`summed`, in lists as short as possible. Reads the device."""
+        plan = self.summed(m)
+        return plan.filtered(plan.values != 0)
 
     def locate(self, wanted: "Pairs", m: int) -> tuple[Tensor, Tensor]:
         """Where each wanted pair stands in this row-major list of costs, and whether it is there at all."""

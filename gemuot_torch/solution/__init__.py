@@ -9,13 +9,14 @@ from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
 from gemuot_torch.core.sparse import is_sparse
-from gemuot_torch.core.status import Status
+from gemuot_torch.core.status import Status, has_failed
 from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
 from gemuot_torch.core.tracing import entry, keeping_gradients, traced, untraced
 from gemuot_torch.core.transfer import HOST, moved
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.features import as_features
+from gemuot_torch.solution.pairing import UNMATCHED
 from gemuot_torch.solution.result import SETTLED, Fields, Result
 
 
@@ -175,6 +176,24 @@ class Solution:
         if not broadcasts_to(spare.shape, means.shape):
             raise ValueError(f"fill must broadcast to {tuple(means.shape)}, got {tuple(spare.shape)}")
         return means.where(moved, spare)
+
+    @entry
+    def matches(self) -> Tensor:
+        """Each source's heaviest target, (..., n) in int64, or −1 if it moves nothing or its item failed.
+
+        Of equally heavy targets, it gives the one with the lowest index.
+        """
+        found = self._result.fields(self._entropic).plan.matches()
+        return found.masked_fill(has_failed(self.status).unsqueeze(-1), UNMATCHED)
+
+    @entry
+    def sample(self, count: int, *, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """`count` independent pairs for each item, drawn in proportion to the plan.
+
+        Returns their sources and their targets, each (..., count) in int64. `generator` may be on any device.
+        An item that moves nothing, or that failed, raises `ValueError`.
+        """
+        return self._result.fields(self._entropic).plan.sample(count, generator, self.status)
 
     def detach(self) -> "Solution":
         """The same solution without gradients, and without the inputs that they keep alive."""

@@ -16,6 +16,15 @@ from gemuot_torch.costs.sources.base import Blocks, CostSource
 from gemuot_torch.solution.factors import ALL, factor_of
 from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.memory import require_room
+from gemuot_torch.solution.pairing import (
+    UNMATCHED,
+    checked_count,
+    relative,
+    running_sums,
+    slots_at,
+    uniforms,
+    vouched,
+)
 
 # Entries in one block. A few float64 temporaries of this size take tens of megabytes.
 BLOCK_ENTRIES = 2**21
@@ -142,6 +151,44 @@ class EntropicPlan(NamedTuple):
         """X f / X1, and which rows have any mass. Taken from logs, so it holds where X1 underflows."""
         means = self._by_rows(lambda logs: (logs - log_sums(logs, -1).unsqueeze(-1)).exp(), features)
         return means, self.f > -math.inf
+
+    def _logs(self, rows: slice) -> Tensor:
+        """The log X of `block`, in half the passes, since no gradient must be kept from NaN."""
+        with torch.no_grad():
+            f, g = self.layout(rows).ends(self.f[..., rows], self.g)
+            logs = log_entries(f, g, self.cost.block(rows).double(), self.reg)
+            return logs.nan_to_num_(-math.inf, math.inf, -math.inf)  # NaN is at a removed point.
+
+    def matches(self) -> Tensor:
+        """As for a `SparsePlan`. Taken from logs, so it holds where a whole row underflows."""
+        if 0 in self.shape:
+            return torch.full_like(self.f, UNMATCHED, dtype=torch.int64)
+        plan = self.tidied()
+        tops = (plan._logs(rows).max(-1) for rows in plan.spans())
+        return torch.cat([cols.where(best > -math.inf, UNMATCHED) for best, cols in tops], -1)
+
+    def sample(
+        self, count: int, generator: torch.Generator | None = None, status: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As for a `SparsePlan`, in one pass over the blocks.
+
+        Each block takes over a draw with the probability that is its share of the mass so far. In the end,
+        each then holds its share of the whole.
+        """
+        (*batch, _, m), count = self.shape, checked_count(count, generator)
+        places = self.f.new_zeros((*batch, count), dtype=torch.int64)  # In the flattened plan.
+        if places.numel() == 0:
+            return places, places.clone()
+        plan, log_total = self.tidied(), self.f.new_full((*batch, 1), -math.inf)
+        for rows in () if 0 in self.shape else plan.spans():
+            mass, log_unit = relative(plan._logs(rows).flatten(-2))
+            sums = running_sums(mass)
+            log_own = log_unit + sums[..., -1:].log()
+            log_total = log_total.logaddexp(log_own)
+            levels = uniforms(places.shape, self.f, generator) * (log_total - log_own).exp()
+            places = (slots_at(sums, levels) + (rows.start or 0) * m).where(levels < 1, places)
+        places = vouched(places, log_total.squeeze(-1) > -math.inf, status)
+        return places // m, places % m
 
 
 def log_sums(logs: Tensor, dim: int, empty: float = 0.0) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from gemuot_torch.core.blocks import Listing, shares
@@ -10,6 +11,7 @@ from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.solution.entropic_plan import EntropicPlan
 from gemuot_torch.solution.factors import ALL
 from gemuot_torch.solution.features import Features
+from gemuot_torch.solution.pairing import heaviest, relative
 from gemuot_torch.solution.sparse_plan import SparsePlan
 
 
@@ -48,6 +50,17 @@ class ListedPlan(EntropicPlan):
 
     def averages(self, features: Features) -> tuple[Tensor, Tensor]:
         return self._listed(by_row=True).apply(features), self.f > -math.inf
+
+    def matches(self) -> Tensor:
+        rows, cols, n, m = self.layout()
+        return heaviest(rows, cols, self._logs(ALL).squeeze(-2), n, m)
+
+    def sample(
+        self, count: int, generator: torch.Generator | None = None, status: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        (rows, cols, n, m), logs = self.layout(), self._logs(ALL).squeeze(-2)
+        mass = relative(logs)[0] if logs.numel() else logs
+        return SparsePlan(rows, cols, mass, mass > 0, n, m).sample(count, generator, status)
 
 
 def entropic_plan(f: Tensor, g: Tensor, cost: CostSource, reg: float) -> EntropicPlan:

@@ -9,6 +9,7 @@ from gemuot_torch.core.sparse import Entries, as_coo
 from gemuot_torch.costs.sources.slopes import add_up
 from gemuot_torch.solution.features import Features
 from gemuot_torch.solution.memory import require_room
+from gemuot_torch.solution.pairing import checked_count, draw, match, uniforms
 from gemuot_torch.solution.product import multiply
 
 
@@ -54,3 +55,14 @@ class SparsePlan(NamedTuple):
         frozen = (self.mass / total.where(total > 0, 1)).detach()
         share = (self.mass / total.where(steady, 1)).where(steady, frozen)
         return self._replace(mass=share).apply(features), sums > 0
+
+    def matches(self) -> Tensor:
+        """Each row's first column with the most mass, (..., n), or −1 for a row with none."""
+        return match(self.rows, self.cols, self.mass.detach().where(self.used, 0), self.n, self.m)
+
+    def sample(
+        self, count: int, generator: torch.Generator | None = None, status: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Rows and columns, each (..., count). An item with no mass, or with a failed `status`, raises."""
+        count, mass = checked_count(count, generator), self.mass.detach().where(self.used, 0)
+        return draw(self.rows, self.cols, mass, uniforms((*mass.shape[:-1], count), mass, generator), status)

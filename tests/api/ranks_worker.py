@@ -52,6 +52,9 @@ def check_certificates_cover_all_ranks(group):
             problem = (cost[k], a[k], b, tau, eta)
             gap = primal_value(plan[k], *problem) - dual_value(u[k], shared.v[k], *problem)
             assert float(gap) == pytest.approx(shared.gap[k].item(), abs=1e-12)
+    assert whole(shared.matches(), 1).equal(plan.argmax(2).where(plan.any(2), -1))
+    if SOURCES[dist.get_rank()]:  # The rank with no rows stays out, so this would hang if it sent anything.
+        assert (shared.plan[torch.arange(2)[:, None], *shared.sample(20)] > 0).all()
     warm = solve(cost[:, rows], a[:, rows], b, tau=tau, rtol=1e-2, group=group, init=shared)
     assert (warm.iterations == 0).all()
 
