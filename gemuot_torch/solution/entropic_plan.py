@@ -28,6 +28,10 @@ from gemuot_torch.solution.pairing import (
 
 # Entries in one block. A few float64 temporaries of this size take tens of megabytes.
 BLOCK_ENTRIES = 2**21
+# Finding pairs takes a few light passes. On the CPU they are faster on blocks that stay in cache,
+CACHED_ENTRIES = 2**18
+# ... unless a block has fewer entries than this for each draw, since every block looks at every draw.
+ENTRIES_A_DRAW = 16
 # An exponent (u + v − C)/reg is uncertain by about this many machine epsilons of its terms.
 EXPONENT_ROUNDING = 2.0
 
@@ -78,12 +82,13 @@ class EntropicPlan(NamedTuple):
         gradients = zip(tidy.cost.pull_blocks(blocks), self.cost.tensors, strict=True)
         return [None if own is None else own.sum_to_size(tensor.shape) for own, tensor in gradients]
 
-    def spans(self) -> list[slice]:
-        """The rows of each block."""
+    def spans(self, most: int | None = None) -> list[slice]:
+        """The rows of each block. `most` asks for fewer entries in one than usual."""
         n, width = self.f.shape[-1], self.g.numel() * self.cost.depth()
-        if n * width <= BLOCK_ENTRIES:
+        entries = BLOCK_ENTRIES if most is None else min(most, BLOCK_ENTRIES)
+        if n * width <= entries:
             return [ALL]
-        height = max(1, BLOCK_ENTRIES // width)
+        height = max(1, entries // width)
         return [slice(start, start + height) for start in range(0, n, height)]
 
     def layout(self, rows: slice) -> Layout:
@@ -152,6 +157,10 @@ class EntropicPlan(NamedTuple):
         means = self._by_rows(lambda logs: (logs - log_sums(logs, -1).unsqueeze(-1)).exp(), features)
         return means, self.f > -math.inf
 
+    def _pairing_spans(self, draws: int = 0) -> list[slice]:
+        cached = self.f.is_cpu and not transformed()  # A graph would grow with the number of blocks.
+        return self.spans(max(CACHED_ENTRIES, ENTRIES_A_DRAW * draws) * self.cost.depth() if cached else None)
+
     def _logs(self, rows: slice) -> Tensor:
         """The log X of `block`, in half the passes, since no gradient must be kept from NaN."""
         with torch.no_grad():
@@ -164,7 +173,7 @@ class EntropicPlan(NamedTuple):
         if 0 in self.shape:
             return torch.full_like(self.f, UNMATCHED, dtype=torch.int64)
         plan = self.tidied()
-        tops = (plan._logs(rows).max(-1) for rows in plan.spans())
+        tops = (plan._logs(rows).max(-1) for rows in plan._pairing_spans())
         return torch.cat([cols.where(best > -math.inf, UNMATCHED) for best, cols in tops], -1)
 
     def sample(
@@ -180,7 +189,7 @@ class EntropicPlan(NamedTuple):
         if places.numel() == 0:
             return places, places.clone()
         plan, log_total = self.tidied(), self.f.new_full((*batch, 1), -math.inf)
-        for rows in () if 0 in self.shape else plan.spans():
+        for rows in () if 0 in self.shape else plan._pairing_spans(places.numel()):
             mass, log_unit = relative(plan._logs(rows).flatten(-2))
             sums = running_sums(mass)
             log_own = log_unit + sums[..., -1:].log()

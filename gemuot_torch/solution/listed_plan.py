@@ -18,7 +18,7 @@ from gemuot_torch.solution.sparse_plan import SparsePlan
 class ListedPlan(EntropicPlan):
     """Its products are those of a `SparsePlan`."""
 
-    def spans(self) -> list[slice]:
+    def spans(self, most: int | None = None) -> list[slice]:
         return [ALL]
 
     def layout(self, rows: slice = ALL) -> Listing:

@@ -52,9 +52,9 @@ def uniforms(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | 
 
 
 def relative(logs: Tensor) -> tuple[Tensor, Tensor]:
-    """Masses (..., K) in units of the greatest, from their logs, and the log of that unit, (..., 1)."""
+    """Masses (..., K) in units of the greatest, in place of their logs, and the unit's log, (..., 1)."""
     unit = logs.amax(-1, keepdim=True).nan_to_num(neginf=0)
-    return (logs - unit).exp_(), unit
+    return logs.sub_(unit).exp_(), unit
 
 
 def running_sums(mass: Tensor) -> Tensor:
@@ -65,9 +65,9 @@ def running_sums(mass: Tensor) -> Tensor:
 
 
 def slots_at(sums: Tensor, levels: Tensor) -> Tensor:
-    """The entry at which the `running_sums` pass each level, a share of their total. K for a level ≥ 1."""
+    """The entry at which `running_sums` pass each level, a share of their total below 1. Overwrites them."""
     # The last share is exactly 1. A level times the total could round up to it, if that is subnormal.
-    return torch.searchsorted((sums / sums[..., -1:]).contiguous(), levels.contiguous(), right=True)
+    return torch.searchsorted(sums.div_(sums[..., -1:].clone()).contiguous(), levels.contiguous(), right=True)
 
 
 def _require_mass(moving: Tensor, status: Tensor | None) -> None:
