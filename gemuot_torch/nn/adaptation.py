@@ -11,13 +11,17 @@ from torch import Tensor
 from gemuot_torch.api import Limits, known_limits
 from gemuot_torch.autodiff.solve import differentiable_solve
 from gemuot_torch.core.matmul import matmul
-from gemuot_torch.core.operators import operator
-from gemuot_torch.core.settings import Settings, require_range
+from gemuot_torch.core.settings import Settings, require_choice, require_range
+from gemuot_torch.core.tensors import working_dtype
 from gemuot_torch.core.tracing import entry, full_precision, refuse_jit_trace
+from gemuot_torch.costs.sources.slopes import cost_block
+from gemuot_torch.nn.labelled import check_shapes, class_labels, real_labels
 from gemuot_torch.nn.penalised import Penalised, brief
 from gemuot_torch.problem.call import make_call
 from gemuot_torch.problem.penalties.public import Between, Penalties, Scalars, chosen, penalty_sides, sides_of
 from gemuot_torch.solution import Solution
+
+LABEL_COSTS = ("cross_entropy", "squared")
 
 
 def _number(name: str, value: Any, **bounds: bool) -> Any:
@@ -75,12 +79,16 @@ class DomainAdaptationLoss(Penalised):
     drop samples that have no good match: outliers, and classes that the other side lacks. This is the loss
     of JUMBOT (Fatras, Séjourné, Courty and Flamary, 2021); add it to the source's classification loss.
 
+    For regression, `label_cost="squared"` puts + label_weight · ‖y_i − p_j‖² in place of the second term,
+    where p is the target's prediction.
+
     Args:
         tau: the price of dropping mass, in the units of C, or a tuple (source, target). `math.inf` gives
             balanced transport.
         penalty, mass: as in `solve`, with numbers or 0-D tensors. Each batch has mass 1, so `mass=0.7` alone
             matches the best 70 % of the samples.
         feature_weight, label_weight: the weights in C.
+        label_cost: "cross_entropy" for classes, or "squared" for real-valued labels.
         eta: the weight of ‖X‖² in the transport problem, which spreads each sample over several matches.
         method: a method of `solve`; "sinkhorn", with `reg` and `reference`; or "gem-ot", with `atol` and
             `tau=math.inf`.
@@ -94,6 +102,8 @@ class DomainAdaptationLoss(Penalised):
         tensor(4.)
     """
 
+    label_cost = "cross_entropy"  # For a pickle from before this option.
+
     def __init__(
         self,
         tau: float | tuple[float, float] | None = None,
@@ -102,6 +112,7 @@ class DomainAdaptationLoss(Penalised):
         mass: Scalars | None = None,
         feature_weight: float = 0.1,
         label_weight: float = 0.1,
+        label_cost: str = "cross_entropy",
         eta: float = 0.0,
         method: str = "auto",
         reg: float | None = None,
@@ -117,6 +128,8 @@ class DomainAdaptationLoss(Penalised):
             _require_matches(self.penalty, self.mass)
         self.feature_weight = _number("feature_weight", feature_weight)
         self.label_weight = _number("label_weight", label_weight)
+        require_choice("label_cost", label_cost, LABEL_COSTS)
+        self.label_cost = label_cost
         self.eta = _number("eta", eta)
         self.tau = None if tau is None else _checked_tau(tau)
         if method in ("sinkhorn", "gem-ot") and eta > 0:
@@ -142,19 +155,18 @@ class DomainAdaptationLoss(Penalised):
 
         Args:
             source_features: (n, d).
-            source_labels: (n,) class indices.
+            source_labels: (n,) class indices. With `label_cost="squared"`, numbers: (n,) or (n, k).
             target_features: (m, d).
-            target_logits: (m, classes), before the softmax.
+            target_logits: (m, classes), before the softmax. With "squared", predictions: (m,) or (m, k).
             return_solution: also return the `Solution`. Its `marginal_b` is small at rejected targets.
         """
         refuse_jit_trace()
-        _check_shapes(source_features, source_labels, target_features, target_logits)
+        batch, squared = (source_features, source_labels, target_features, target_logits), self._regresses
+        check_shapes(*batch, squared)
         _require_fixed(self.penalty, self.mass)
-        labels = source_labels.long()
-        if self._settings.check:
-            labels = _checked_labels(source_features, labels, target_features, target_logits)
+        labels, outputs = (real_labels if squared else class_labels)(*batch, self._settings.check)
         with full_precision(source_features):
-            cost = self._cost(source_features, labels, target_features, target_logits)
+            cost = self._cost(source_features, labels, target_features, outputs)
             call = make_call(
                 cost.detach(), None, None, self.tau, self.eta, self._settings, self.penalty, self.mass
             )
@@ -166,22 +178,29 @@ class DomainAdaptationLoss(Penalised):
             loss = loss + solution.value.where(~solution.value.isfinite(), 0)
         return (loss, solution) if return_solution else loss
 
-    def _cost(self, source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
-        wide = torch.float64 in (source.dtype, target.dtype, logits.dtype)
+    @property
+    def _regresses(self) -> bool:
+        return self.label_cost == "squared"
+
+    def _cost(self, source: Tensor, labels: Tensor, target: Tensor, outputs: Tensor) -> Tensor:
+        wide = torch.float64 in (source.dtype, target.dtype, outputs.dtype)
         dtype = torch.float64 if wide else torch.float32
         cost = self.feature_weight * _squared_distances(source.to(dtype), target.to(dtype))
         if self.label_weight == 0:
             return cost
-        return cost - self.label_weight * logits.to(dtype).log_softmax(1).T.index_select(0, labels)
+        if self._regresses:
+            return cost + (self.label_weight * _squared_errors(labels, outputs)).to(dtype)
+        return cost - self.label_weight * outputs.to(dtype).log_softmax(1).T.index_select(0, labels)
 
     def _terms_repr(self) -> str:
         terms = {"tau": self.tau, "penalty": self.penalty, "mass": self.mass}
         return ", ".join(f"{name}={brief(value)}" for name, value in terms.items() if value is not None)
 
     def extra_repr(self) -> str:
+        label_cost = f"label_cost={self.label_cost!r}, " if self._regresses else ""
         return (
             f"{self._terms_repr()}, feature_weight={self.feature_weight}, label_weight={self.label_weight}, "
-            f"eta={self.eta}, method={self._settings.method!r}"
+            f"{label_cost}eta={self.eta}, method={self._settings.method!r}"
         )
 
 
@@ -193,48 +212,11 @@ def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
     return (x.square().sum(1, keepdim=True) + y.square().sum(1)).sub(matmul(x, y.T), alpha=2).clamp(min=0)
 
 
-def _check_shapes(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> None:
-    for name, tensor, dimensions in (
-        ("source_features", source, 2),
-        ("source_labels", labels, 1),
-        ("target_features", target, 2),
-        ("target_logits", logits, 2),
-    ):
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
-        if tensor.ndim != dimensions or tensor.numel() == 0:
-            raise ValueError(f"{name} must be {dimensions}-D and not empty, got shape {tuple(tensor.shape)}")
-        if tensor.device != source.device:
-            raise ValueError(f"{name} is on {tensor.device}, but source_features is on {source.device}")
-    if labels.is_floating_point():
-        raise TypeError(f"source_labels must be integer class indices, got {labels.dtype}")
-    if labels.shape[0] != source.shape[0]:
-        raise ValueError(
-            f"source_labels has {len(labels)} entries, but source_features has {len(source)} rows"
-        )
-    if logits.shape[0] != target.shape[0]:
-        raise ValueError(f"target_logits has {len(logits)} rows, but target_features has {len(target)}")
-    if target.shape[1] != source.shape[1]:
-        raise ValueError(
-            f"target_features has width {target.shape[1]}, but source_features {source.shape[1]}"
-        )
-
-
-@operator(
-    "checked_labels(Tensor source, Tensor labels, Tensor target, Tensor logits)",
-    1,
-    lambda source, labels, *_: labels.new_empty(labels.shape),
-)
-def _checked_labels(source: Tensor, labels: Tensor, target: Tensor, logits: Tensor) -> Tensor:
-    """Raises at a bad value. As an operator, it does so in compiled code and under `vmap` too."""
-    classes = logits.shape[-1]
-    valid = {
-        "source_features must be finite": source.isfinite().all(-1),
-        f"source_labels must lie in [0, {classes})": (labels >= 0) & (labels < classes),
-        "target_features must be finite": target.isfinite().all(-1),
-        "target_logits must have a finite maximum and no NaN": logits.amax(-1).isfinite(),
-    }
-    if not torch.cat(list(valid.values()), -1).all():  # one host read when all is well
-        rule, rows = next((rule, rows) for rule, rows in valid.items() if not rows.all())
-        raise ValueError(f"{rule}, which fails at row {int(rows.logical_not().nonzero()[0, -1])}")
-    return labels.clone(memory_format=torch.contiguous_format)
+def _squared_errors(labels: Tensor, predictions: Tensor) -> Tensor:
+    """From differences. Prices spread so much wider than their errors that centring would not save those."""
+    dtype = torch.promote_types(working_dtype(labels), working_dtype(predictions))
+    # An unchecked infinity must give NaN, as it does in a feature, and not pass for a forbidden pair.
+    y, p = (own.to(dtype) + 0 * own.detach() for own in (labels, predictions))
+    if y.is_mps:  # The backward pass of `cost_block` needs float64.
+        return (y.unsqueeze(1) - p).square().sum(2)
+    return cost_block(y, p, "sqeuclidean")
