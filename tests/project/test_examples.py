@@ -9,7 +9,15 @@ import pytest
 import torch
 from PIL import Image
 
-from examples import colour_transfer, demo, gradient_flow, office_caltech, penalties, single_cell
+from examples import (
+    colour_transfer,
+    demo,
+    flow_matching,
+    gradient_flow,
+    office_caltech,
+    penalties,
+    single_cell,
+)
 from examples.digits import __main__ as digits
 from examples.digits import tasks, training, untuned
 
@@ -105,6 +113,14 @@ def test_only_the_balanced_flow_chases_outliers():
     assert scores["balanced OT"][0] == pytest.approx(0.2, abs=0.03)
     assert scores["unbalanced OT"] == (0, 1)
     assert_drawn("gradient_flow")
+
+
+def test_planned_pairs_straighten_the_learned_flow_and_unbalanced_ones_drop_its_outliers():
+    independent, balanced, unbalanced = flow_matching.main(["--quick"]).values()
+    assert unbalanced.on_outliers < 0.01 < balanced.on_outliers
+    assert unbalanced.distance < 0.8 * balanced.distance
+    assert max(balanced.hasty_error, unbalanced.hasty_error) < 0.5 * independent.hasty_error
+    assert_drawn("flow_matching")
 
 
 def test_the_penalties_let_outliers_go_as_their_page_says():
