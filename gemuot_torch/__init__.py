@@ -4,6 +4,7 @@ import sys
 
 from gemuot_torch import penalties
 from gemuot_torch.api import gem_ot, gem_ruot, gem_uot, sinkhorn, solve
+from gemuot_torch.api.gromov import gromov_wasserstein
 from gemuot_torch.api.precompile import precompile
 from gemuot_torch.core import settings, status
 from gemuot_torch.core.status import ConvergenceWarning, Status
@@ -12,10 +13,12 @@ from gemuot_torch.nn.adaptation import DomainAdaptationLoss
 from gemuot_torch.nn.loss import UOTLoss, uot_loss
 from gemuot_torch.nn.sampler import StratifiedBatchSampler
 from gemuot_torch.solution import Solution
+from gemuot_torch.solution.alignment import Alignment
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
 
 __all__ = [
+    "Alignment",
     "ConvergenceWarning",
     "DomainAdaptationLoss",
     "PointCloud",
@@ -26,6 +29,7 @@ __all__ = [
     "gem_ot",
     "gem_ruot",
     "gem_uot",
+    "gromov_wasserstein",
     "penalties",
     "precompile",
     "sinkhorn",

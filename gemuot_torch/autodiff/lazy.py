@@ -10,6 +10,7 @@ from gemuot_torch.autodiff.support import Support, find_support
 from gemuot_torch.autodiff.weightless import guarded
 from gemuot_torch.core.operators import composite
 from gemuot_torch.core.private import under_torch_func, versions
+from gemuot_torch.core.refusal import refusal
 from gemuot_torch.core.tracing import (
     differentiating,
     full_precision,
@@ -96,22 +97,9 @@ def _in_graph(call: Call, result: Result) -> Fields:
     return Fields._make([SparsePlan(rows, cols, mass, used, *call.cost.shape), *others, multiplier, spent])
 
 
-class _Refusal(torch.autograd.Function):
-    """A zero that depends on some tensors, and raises instead of giving their gradient."""
-
-    @staticmethod
-    def forward(ctx: Any, reason: str, *tensors: Any) -> Tensor:
-        ctx.reason = reason
-        return tensors[0].new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> None:
-        raise RuntimeError(ctx.reason)
-
-
 def _refused(call: Call, result: Result, kept: EntropicPlan | None, reason: str) -> Fields:
     """The outputs of the solve, whose gradients raise an error that gives the reason."""
-    zero = _Refusal.apply(reason, *call.tensors())
+    zero = refusal(reason, *call.tensors())
     result = Result._make(field + zero if field.is_floating_point() else field for field in result)
     return result.fields(kept and kept._replace(f=kept.f + zero))
 

@@ -159,3 +159,9 @@ def as_coo(entries: Entries) -> Tensor:
     shape = (*values.shape[:-1], *size)
     listed = torch.sparse_coo_tensor(index, values[used], shape, device=values.device, check_invariants=False)
     return listed.coalesce()
+
+
+def as_dense(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A value that `is_sparse`, with 0 where it stores nothing."""
+    places, values, shape = stored_entries(name, value, device)
+    return values.new_zeros(shape).index_put(tuple(places), values, accumulate=True)

@@ -8,16 +8,12 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.settings import METHODS
-from gemuot_torch.core.sparse import is_sparse
-from gemuot_torch.core.status import Status, has_failed
-from gemuot_torch.core.tensors import as_real_tensor, broadcasts_to
-from gemuot_torch.core.tracing import entry, keeping_gradients, traced, untraced
-from gemuot_torch.core.transfer import HOST, moved
+from gemuot_torch.core.tracing import entry, keeping_gradients, traced
 from gemuot_torch.solution import state
 from gemuot_torch.solution.entropic_plan import EntropicPlan
-from gemuot_torch.solution.features import as_features
-from gemuot_torch.solution.pairing import UNMATCHED
+from gemuot_torch.solution.members import PlanMembers, summary
 from gemuot_torch.solution.result import SETTLED, Fields, Result
+from gemuot_torch.solution.sparse_plan import SparsePlan
 
 
 class Outputs(Protocol):
@@ -31,7 +27,7 @@ class Outputs(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(PlanMembers):
     """A plan, its value and potentials, and a proof of its accuracy.
 
     Every tensor has the batch shape, dtype and device of the input. `value`, `transport_cost`, the plan in
@@ -56,6 +52,12 @@ class Solution:
         outputs = self._tracked()
         return self._result.fields(self._entropic) if outputs is None else outputs.fields()
 
+    def _plan(self, tracked: bool = True) -> SparsePlan | EntropicPlan:
+        return (self._fields() if tracked else self._result.fields(self._entropic)).plan
+
+    def _points(self) -> tuple[Tensor, Tensor]:
+        return self._result.u, self._result.v
+
     @property
     @entry
     def transport_cost(self) -> Tensor:
@@ -74,16 +76,6 @@ class Solution:
         if tracked not in self._dense:
             self._dense[tracked] = self._fields().plan.dense()
         return self._dense[tracked]
-
-    @property
-    def sparse_plan(self) -> Tensor:
-        """X as a coalesced sparse COO tensor, built without the dense one. Sinkhorn needs a sparse cost."""
-        plan = self._fields().plan
-        try:
-            return plan.sparse()
-        except NotImplementedError as error:
-            lack = f"this PyTorch has no sparse tensors on {self.value.device.type}"
-            raise NotImplementedError(f"{lack}: use plan, apply or barycentric_map") from error
 
     @property
     def marginal_a(self) -> Tensor:
@@ -128,10 +120,6 @@ class Solution:
         return self._result.status
 
     @property
-    def converged(self) -> Tensor:
-        return self._result.status == int(Status.CONVERGED)
-
-    @property
     def iterations(self) -> Tensor:
         """The steps that each item took: pivots and sweeps, for the simplex."""
         return self._result.iterations
@@ -141,59 +129,6 @@ class Solution:
         """The solver that ran."""
         ran = self._result.method
         return METHODS[int(ran.max()) % SETTLED] if self._method == "auto" and ran.numel() else self._method
-
-    def _multiply(self, method: str, name: str, value: Any, points: Tensor) -> tuple[Any, bool]:
-        """What this method of the plan makes of the features, and whether they came as a vector."""
-        product = _untraced_product if is_sparse(value) else _product  # The compiler takes no sparse tensor.
-        return product(self, method, name, value, points)
-
-    @entry
-    def apply(self, f: Tensor) -> Tensor:
-        """`plan @ f` without the dense plan, for `f` of shape (..., m, k) or (m,).
-
-        `f` may be sparse, from PyTorch or SciPy, here and in the next two methods. The result is dense.
-        """
-        product, vector = self._multiply("apply", "f", f, self._result.v)
-        return product.squeeze(-1) if vector else product
-
-    @entry
-    def apply_transpose(self, f: Tensor) -> Tensor:
-        """`plan.mT @ f` without the dense plan, for `f` of shape (..., n, k) or (n,)."""
-        product, vector = self._multiply("apply_transpose", "f", f, self._result.u)
-        return product.squeeze(-1) if vector else product
-
-    @entry
-    def barycentric_map(self, y: Tensor, fill: float | Tensor = 0.0) -> Tensor:
-        """X y / X1: the mean of the targets `y`, (..., m, k) or (m,), that each source sends its mass to.
-
-        A source that moves no mass gets `fill`. Pass the source points to leave such points in place.
-        """
-        (means, moved), vector = self._multiply("averages", "y", y, self._result.v)
-        means, moved = (means.squeeze(-1), moved) if vector else (means, moved.unsqueeze(-1))
-        if isinstance(fill, float | int):
-            return means.where(moved, fill)
-        spare = as_real_tensor("fill", fill, means.device).to(means.dtype)
-        if not broadcasts_to(spare.shape, means.shape):
-            raise ValueError(f"fill must broadcast to {tuple(means.shape)}, got {tuple(spare.shape)}")
-        return means.where(moved, spare)
-
-    @entry
-    def matches(self) -> Tensor:
-        """Each source's heaviest target, (..., n) in int64, or −1 if it moves nothing or its item failed.
-
-        Of equally heavy targets, it gives the one with the lowest index.
-        """
-        found = self._result.fields(self._entropic).plan.matches()
-        return found.masked_fill(has_failed(self.status).unsqueeze(-1), UNMATCHED)
-
-    @entry
-    def sample(self, count: int, *, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """`count` independent pairs for each item, drawn in proportion to the plan.
-
-        Returns their sources and their targets, each (..., count) in int64. `generator` may be on any device.
-        An item that moves nothing, or that failed, raises `ValueError`.
-        """
-        return self._result.fields(self._entropic).plan.sample(count, generator, self.status)
 
     def detach(self) -> "Solution":
         """The same solution without gradients, and without the inputs that they keep alive."""
@@ -219,34 +154,9 @@ class Solution:
 
     def __repr__(self) -> str:
         result = self._result
-        if not result.value.is_cpu:  # One wait, and no operation that a device may lack.
-            names = "status", *(name for name, _ in _SHOWN)
-            copies = moved([getattr(result, name) for name in names], HOST)
-            result = result._replace(**dict(zip(names, copies, strict=True)))
         shape = (*result.u.shape, result.v.shape[-1])
-        parts = [f"method={self.method!r}", f"shape={shape}"]
-        if result.value.numel():
-            parts += [f"{name}={_span(getattr(result, name), form)}" for name, form in _SHOWN]
-            codes, counts = (part.tolist() for part in result.status.unique(return_counts=True))
-            ends = [
-                f"{count} " * (result.status.ndim > 0) + Status(code).name
-                for code, count in zip(codes, counts, strict=True)
-            ]
-            parts.append(f"status={' + '.join(ends)}")
-        return f"Solution({', '.join(parts)})"
+        numbers = {name: (getattr(result, name), form) for name, form in _SHOWN}
+        return f"Solution(method={self.method!r}, {summary(shape, numbers, result.status)})"
 
 
-def _product(solution: Solution, method: str, name: str, value: Any, points: Tensor) -> tuple[Any, bool]:
-    features, vector = as_features(name, value, points)
-    return getattr(solution._fields().plan, method)(features), vector
-
-
-_untraced_product = untraced(_product)
 _SHOWN = (("value", ".6g"), ("gap", ".2g"), ("iterations", "d"))
-
-
-def _span(values: Tensor, form: str) -> str:
-    """The least and the greatest entry that is not NaN, or one number if they read the same."""
-    known = values[~values.isnan()]
-    least, most = (format(end.item(), form) for end in known.aminmax()) if len(known) else ("nan", "nan")
-    return least if least == most else f"{least} to {most}"

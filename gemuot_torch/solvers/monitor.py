@@ -27,6 +27,12 @@ class Monitor:
             self.bar.set_postfix_str(f"gap {gap:.2e}, {remaining} running", refresh=False)
             self.bar.update(max(iterations - self.bar.n, 0))
 
+    def tick(self, stage: str) -> None:
+        """Count one step of a search that has no gap to show."""
+        if self.visible:
+            self.bar.set_postfix_str(stage, refresh=False)
+            self.bar.update()
+
     def close(self) -> None:
         if self.visible:
             self.bar.close()

@@ -21,6 +21,8 @@ FORMS: dict[str, type[CostSource]] = {
 
 def as_source(cost: Any) -> CostSource:
     """Convert the `cost` argument of a solver, and check all that can be checked without its values."""
+    if isinstance(cost, CostSource):
+        return cost
     if not isinstance(cost, PointCloud):
         return sparse_source(cost) if holds_sparse(cost) else MatrixSource.of(cost)
     if callable(cost.metric):

@@ -1,0 +1,89 @@
+"""Many starts are annealed, and the lowest few are kept for the exact rounds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gemuot_torch.solvers.gromov.anneal import Rough, Soft, anneal, rough_field, roughened
+from gemuot_torch.solvers.gromov.coarse import coarsened
+from gemuot_torch.solvers.gromov.spaces import Spaces
+from gemuot_torch.solvers.monitor import Monitor
+
+# These constants trade time against the energy. Each is about the best measured over many kinds of problem.
+
+# Up to this many points a side, every start is annealed at full size, and so many go on to exact rounds.
+SMALL, FINALISTS = 64, 4
+# Above it, they are annealed between so many groups a side, and one in PROMOTED goes on to the points.
+GROUPS, PROMOTED = 48, 16
+# The blurs, as shares of `Rough.blur`: for a small or a coarse problem, and for a large one.
+BLURS, LARGE_BLURS = np.geomspace(0.4, 0.01, 12).tolist(), np.geomspace(0.3, 0.004, 22).tolist()
+# A large problem's starts are compared after this many rounds, and only the best goes on.
+HEAT = 10
+# A random start matches up to this many pairs of points.
+MOST_ANCHORS = 4
+# Scores within this share of each other are taken to come from the same minimum.
+SAME = 1e-3
+# Starts are annealed together while their fields have at most this many entries an item.
+TOGETHER = 1 << 17
+
+
+def _random_fields(rough: Rough, count: int) -> Iterator[Tensor]:
+    """Those of plans on a few random pairs; but first 0, from which the plan is the product of the weights.
+
+    The generator is private and fixed, so that a call gives the same answer each time.
+    """
+    spaces, generator = rough.spaces, torch.Generator().manual_seed(0)
+    (n, m), items = spaces.shape, len(spaces.mass)
+    levels = torch.rand(count, 2, MOST_ANCHORS, generator=generator, dtype=torch.float64).transpose(0, 1)
+    sums = (side.cumsum(-1).squeeze(1) for side in spaces.sides(spaces.weights))
+    rows, cols = (
+        torch.searchsorted(own, level.flatten() * own[:, -1:]).view(items, count, -1)
+        for own, level in zip(sums, levels, strict=True)
+    )
+    anchors = torch.arange(count).remainder(MOST_ANCHORS).add(1).unsqueeze(-1)
+    mass = (torch.arange(MOST_ANCHORS) < anchors).float() / anchors
+    mass[0] = 0
+    step = max(1, TOGETHER // (n * m))
+    for places, own in zip((rows * m + cols).split(step, 1), mass.split(step), strict=True):
+        plan = own.new_zeros((items, len(own), n * m)).scatter_add_(-1, places, own.expand(places.shape))
+        yield rough_field(rough, plan.unflatten(-1, (n, m)))[0]
+
+
+def _lowest(rough: Rough, soft: Soft, count: int) -> Soft:
+    """The `count` best of each item's starts. Repeats of a minimum come last."""
+    scores, order = soft.score(rough).sort(dim=1, stable=True)
+    repeats = scores.diff(dim=1, prepend=scores[:, :1] - torch.inf) <= SAME * scores.abs()
+    order = order.gather(1, repeats.to(torch.uint8).argsort(dim=1, stable=True))[:, :count]
+    return Soft._make(own[torch.arange(len(order))[:, None], order] for own in soft)
+
+
+def _race(rough: Rough, fields: Iterator[Tensor], blurs: list[float], count: int, monitor: Monitor) -> Soft:
+    """Anneal the fields in turn, while there is time, and hold only the `count` best so far."""
+    best = _lowest(rough, anneal(rough, Soft.of(next(fields)), blurs, monitor), count)
+    while not monitor.expired() and (field := next(fields, None)) is not None:
+        best = _lowest(rough, best.joined(anneal(rough, Soft.of(field), blurs, monitor)), count)
+    return best
+
+
+def _promoted_fields(rough: Rough, count: int, monitor: Monitor) -> Iterator[Tensor]:
+    """0, and the best fields between groups of points."""
+    n, m = rough.spaces.shape
+    yield rough.blur.new_zeros((len(rough.blur), 1, n, m))
+    if count > 1:
+        coarse, promoted = coarsened(rough, GROUPS), -(-count // PROMOTED)
+        best = _race(coarse.rough, _random_fields(coarse.rough, count), BLURS, promoted, monitor)
+        yield from map(coarse.refined, best.field.split(max(1, TOGETHER // (n * m)), 1))
+
+
+def finalists(spaces: Spaces, count: int, monitor: Monitor) -> Soft:
+    """The best of `count` starts for each item, (B, S, ...), with their fields in the user's units."""
+    rough = roughened(spaces)
+    if max(spaces.shape) <= SMALL:
+        best = _race(rough, _random_fields(rough, count), BLURS, FINALISTS, monitor)
+    else:
+        best = _race(rough, _promoted_fields(rough, count, monitor), LARGE_BLURS[:HEAT], 1, monitor)
+        best = anneal(rough, best, LARGE_BLURS[HEAT:], monitor)
+    field, square = best.field.to(spaces.left.dtype), rough.spaces.unit.square()[..., None, None]
+    return best._replace(field=field.mul_(square.to(field.dtype)))
