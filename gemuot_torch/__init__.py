@@ -12,6 +12,7 @@ from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.adaptation import DomainAdaptationLoss
 from gemuot_torch.nn.loss import UOTLoss, uot_loss
 from gemuot_torch.nn.sampler import StratifiedBatchSampler
+from gemuot_torch.nn.transport_map import TransportMap
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.alignment import Alignment
 
@@ -25,6 +26,7 @@ __all__ = [
     "Solution",
     "Status",
     "StratifiedBatchSampler",
+    "TransportMap",
     "UOTLoss",
     "gem_ot",
     "gem_ruot",

@@ -14,9 +14,9 @@ from gemuot_torch.core.tracing import entry, may_remember
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.direct import value_directly
-from gemuot_torch.nn.penalised import Penalised, brief
+from gemuot_torch.nn.penalised import Penalised
 from gemuot_torch.problem.call import Call, Tau, make_call
-from gemuot_torch.problem.penalties.public import Penalties, Scalars, chosen, sides_of
+from gemuot_torch.problem.penalties.public import Penalties, Scalars, chosen
 from gemuot_torch.solution import Solution
 
 REDUCTIONS = ("mean", "sum", "none")
@@ -219,10 +219,7 @@ class UOTLoss(Penalised):
     ) -> None:
         chosen(tau, penalty, mass)
         super().__init__(penalty, mass)
-        self.per_side = isinstance(tau, tuple)
-        numbers = dict(zip(("tau_a", "tau_b"), sides_of(tau), strict=True)) if self.per_side else {"tau": tau}
-        for name, number in numbers.items():
-            self._hold_checked(name, number, optional=tau is None, positive=True, infinite=True)
+        self._hold_tau(tau)
         self._hold_checked("eta", eta)
         self.metric, self.reduction, self.method, self.debias = metric, reduction, method, debias
         self.reg, self.reference, self.rtol, self.atol = reg, reference, rtol, atol
@@ -235,7 +232,7 @@ class UOTLoss(Penalised):
         _check_eta(eta, method)
 
     def _terms(self) -> Any:
-        return (self.tau_a, self.tau_b) if self.per_side else self.tau, self.penalty, self.mass
+        return self._tau(), self.penalty, self.mass
 
     def _settings(self, terms: Terms) -> Settings:
         options = {name: getattr(self, name, _DEFAULTS[name]) for name in _OPTIONS}  # Old pickles lack some.
@@ -288,15 +285,8 @@ class UOTLoss(Penalised):
         return {**super().__getstate__(), "_previous": None}
 
     def extra_repr(self) -> str:
-        taus = ["tau_a", "tau_b"] if self.per_side else [] if self.tau is None else ["tau"]
-        changed = [name for name, own in _DEFAULTS.items() if _differs(getattr(self, name, own), own)]
-        shown = [name for name in (*taus, *changed) if name not in self._modules]
-        return ", ".join(f"{name}={brief(getattr(self, name))}" for name in shown)
+        return ", ".join(self._changed(_DEFAULTS))
 
 
 _DEFAULTS = UOTLoss.__init__.__kwdefaults__ or {}
 _OPTIONS = tuple(name for name in OPTIONS if name in _DEFAULTS)
-
-
-def _differs(value: Any, default: Any) -> bool:
-    return isinstance(value, Tensor) or value != default

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from gemuot_torch.core.settings import require_range
 from gemuot_torch.core.tensors import as_real_tensor
-from gemuot_torch.problem.penalties.public import Choice, Penalties, penalty_sides
+from gemuot_torch.problem.penalties.public import Choice, Penalties, penalty_sides, sides_of
 
 # Of the state_dict, whose keys docs/training.md lists. The second adds those of `penalty` and `mass`.
 TAU_VERSION, PENALTY_VERSION = 1, 2
@@ -23,6 +23,10 @@ def brief(value: Any) -> str:
     if not isinstance(value, Tensor):
         return repr(value)
     return f"{value.item():g}" if value.numel() == 1 and not value.is_meta else f"tensor{tuple(value.shape)}"
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return isinstance(value, Tensor) or value != default
 
 
 def _as_held(name: str, value: Any) -> Any:
@@ -63,6 +67,22 @@ class Penalised(nn.Module):
         if isinstance(value, float | int):
             require_range(name, value, **bounds)
         self._hold(name, value)
+
+    def _hold_tau(self, tau: Any) -> None:
+        self.per_side = isinstance(tau, tuple)
+        numbers = dict(zip(("tau_a", "tau_b"), sides_of(tau), strict=True)) if self.per_side else {"tau": tau}
+        for name, number in numbers.items():
+            self._hold_checked(name, number, optional=tau is None, positive=True, infinite=True)
+
+    def _tau(self) -> Any:
+        return (self.tau_a, self.tau_b) if self.per_side else self.tau
+
+    def _changed(self, defaults: dict[str, Any]) -> list[str]:
+        """For `repr`: the τ of `_hold_tau`, and the options that differ from their defaults."""
+        taus = ["tau_a", "tau_b"] if self.per_side else [] if self.tau is None else ["tau"]
+        changed = [name for name, own in defaults.items() if _differs(getattr(self, name, own), own)]
+        shown = [name for name in (*taus, *changed) if name not in self._modules]
+        return [f"{name}={brief(getattr(self, name))}" for name in shown]
 
     @property
     def penalty(self) -> Penalties | None:

@@ -149,13 +149,7 @@ class PointSource(CostSource):
                 else (x, y, self.metric)
             )
             return load("costs.sources.points_cpu").pair_costs(*points, rows, cols, used)
-        p, q = take(x, rows, used), take(y, cols, used)
-        if self.metric == "cosine":
-            lone_zero = (p == 0).all(-1) != (q == 0).all(-1)
-            return (0.5 * (slopes.direction(p) - slopes.direction(q)).square().sum(-1)).where(~lone_zero, 1)
-        if self.metric == "euclidean":
-            return slopes.lengths(p - q)
-        return (p - q).abs().sum(-1) if self.metric == "l1" else (p - q).square().sum(-1)
+        return slopes.paired(take(x, rows, used), take(y, cols, used), self.metric)
 
     def _can_fuse(self, entries: Tensor) -> bool:
         """Whether a kernel may serve a list of this shape, (..., K)."""

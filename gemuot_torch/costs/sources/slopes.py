@@ -24,6 +24,16 @@ def direction(points: Tensor) -> Tensor:
     return normalize(points.where(some, 1), dim=-1, eps=torch.finfo(points.dtype).tiny).where(some, 0)
 
 
+def paired(p: Tensor, q: Tensor, metric: str) -> Tensor:
+    """The cost between each point of `p` and its own point of `q`, both (..., d), for a named metric."""
+    if metric == "cosine":
+        lone_zero = (p == 0).all(-1) != (q == 0).all(-1)
+        return (0.5 * (direction(p) - direction(q)).square().sum(-1)).where(~lone_zero, 1)
+    if metric == "euclidean":
+        return lengths(p - q)
+    return (p - q).abs().sum(-1) if metric == "l1" else (p - q).square().sum(-1)
+
+
 def pull_direction(points: Tensor, gradient: Tensor) -> Tensor:
     """The gradient in `points` of a function whose gradient in `direction(points)` is given."""
     unit, length = direction(points), lengths(points).unsqueeze(-1)

@@ -14,7 +14,7 @@ from gemuot_torch.problem.penalties.base import Priced
 OMEGA_STEPS, OMEGA_FLOOR = 3, -700.0
 
 
-def _omega(t: Tensor) -> Tensor:
+def omega(t: Tensor) -> Tensor:
     """Wright's omega in float64: the z at which z + log z = t."""
     t = t.clamp(min=OMEGA_FLOOR)
     z = softplus(t)
@@ -69,7 +69,7 @@ class L2(Priced):
         """z is τ/reg times the marginal. Of the two ways from z to x, one cancels where τ w is large."""
         top, uv = self._finite() * w, uv.double()
         stiffness = top / reg
-        z = _omega(stiffness.log() + (top - uv) / reg)
+        z = omega(stiffness.log() + (top - uv) / reg)
         x = torch.where((z > 1) & (stiffness > 1), uv + reg * (z / stiffness).log(), top - reg * z)
         return uv.where(self.exact, x)
 

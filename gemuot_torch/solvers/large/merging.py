@@ -16,7 +16,8 @@ from gemuot_torch.solvers.large.groups import Restriction, group_sides
 from gemuot_torch.solvers.outcome import Outcome
 
 
-def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def equal_points(points: np.ndarray, _: object = None) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's group of equal points, and the first point of each group."""
     # Points whose bits have different sums differ, which for wide points is far quicker to see.
     if len(np.unique(points.view(f"i{points.itemsize}").sum(1))) == len(points):
         return np.arange(len(points)), np.arange(len(points))
@@ -29,7 +30,7 @@ def _equal_points(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.nda
 def solve_merged(method: Method, settings: Settings, problem: Problem, init: Candidate | None) -> Outcome:
     """`solve_large`, through a smaller problem if it has duplicates. Certified on `problem`."""
     mergeable = problem.side_penalty.proportional and not problem.regularised
-    sides = group_sides(problem, _equal_points) if mergeable else None
+    sides = group_sides(problem, equal_points) if mergeable else None
     groups = sides and Restriction(problem, sides)
     if not groups or not groups.merges or groups.weights.isinf().any():
         return solve_large(method, settings, problem, init)
