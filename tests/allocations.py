@@ -18,7 +18,8 @@ class Allocations(TorchDispatchMode):
         result = op(*args, **(kwargs or {}))
         # Arguments count too, since a kernel's NumPy array becomes a tensor without an operation.
         for leaf in tree_leaves((args, result)):
-            if isinstance(leaf, Tensor) and id(storage := leaf.untyped_storage()) not in self.sizes:
+            dense = isinstance(leaf, Tensor) and not leaf.is_sparse  # A sparse one is made of dense ones.
+            if dense and id(storage := leaf.untyped_storage()) not in self.sizes:
                 self.sizes[id(storage)] = storage.nbytes()
                 weakref.finalize(storage, self.sizes.pop, id(storage))
                 self.peak = max(self.peak, sum(list(self.sizes.values())))

@@ -15,7 +15,7 @@ from gemuot_torch.problem.gromov import make_gromov_call
 from gemuot_torch.solution import Solution
 from gemuot_torch.solution.alignment import Alignment
 
-STARTS = 16
+STARTS = 32
 
 
 def _start_count(starts: Any, given: bool) -> int:
@@ -58,7 +58,7 @@ def gromov_wasserstein(
         tau: as in `solve`, in the units of the structures' squares. `inf` makes a marginal exact.
         cost: (..., n, m) or a `PointCloud`, as in `solve`, for the fused problem.
         init: an earlier result, or a plan (..., n, m), to start from.
-        starts: how many starts to try besides `init`: by default 16, or none if there is an `init`.
+        starts: how many starts to try besides `init`: by default 32, or none if there is an `init`.
         rtol: stop when a round can gain no more than this share of the objective. By default that is 1e-4,
             and rounds then go on for as long as they are cheap.
         max_iter, time_limit: stop after so many exact rounds of each start, or seconds, with a

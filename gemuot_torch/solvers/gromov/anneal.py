@@ -27,6 +27,8 @@ COST_SHARE = 4.0
 DEAREST = 1e4
 # The least first blur, for structures that are all but constant.
 LEAST_BLUR = 1e-6
+# The most that a miss of the marginals is priced at, in first blurs.
+MISS_PRICE = 4.0
 # A marginal within this share of its weight is taken to equal it.
 ROUGH_ROUNDING = 1e-5
 
@@ -63,7 +65,7 @@ class Soft(NamedTuple):
     def of(field: Tensor) -> "Soft":
         nothing = field.new_zeros(field.shape[:2], dtype=torch.float64)
         v, logs = torch.zeros_like(field[:, :, :1]), nothing[..., None].repeat(1, 1, 2)
-        return Soft(field, v, nothing + torch.inf, nothing, logs)  # It scores last until it is annealed.
+        return Soft(field, v, nothing + torch.nan, nothing, logs)  # It scores last until it is annealed.
 
     @property
     def terms(self) -> Terms:
@@ -128,11 +130,11 @@ def _blurred(rough: Rough, field: Tensor, v: Tensor, share: float) -> Blurred:
         sums = y @ kernel.mT
         logs = sums.log()
         asked = base_a.addcmul(give_a, logs).softmax(-1)
-        x = asked / sums
+        x = (asked / sums).clamp_(min=LEAST_SCALING)
         sums = (x @ kernel).clamp_(min=LEAST_SCALING**3)
         y = base_b.addcmul(give_b, sums.log()).softmax(-1).div_(sums).clamp_(LEAST_SCALING, 1 / LEAST_SCALING)
     u, v = (give_a - 1) * blur * (logs + rows.mT), v.addcmul(blur, y.log())
-    plan = kernel.mul_(x.mT.clamp(min=LEAST_SCALING)).mul_(y).clamp_(min=LEAST_SCALING**2)
+    plan = kernel.mul_(x.mT).mul_(y).clamp_(min=LEAST_SCALING**2)
     return Blurred(plan, u, v - (v + blur * log_b).amax(-1, keepdim=True), asked)
 
 
@@ -147,13 +149,15 @@ def rough_field(rough: Rough, plan: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _terms(rough: Rough, last: Blurred, field: Tensor, marginals: Tensor) -> Terms:
-    """Those of a plan with the marginals that were asked for, to first order.
+    """Those of a plan with the marginals that were asked for, and a price for missing them.
 
-    A large τ would magnify the plan's own miss until it decided which start looks best.
+    At the price τ they would be the plan's own. But a large τ would then decide which start looks best.
     """
     spaces, square = rough.spaces, rough.spaces.unit.square()
     p, q = spaces.sides(marginals.unsqueeze(-2))
-    quadratic = square * (_inner(field, last.plan) + 2 * _inner(last.u, last.asked - p))
+    price = rough.tau[..., 0, 0].minimum(MISS_PRICE * rough.blur)
+    miss = _inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
+    quadratic = square * (_inner(field, last.plan) + 2 * (_inner(last.u, last.asked - p) + price * miss))
     linear = torch.zeros_like(quadratic)
     if rough.cost is not None:
         linear = rough.least + 2 * spaces.mass * square * _inner(rough.cost, last.plan)

@@ -90,7 +90,7 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
     assert left is not None and right is not None
     zeros, whole = problem.goals.new_zeros, problem.goals.new_zeros(count, dtype=torch.int64)
     terms = Terms(zeros(count), zeros(count), zeros(count, 2))
-    ends = End(Pairs.empty(problem.goals), terms, zeros(count, n + m), zeros(count), whole, whole.clone())
+    ends = End(Pairs.empty(problem.goals), terms, zeros(count, n + m), whole, whole.clone())
     tau, mass = problem.side_penalty.scale, reference_mass(problem)
     for items, *sizes in _groups(problem, found.symmetric):
         (rows, a), (cols, b) = map(_points, problem.goals[items].split([n, m], 1), sizes)

@@ -1,5 +1,6 @@
 """The exact rounds: each solves the transport problem whose cost is the objective's slope at the plan."""
 
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,8 @@ from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gromov.energy import Terms, entropies, penalties, scaled
-from gemuot_torch.solvers.gromov.spaces import Field, Spaces, field_of
+from gemuot_torch.solvers.gromov.hull import Hull, improved
+from gemuot_torch.solvers.gromov.spaces import Field, Spaces, entries_at, field_of
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
 
@@ -34,13 +36,14 @@ class Iterate(NamedTuple):
     plan: Pairs  # Empty where the start is not a plan that may be returned.
     field: Field
     terms: Terms
+    hull: Hull | None = None  # The plans that it mixes, if there are several.
 
     def select(self, runs: Tensor) -> "Iterate":
         field, terms = (
             Field._make(own[runs] for own in self.field),
             Terms._make(own[runs] for own in self.terms),
         )
-        return Iterate(self.plan.select(runs), field, terms)
+        return Iterate(self.plan.select(runs), field, terms, self.hull and self.hull.select(runs))
 
 
 class End(NamedTuple):
@@ -49,7 +52,6 @@ class End(NamedTuple):
     plan: Pairs
     terms: Terms
     uv: Tensor  # The last round's potentials, for the cost G + cost/2m.
-    slack: Tensor  # The share of the objective that the last round could still gain, to first order.
     status: Tensor
     iterations: Tensor
 
@@ -64,11 +66,8 @@ class End(NamedTuple):
 
 
 def pairing(matrix: Tensor | None, plan: Pairs) -> Tensor:
-    """<matrix, plan> in float64, where padding may meet a forbidden pair."""
-    if matrix is None:
-        return plan.values.new_zeros(len(plan.values))
-    entries = matrix.flatten(1).gather(1, plan.cols.add(plan.rows, alpha=matrix.shape[-1]))
-    return (plan.values * entries).nan_to_num_(0).sum(1)
+    """<matrix, plan> in float64."""
+    return (plan.values * (0 if matrix is None else entries_at(matrix, plan))).sum(1)
 
 
 def _solve(spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None) -> tuple[Outcome, Tensor]:
@@ -91,67 +90,91 @@ def _solve(spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None) 
     return load("solvers.simplex").solve(problem, _EXACT, last, Monitor(_EXACT)), factor
 
 
-def _advanced(spaces: Spaces, now: Iterate, vertex: Iterate, slack: Tensor, across: Tensor) -> Iterate:
-    """A step toward the round's plan. It is a whole one, unless Q curves upward enough to spoil that.
-
-    The KL terms are convex, so a step s gains at least s · slack − s² · curvature.
-    """
-    curvature = now.terms.quadratic - 2 * across + vertex.terms.quadratic
-    step = (slack / (2 * curvature)).where(slack < 2 * curvature, 1).clamp_(min=0)
-    if bool((step == 1).all()):
-        return vertex
-    share = step[:, None]
-    kept = now.plan.with_values(now.plan.values * (1 - share))
-    plan = kept.joined(vertex.plan.with_values(vertex.plan.values * share)).coalesced(spaces.shape[1])
-    (matrix, size), step = now.field, step.to(now.field.size.dtype)
-    field = Field(matrix.lerp_(vertex.field.matrix, step[:, None, None]), size.lerp(vertex.field.size, step))
-    return iterate_at(spaces, plan, field)
-
-
 def iterate_at(spaces: Spaces, plan: Pairs, field: Field) -> Iterate:
     logs = entropies(spaces, plan.sums(*spaces.shape))
     return Iterate(plan, field, Terms(pairing(field.matrix, plan), pairing(spaces.cost, plan), logs))
 
 
-def descend(spaces: Spaces, now: Iterate, settings: Settings, monitor: Monitor) -> End:
-    """Rounds, until each run's plan solves its own transport problem. The first one is not counted."""
+def _at(spaces: Spaces, plan: Pairs) -> Iterate:
+    return iterate_at(spaces, plan, field_of(spaces, plan, plan.sums(*spaces.shape)))
+
+
+class Round(NamedTuple):
+    """What one solve says about each run's plan."""
+
+    outcome: Outcome
+    plan: Pairs  # The solve's, with mass 1.
+    uv: Tensor
+    slack: Tensor  # What a step to that plan gains to first order, in the objective over m².
+    across: Tensor  # <G, that plan>
+    size: Tensor  # The sum of the sizes of the objective's terms.
+    floor: Tensor  # A slack below this is rounding.
+
+
+def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None) -> Round:
+    outcome, factor = _solve(spaces, now.field.matrix, mass, last)
+    (plan, uv), here, paid = outcome.candidate, now.terms, penalties(now.terms, spaces.tau)
+    plan = plan.with_values(plan.values / plan.values.sum(1, keepdim=True))
+    there = iterate_at(spaces, plan, now.field).terms
+    slack = 2 * (here.quadratic - there.quadratic + paid - penalties(there, spaces.tau))
+    slack = (slack + (here.linear - there.linear) / mass).where(now.plan.values.any(1), torch.inf)
+    size = here.quadratic.abs() + here.linear.abs() / mass + 2 * paid
+    floor = ROUNDING * torch.finfo(uv.dtype).eps * (size + now.field.size)
+    return Round(outcome, plan, uv / factor[:, None], slack, there.quadratic, size, floor)
+
+
+def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor) -> Iterate:
+    """The round's plan itself, unless Q curves upward too much on the way there: then a mixture."""
+    vertex = _at(spaces, found.plan)
+    # The KL terms are convex, so a step s gains at least s · slack − s² · curvature.
+    curvature = now.terms.quadratic - 2 * found.across + vertex.terms.quadratic
+    step = (found.slack / (2 * curvature)).where(found.slack < 2 * curvature, 1).masked_fill_(done, 0)
+    if bool((step == 1).all()):
+        return vertex
+    hull = (now.hull or Hull.of(now.plan, now.terms.quadratic)).joined(vertex.plan, vertex.field.matrix, step)
+    del vertex
+    hull = hull._replace(shares=improved(hull, spaces, mass).where(~done[:, None], hull.shares)).trimmed()
+    return _at(spaces, hull.mixture())._replace(hull=hull)
+
+
+def descend(
+    spaces: Spaces, now: Iterate, items: int, settings: Settings, monitor: Monitor
+) -> tuple[End, Tensor]:
+    """Rounds, until each run's plan solves its own transport problem. The first round is not counted.
+
+    The runs are those of so many items, item by item. Returns each item's best, and its score.
+    """
     (n, m), runs = spaces.shape, torch.arange(len(spaces.mass))
     rtol = RTOL if settings.rtol is None else settings.rtol
     limit = MOST_ROUNDS if settings.max_iter is None else settings.max_iter
     polish = torch.full_like(runs, min(POLISH_PAIRS // (n * m), MOST_POLISH) * (settings.rtol is None))
-    eps, last, ends, rounds = torch.finfo(spaces.left.dtype).eps, None, None, 0
-    while True:
-        mass = spaces.mass * scaled(now.terms, spaces.tau, spaces.mass).growth.clamp(min=LEAST_GROWTH).exp()
-        outcome, factor = _solve(spaces, now.field.matrix, mass, last)
-        last = outcome.candidate
-        plan = last.plan.with_values(last.plan.values / last.plan.values.sum(1, keepdim=True))
-        marginals = plan.sums(n, m)
-        there = Terms(
-            pairing(now.field.matrix, plan), pairing(spaces.cost, plan), entropies(spaces, marginals)
+    scores, each = torch.empty_like(spaces.mass), len(runs) // items
+    best, last, ends = scaled(now.terms, spaces.tau, spaces.mass), None, None
+    for rounds in count():
+        mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
+        found = _round(spaces, now, mass, last)
+        met, last = found.slack <= found.floor.maximum(rtol * found.size), found.outcome.candidate
+        leading = (
+            scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)[runs // each] == runs % each
         )
-        here, paid = now.terms, penalties(now.terms, spaces.tau)
-        slack = 2 * (here.quadratic - there.quadratic + paid - penalties(there, spaces.tau))
-        slack = (slack + (here.linear - there.linear) / mass).where(now.plan.values.any(1), torch.inf)
-        size = here.quadratic.abs() + here.linear.abs() / mass + 2 * paid
-        floor = ROUNDING * eps * (size + now.field.size)
-        met = slack <= floor.maximum(rtol * size)
         polish -= met.long()
-        done = (slack <= floor) | (met & (polish < 0))
+        done = (found.slack <= found.floor) | (met & ((polish < 0) | ~leading))
         stop = Status.TIME_LIMIT if monitor.expired() else Status.ITERATION_LIMIT if rounds >= limit else None
-        share = slack / size.maximum(floor)
-        monitor.tick(f"slack {share.max():.1e}")
-        if not bool((met if stop else done).all()):
-            vertex = iterate_at(spaces, plan, field_of(spaces, plan, marginals))
-            now = _advanced(spaces, now, vertex, slack.where(~done, 0), there.quadratic)
-            del vertex
+        done = met if stop else done
+        monitor.tick(f"slack {(found.slack / found.size.maximum(found.floor)).max():.1e}")
+        if not bool(done.all()):
+            now = _advanced(spaces, now, found, mass, done)
+            best = scaled(now.terms, spaces.tau, spaces.mass)
         if stop or bool(done.any()):
-            status = outcome.status.clamp(max=int(Status.STALLED)).where(met, int(stop or Status.STALLED))
-            uv, count = last.uv / factor[:, None], torch.full_like(runs, rounds)
-            end = End(now.plan, now.terms, uv, share, status, count)
-            ends = end if ends is None else ends.replaced(runs, end)
-            going = (~done).nonzero()[:, 0]
+            status = found.outcome.status.clamp(max=int(Status.STALLED)).where(
+                met, int(stop or Status.STALLED)
+            )
+            end = End(now.plan, now.terms, found.uv, status, torch.full_like(runs, rounds))
+            ends, going = end if ends is None else ends.replaced(runs, end), (~done).nonzero()[:, 0]
             if stop or len(going) == 0:
-                return ends
+                break
             spaces, now, last = spaces.select(going), now.select(going), last.select(going)
-            runs, polish = runs[going], polish[going]
-        rounds += 1
+            runs, polish, best = runs[going], polish[going], best._make(own[going] for own in best)
+    assert ends is not None
+    scores, winners = scores.index_copy_(0, runs, best.score).view(items, each).min(1)
+    return ends.select(winners + each * torch.arange(items)), scores

@@ -6,7 +6,7 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.solvers.gromov.descent import End, Iterate, descend, iterate_at
-from gemuot_torch.solvers.gromov.energy import Terms, scaled
+from gemuot_torch.solvers.gromov.energy import Terms
 from gemuot_torch.solvers.gromov.spaces import Field, Spaces, distortion, field_of
 from gemuot_torch.solvers.gromov.starts import finalists
 from gemuot_torch.solvers.monitor import Monitor
@@ -20,7 +20,7 @@ def _annealed(spaces: Spaces, count: int, monitor: Monitor) -> tuple[Spaces, Ite
     soft = finalists(spaces, count, monitor)
     if (each := soft.field.shape[1]) > 1:
         spaces = spaces.map(lambda own: own.repeat_interleave(each, 0))
-    terms = Terms._make(own.flatten(0, 1) for own in soft.terms)
+    terms = Terms._make(own.flatten(0, 1).nan_to_num(0) for own in soft.terms)
     field = Field(soft.field.flatten(0, 1), soft.field.new_zeros(len(spaces.mass)))
     return spaces, Iterate(Pairs.empty(spaces.weights), field, terms)
 
@@ -43,20 +43,15 @@ def _given(spaces: Spaces, plan: Tensor) -> Iterate:
     return start._replace(plan=listed.with_values(listed.values * whole[:, None]))
 
 
-def _lowest(spaces: Spaces, end: End, items: int) -> tuple[End, Tensor]:
-    """Each item's best run, and its score."""
-    scores, best = scaled(end.terms, spaces.tau, spaces.mass).score.view(items, -1).min(1)
-    return end.select(best + torch.arange(items) * (len(end.uv) // items)), scores
-
-
 def search(spaces: Spaces, init: list[Tensor], count: int, settings: Settings, monitor: Monitor) -> End:
     """From `count` starts of its own, and from any dense plans in `init`, which it takes out to free them."""
     items, found = len(spaces.mass), []
+    # A start is passed on without a name, so that its field is freed once a round has replaced it.
     if init:
-        found.append(_lowest(spaces, descend(spaces, _given(spaces, init.pop()), settings, monitor), items))
+        found.append(descend(spaces, _given(spaces, init.pop()), items, settings, monitor))
     if count:
         runs, *start = _annealed(spaces, count, monitor)
-        found.append(_lowest(runs, descend(runs, start.pop(), settings, monitor), items))
+        found.append(descend(runs, start.pop(), items, settings, monitor))
     (end, score), (other, rival) = found[0], found[-1]
     better = (rival < score).nonzero()[:, 0]
     end = end.replaced(better, other.select(better))

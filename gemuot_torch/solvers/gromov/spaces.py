@@ -61,6 +61,12 @@ class Spaces(NamedTuple):
             yield rows, band.div_(unit).float() if rough else band
 
 
+def entries_at(matrix: Tensor, plan: Pairs) -> Tensor:
+    """Those of (B, n, m) at the plan's pairs, and 0 at its padding, which may be a forbidden pair."""
+    places = plan.cols.add(plan.rows, alpha=matrix.shape[-1])
+    return matrix.flatten(1).gather(1, places).where(plan.values > 0, 0)
+
+
 def _times(left: Tensor, right: Tensor) -> Tensor:
     """With all the digits of float32, even where the user has allowed PyTorch to drop some."""
     return (left.double() @ right.double()).to(left.dtype) if shortens_products(left) else left @ right

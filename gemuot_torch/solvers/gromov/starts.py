@@ -16,11 +16,11 @@ from gemuot_torch.solvers.monitor import Monitor
 # Up to this many points a side, every start is annealed at full size, and so many go on to exact rounds.
 SMALL, FINALISTS = 64, 4
 # Above it, they are annealed between so many groups a side, and one in PROMOTED goes on to the points.
-GROUPS, PROMOTED = 48, 16
+GROUPS, PROMOTED = 32, 32
 # The blurs, as shares of `Rough.blur`: for a small or a coarse problem, and for a large one.
-BLURS, LARGE_BLURS = np.geomspace(0.4, 0.01, 12).tolist(), np.geomspace(0.3, 0.004, 22).tolist()
+BLURS, LARGE_BLURS = np.geomspace(0.3, 0.005, 12).tolist(), np.geomspace(0.3, 0.004, 20).tolist()
 # A large problem's starts are compared after this many rounds, and only the best goes on.
-HEAT = 10
+HEAT = 12
 # A random start matches up to this many pairs of points.
 MOST_ANCHORS = 4
 # Scores within this share of each other are taken to come from the same minimum.
