@@ -1,7 +1,7 @@
 """Repaint one image in the colours of another.
 
-Each image is reduced to a palette with weights. A transport plan matches the palettes, and every pixel
-follows its nearest palette colours. A finite τ lets the plan change how much of each colour there is, so
+Each image is reduced to a palette with weights. A `TransportMap` is fitted between the palettes, and then
+moves every pixel. A finite τ lets the plan change how much of each colour there is, so
 that a small red patch in the reference need not cover a matching area of the result.
 With no files, two photographs that scikit-image ships are used.
 """
@@ -15,15 +15,12 @@ import torch
 from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from torch import Tensor
-from tqdm import tqdm
 
 from examples import common, data
 from examples.images import Picture, as_rgba, output_format, read_picture, write_picture
-from gemuot_torch import Solution, sinkhorn, solve
+from gemuot_torch import PointCloud, Solution, TransportMap, sinkhorn
 
 SAMPLED_PIXELS = 20_000  # enough to place a palette, whatever the image's size
-NEIGHBOURS = 8  # palette colours that a pixel follows: with one, smooth areas would show bands
-CHUNK = 16_384  # pixels repainted at a time, which bounds the memory
 VISIBLE = 1e-6  # the share of a plan's largest entry below which the picture shows white
 
 
@@ -51,18 +48,16 @@ def palette_of(picture: Picture, size: int) -> Palette:
     return Palette(colours[order], weights[order] / weights.sum())
 
 
-def repaint(picture: Picture, palette: Palette, reference: Palette, solution: Solution) -> Picture:
-    """Shift each pixel by the inverse-distance mean of the shifts of its nearest palette colours."""
+def repaint(picture: Picture, transport: TransportMap) -> Picture:
+    """The map's results lie within the range of the reference's colours, so they need no clamp."""
+    return Picture(transport.float()(picture.rgb), picture.alpha)
+
+
+def following(solution: Solution, palette: Palette, reference: Palette) -> TransportMap:
+    """A map for Sinkhorn's plan, whose means of the targets are already an optimal match for the palette."""
     moved = solution.marginal_a > 0
-    colours = palette.colours[moved].float()
-    shifts = solution.barycentric_map(reference.colours)[moved].float() - colours
-    chunks = []
-    for pixels in tqdm(picture.rgb.reshape(-1, 3).split(CHUNK), "repainting", leave=False, disable=None):
-        distances, nearest = torch.cdist(pixels, colours).topk(min(NEIGHBOURS, len(colours)), largest=False)
-        # The offset, a few 8-bit levels, keeps the nearest colour from taking all the weight.
-        weights = torch.nn.functional.normalize(1 / (distances.square() + 1e-4), p=1)
-        chunks.append(pixels + (weights[..., None] * shifts[nearest]).sum(1))
-    return Picture(torch.cat(chunks).clamp(0, 1).reshape(picture.rgb.shape), picture.alpha)
+    means, weights = solution.barycentric_map(reference.colours)[moved], palette.weights[moved]
+    return TransportMap(math.inf, smoothing=0).fit(palette.colours[moved], means, weights, weights)
 
 
 def describe(name: str, solution: Solution) -> list[str]:
@@ -110,10 +105,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[Picture, Solution
     add("--colours", type=common.positive_int, help="size of the palettes (default: 512; 32 with --quick)")
     add("--tau", type=positive, default=0.5, help="larger follows the reference's proportions more closely")
     add("--eta", type=positive, help="spread each colour over several matches, by GEM (default: exact)")
+    add("--smoothing", type=int, help="colours that each is averaged with (default: a tenth, up to 64)")
     add("--reg", type=positive, default=0.01, help="Sinkhorn's entropic weight")
     args = parser.parse_args(argv)
     if args.source and not args.reference:
         parser.error("give the reference image too")
+    if args.smoothing is not None and args.smoothing < 0:
+        parser.error("--smoothing must be 0 or more")
     output = args.output or args.out / "repainted.png"
     output_format(output)  # a bad name should fail before the work
     source = read_picture(args.source or data.photo_path("coffee.png"))
@@ -122,21 +120,22 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[Picture, Solution
         source = Picture(source.rgb[::4, ::4], source.alpha[::4, ::4])
 
     start, end = (palette_of(p, args.colours or (32 if args.quick else 512)) for p in (source, reference))
-    problem = torch.cdist(start.colours, end.colours).square(), start.weights, end.weights
-    solutions = {
-        f"UOT, η = {args.eta:g}" if args.eta else "exact UOT": solve(
-            *problem, tau=args.tau, eta=args.eta or 0
-        ),
-        f"Sinkhorn, reg = {args.reg:g}": sinkhorn(*problem, tau=args.tau, reg=args.reg),
-    }
+    weights = start.weights, end.weights
+    transport = TransportMap(args.tau, eta=args.eta or 0, smoothing=args.smoothing)
+    transport.fit(start.colours, end.colours, *weights)
+    entropic = sinkhorn(PointCloud(start.colours, end.colours), *weights, tau=args.tau, reg=args.reg)
     results = {
-        name: (repaint(source, start, end, solution), solution) for name, solution in solutions.items()
+        f"UOT, η = {args.eta:g}" if args.eta else "exact UOT": (
+            repaint(source, transport),
+            transport.solution,
+        ),
+        f"Sinkhorn, reg = {args.reg:g}": (repaint(source, following(entropic, start, end)), entropic),
     }
 
     common.report(
         f"Plans between {len(start.colours)} and {len(end.colours)} colours, τ = {args.tau:g}",
         ["method", "nonzeros", "zeros", f"under {VISIBLE:g} of the largest", "mean cost", "mass", "gap"],
-        [describe(name, solution) for name, solution in solutions.items()],
+        [describe(name, solution) for name, (_, solution) in results.items()],
         args.out / "colour_transfer.md",
     )
     write_picture(next(iter(results.values()))[0], output)

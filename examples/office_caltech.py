@@ -1,4 +1,4 @@
-"""Office-Caltech: carry labelled photographs from one domain to another by the barycentric map.
+"""Office-Caltech: carry labelled photographs from one domain to another by a `TransportMap`.
 
 For each of the 12 ordered pairs of domains, the source's SURF features are moved onto the target, and each
 target photograph takes the label of its nearest moved source. The second table leaves only half of the
@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from examples import common, data
 from examples.data import Labelled
-from gemuot_torch import Solution, sinkhorn, solve
+from gemuot_torch import TransportMap, sinkhorn
 
 SETTINGS = {"full": "all ten classes", "partial": "five classes in the target"}
 METHODS = {
@@ -28,6 +28,7 @@ METHODS = {
     "entropic UOT": common.ORANGE,
     "exact UOT": common.BLUE,
     "UOT, η > 0": common.SKY,
+    "smoothed UOT": common.GREEN,
 }
 TAUS = (0.03, 0.1, 0.3, 1.0)  # the squared distance between unit vectors is about 2
 REG = 0.03
@@ -50,19 +51,22 @@ def stand_in_domains() -> dict[str, Labelled]:
     return {name: Labelled(torch.poisson(r.exp()[labels], generator), labels) for name, r in rates.items()}
 
 
-def transport(method: str, cost: Tensor, tau: float) -> Solution:
+def carried(method: str, tau: float, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each source goes, and the share of its weight that moves."""
     if method == "entropic UOT":
-        return sinkhorn(cost, tau=tau, reg=REG)
-    return solve(cost, tau=tau, eta=ETA_PER_POINT * max(cost.shape) if method == "UOT, η > 0" else 0.0)
+        solution = sinkhorn(torch.cdist(source, target).square(), tau=tau, reg=REG)
+        return solution.barycentric_map(target), solution.marginal_a * len(source)
+    eta = ETA_PER_POINT * max(len(source), len(target)) if method == "UOT, η > 0" else 0.0
+    transport = TransportMap(tau, eta=eta, smoothing=None if "smoothed" in method else 0).fit(source, target)
+    return transport(source), transport.kept(source)
 
 
 def classify(method: str, tau: float, source: Labelled, target: Tensor) -> Tensor:
     """The label of each target point's nearest source point, after the source has been moved."""
     if method != "source only":
-        solution = transport(method, torch.cdist(source.x, target).square(), tau)
-        kept = solution.marginal_a > KEPT_SHARE * solution.marginal_a.mean()
+        moved, kept = carried(method, tau, source.x, target)
         # An average of unit vectors is shorter, which would make it a near neighbour of everything.
-        source = Labelled(F.normalize(solution.barycentric_map(target)), source.y).take(kept)
+        source = Labelled(F.normalize(moved), source.y).take(kept > KEPT_SHARE * kept.mean())
     return source.y[torch.cdist(target, source.x).argmin(1)]
 
 
@@ -97,11 +101,13 @@ def draw(results: dict[str, dict[str, list[float]]], names: list[str]) -> Figure
     for axes, (setting, scores) in zip(figure.subplots(2, sharey=True), results.items(), strict=True):
         for k, (method, colour) in enumerate(METHODS.items()):
             heights = [*scores[method], statistics.mean(scores[method])]
-            axes.bar(torch.arange(len(labels)) + 0.16 * (k - 2), heights, 0.16, color=colour, label=method)
+            axes.bar(torch.arange(len(labels)) + 0.14 * (k - 2.5), heights, 0.14, color=colour, label=method)
         axes.set_xticks(range(len(labels)), labels)
         axes.set(title=SETTINGS[setting], ylabel="accuracy (%)")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS), frameon=False
+    )
     return figure
 
 

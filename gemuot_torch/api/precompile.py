@@ -70,6 +70,15 @@ def _small_solves(dtype: torch.dtype) -> None:
     load("solution.entropic_plan_cpu").dense(exponents, exponents, _points(SMALL, SMALL, dtype)[0], 1.0)
 
 
+def _fits(dtype: torch.dtype) -> None:
+    """The solves of a `TransportMap` on few points."""
+    cloud = PointCloud(*_points(SMALL, 2, dtype))
+    for eta in (0.0, 1.0):
+        for tau in (1.0, (1.0, math.inf), math.inf):
+            solve(cloud, tau=tau, eta=eta)
+        solve(cloud, mass=0.5, eta=eta)
+
+
 def _sparse_solves(dtype: torch.dtype) -> None:
     cost = _points(SMALL, SMALL, dtype)[0].tril().to_sparse()
     for solver in (solve, partial(gem_ruot, rtol=ROUGH)):
@@ -114,8 +123,9 @@ def precompile(dtypes: torch.dtype | Iterable[torch.dtype] = (torch.float32, tor
     with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
         for dtype in working:
             _small_solves(dtype)
-        # For η > 0, the gradient of a plan comes from a solve in float64, whatever the input's dtype.
+        # Whatever the input's dtype, a map is fitted in float64, and so is a plan's gradient found for η > 0.
         for dtype in working and dict.fromkeys([*working, torch.float64]):
+            _fits(dtype)
             _sparse_solves(dtype)
             _large_solves(dtype)
             _on_a_line(dtype)

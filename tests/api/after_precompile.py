@@ -11,6 +11,7 @@ import torch
 from gemuot_torch import (
     DomainAdaptationLoss,
     PointCloud,
+    TransportMap,
     UOTLoss,
     gem_ot,
     gem_ruot,
@@ -31,6 +32,13 @@ SOLVERS = [
     partial(sinkhorn, reg=0.5, **FEW),
 ]
 METRICS = [("sqeuclidean", 2), ("euclidean", 12), ("l1", 12), ("cosine", 3), ("euclidean", 1)]
+MAP_TERMS = [
+    {"tau": 0.5, "eta": 1.0},
+    {"tau": math.inf},
+    {"mass": 0.5},
+    {"mass": 0.5, "eta": 1.0},
+    {"tau": 0.5},
+]
 
 
 def _kernels():
@@ -72,11 +80,19 @@ def _losses(dtype):
     DomainAdaptationLoss(1.0)(x[0], torch.arange(8) % 2, y[0], y[1]).backward()
 
 
+def _maps(dtype):
+    for (metric, width), terms in zip(METRICS, MAP_TERMS, strict=True):
+        x, y = torch.rand(2, 12, width, dtype=dtype)
+        transport = TransportMap(metric=metric, **terms).fit(x, y)
+        transport(y), transport.kept(y)
+
+
 def _needed_after_precompile(dtype):
     precompile([dtype])
     before, threshold = _signatures(), streamed.STREAM_ABOVE
     with warnings.catch_warnings(action="ignore"):
         _losses(dtype)
+        _maps(dtype)
         _sparse_solves(dtype)
         for streamed.STREAM_ABOVE in (16, threshold):
             _solves(dtype)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import maps
 from gemuot_torch import PointCloud, TransportMap, solve
 from gemuot_torch.nn.maps import queries
 from gemuot_torch.penalties import KL, L2, TV, Between
@@ -35,20 +36,21 @@ def nearest_shift(transport, x, y, new):
 
 
 def test_between_gaussians_it_is_nearer_the_closed_form_than_pot():
-    ot = pytest.importorskip("ot")
+    """POT's own solve takes seconds at this size, so benchmarks/maps.py runs it. The next test ties it in."""
     x, z, new = normal((4000, 2), (4000, 2), (1000, 2))
     y, true = z @ SLOPE + 2, new @ SLOPE + 2
     transport = TransportMap(math.inf).fit(x, y)
-    peer = ot.da.EMDTransport(max_iter=10**7).fit(Xs=x.numpy(), Xt=y.numpy())
-    ours, theirs = error(transport(new), true), error(torch.from_numpy(peer.transform(Xs=new.numpy())), true)
+    ours, theirs = error(transport(new), true), error(nearest_shift(transport, x, y, new), true)
     assert ours < 0.1 and ours < 0.85 * theirs
 
 
-def test_without_smoothing_the_fitted_points_go_where_pot_sends_them():
+def test_pot_shifts_with_the_nearest_and_agrees_at_the_fitted_points_without_smoothing():
     ot = pytest.importorskip("ot")
-    x, y = normal((60, 3), (45, 3))
-    theirs = ot.da.EMDTransport().fit(Xs=x.numpy(), Xt=y.numpy()).transform(Xs=x.numpy())
-    np.testing.assert_allclose(TransportMap(math.inf, smoothing=0).fit(x, y)(x), theirs, atol=1e-7)
+    x, y, new = normal((60, 3), (45, 3), (20, 3))
+    peer = ot.da.EMDTransport().fit(Xs=x.numpy(), Xt=y.numpy())
+    transport = TransportMap(math.inf, smoothing=0).fit(x, y)
+    np.testing.assert_allclose(transport(x), peer.transform(Xs=x.numpy()), atol=1e-7)
+    np.testing.assert_allclose(nearest_shift(transport, x, y, new), peer.transform(Xs=new.numpy()), atol=1e-7)
 
 
 @pytest.mark.parametrize(("d", "count"), [(10, 400), (600, 150)])
@@ -160,7 +162,8 @@ def test_beside_a_starved_target_kept_is_the_greatest_fitted_share():
     y[0] = 500
     transport = TransportMap((1.0, 4.0)).fit(x, y)
     assert transport.kept(y[0]) == pytest.approx(100 * transport.solution.marginal_a.max())
-    assert transport(y[0]).max() < 10  # It receives nothing.
+    assert transport.kept(y[0] - 20) < 1e-6  # Though that is far nearer to it than any source is.
+    assert transport(y[0]).max() < 10
     assert TransportMap(math.inf).fit(x, y).kept(100 * y).tolist() == [1] * 90
 
 
@@ -209,9 +212,25 @@ def test_the_backward_pass_keeps_only_the_points(monkeypatch):
     assert sum(saved) <= 2 * new.numel()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_image_with_few_colours_gets_the_results_of_those(dtype, monkeypatch):
+    x, y, colours = (own.to(dtype) for own in normal((50, 3), (50, 3), (300, 3)))
+    transport, pixels = TransportMap(1.0).fit(x, y), torch.arange(1500).view(30, 50) * 7 % 300
+    expected = transport(colours)[pixels], transport.kept(colours)[pixels]
+    monkeypatch.setattr(queries, "BLOCK_ENTRIES", 3000)
+    monkeypatch.setattr(queries, "HASHED_POINTS", 800)
+    torch.testing.assert_close((transport(colours[pixels]), transport.kept(colours[pixels])), expected)
+
+
 def test_the_plain_search_gives_the_same(monkeypatch):
     x, y, new = with_outliers()
     transport = TransportMap(mass=0.6, metric="cosine").fit(x, y)
     expected = transport(new), transport.kept(new)
     monkeypatch.setenv("GEMUOT_KERNELS", "torch")
     torch.testing.assert_close((transport(new), transport.kept(new)), expected)
+
+
+def test_the_benchmark_finds_smoothing_no_worse_than_pot():
+    pytest.importorskip("ot")
+    (row,) = maps.accuracy(torch.device("cpu"), quick=True, seeds=1).rows
+    assert float(row[-1]) < 1

@@ -13,6 +13,7 @@ from torch import nn
 from gemuot_torch import ConvergenceWarning, TransportMap
 from gemuot_torch.penalties import TV
 from tests.nn.test_transport_map import normal
+from tests.simulated_device import DEVICE, simulated_device
 
 X, Y, NEW = (own.float() for own in normal((30, 3), (40, 3), (12, 3)))
 
@@ -211,3 +212,17 @@ def test_pytorchs_tools_change_nothing(transport):
     torch.testing.assert_close(compiled(NEW), expected)
     with pytest.raises(ValueError, match="x must be finite"):
         compiled(NEW * math.nan)
+
+
+@pytest.mark.parametrize("mps", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"tau": 2.0}, {"mass": 0.7, "metric": torch.cdist}], ids=["kl", "callable"]
+)
+def test_it_fits_on_a_device_and_moves_to_one(options, mps):
+    on_host = TransportMap(**options).fit(X, Y)
+    expected = answers(on_host)
+    with simulated_device(mps):
+        for there in (TransportMap(**options).fit(X.to(DEVICE), Y.to(DEVICE)), on_host.to(DEVICE)):
+            assert {own.device for own in there.buffers()} == {DEVICE}
+            found = [own.cpu() for own in answers(there, NEW.to(DEVICE))]
+            torch.testing.assert_close(found, list(expected), atol=1e-3, rtol=0)

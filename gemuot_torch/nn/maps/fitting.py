@@ -25,6 +25,10 @@ from gemuot_torch.solvers.large.merging import equal_points
 
 # A marginal within this share of its weight from a bound is at that bound, whatever the weights' rounding.
 TRACE = 1e-6
+# An outlying target's potential is as high as its cost from the sources. It would draw new points from as far
+# away, though the first trace of their mass would lower it. So it is capped where it asks for this share of
+# the target's weight, or for the second if a fitted source's `kept` depends on it.
+STARVED, STARVED_MATCH = 1e-4, 1e-30
 # A kink is at least this many roundings of a potential wide, and this share of one: a state keeps 48 bits.
 ROUNDINGS, NARROWEST = 100, 1e-9
 # At η > 0, a new source may use this many times as many targets as the fitted one that uses the most.
@@ -98,12 +102,14 @@ def _in_cell_order(points: Tensor, chosen: Tensor) -> Tensor:
     return chosen.nonzero()[:, 0][from_numpy(cell_order(host(points[chosen])))]
 
 
-def _targets(item: Item, call: Call) -> tuple[Tensor, Tensor]:
-    """The numbers of the targets that a new source may use, and all the potentials that it would meet."""
+def _targets(item: Item, call: Call, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The numbers of the targets that a new source may use, and all the potentials that it would meet.
+
+    `chosen` marks the targets that are some source's heaviest.
+    """
     penalty = item.penalty_b
-    # A target that gets nothing has many optimal potentials, of which the least counts.
-    idle = penalty.potential_for(item.b, torch.zeros_like(item.b))
-    potentials = (item.v - _headroom(item, call)).fmin(idle) + item.multiplier
+    least = torch.full_like(item.b, STARVED).masked_fill_(chosen, STARVED_MATCH) * item.b
+    potentials = (item.v - _headroom(item, call)).fmin(penalty.potential_for(item.b, least)) + item.multiplier
     live = (item.b > 0) | (item.real & ~penalty.exact & penalty.receives)
     return _in_cell_order(item.y, live & potentials.isfinite() & (not item.failed)), potentials
 
@@ -120,7 +126,8 @@ def _kink_width(item: Item, anchors: Tensor, u: Tensor, potentials: Tensor, eps:
 
 def _fit(item: Item, call: Call, metric: Metric, smoothing: int | None, dtype: torch.dtype) -> Fitted:
     plan, (p, q) = item.plan, item.plan.marginals()
-    cols, potentials = _targets(item, call)
+    chosen = (plan.matches() + 1).bincount(minlength=plan.m + 1)[1:] > 0
+    cols, potentials = _targets(item, call, chosen)
     targets, potentials = item.y[cols], potentials[cols]
 
     # Copies of a source become one, since a map must send them to one place.
@@ -137,12 +144,13 @@ def _fit(item: Item, call: Call, metric: Metric, smoothing: int | None, dtype: t
         blocks = points.split(block_size(len(targets) if callable(metric) else points.shape[1]))
         found = [cheapest(block, targets, potentials, metric, 1) for block in blocks]
         costs, matches = (torch.cat(parts)[:, 0] for parts in zip(*found, strict=True))
-        images, mass, q = targets[matches], totals.where(costs < math.inf, 0), item.b + item.real
+        images, mass = targets[matches], totals.where(costs < math.inf, 0)
+        chosen[cols[matches]] = True
 
     moving, resting = _in_cell_order(points, mass > 0), _in_cell_order(points, mass == 0)
     order, anchors = torch.cat([moving, resting]), points[moving]
     images, reaches, slope = smoothed(anchors, images[moving], mass[moving], smoothing, not callable(metric))
-    served = item.y[q > 0] if len(moving) else item.y.new_zeros(1, item.y.shape[1])
+    served = item.y[chosen | (q > STARVED * item.b)] if len(moving) else item.y.new_zeros(1, item.y.shape[1])
     most = math.nan if item.failed else max([1.0, *shares.topk(min(len(shares), 1)).values.tolist()])
     width = _kink_width(item, anchors, item.u[live[first[moving]]], potentials, torch.finfo(call.a.dtype).eps)
     busiest = int(plan.rows.bincount(minlength=1).max())

@@ -89,6 +89,11 @@ class Holder(Penalised):
         with torch.inference_mode(self.version.is_inference()):
             nn.Module._load_from_state_dict(self, state, prefix, metadata, *rest)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle names no class of this folder."""
+        return {**super().__getstate__(), "_layout": self._layout and tuple(self._layout)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         require_version(int(self.version) if not self.version.is_meta else VERSION)
+        self._layout = state["_layout"] and Layout(*state["_layout"])

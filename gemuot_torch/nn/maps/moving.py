@@ -52,6 +52,7 @@ def moved(fitted: Fitted, x: Tensor, metric: Metric) -> Tensor:
     base = images.gather(1, own)
     guesses = images - base + along(fitted.slope, steps)
     weights = (1 - squares).clamp(min=TOUCHING) / (squares + TOUCHING)
-    weights = weights * fade(guesses - guesses.gather(1, own), fitted.reaches[near.gather(1, leader)[:, 0]])
+    misses = (guesses - guesses.gather(1, own)).detach()  # The point itself cancels out of them.
+    weights = weights * fade(misses, fitted.reaches[near.gather(1, leader)[:, 0]])
     shares = weights / weights.sum(1, keepdim=True)
     return (base.squeeze(1) + (shares.unsqueeze(-1) * guesses).sum(1)).clamp(fitted.box[0], fitted.box[1])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,10 +11,15 @@ from torch.utils.checkpoint import checkpoint
 
 from gemuot_torch.core.operators import operator
 from gemuot_torch.core.tensors import as_real_tensor, broadcast_batch, sharing
-from gemuot_torch.core.tracing import transformed
+from gemuot_torch.core.tracing import differentiating, transformed
 
 # Numbers in the largest tensor of a block of points: enough to pay for setting up a search.
 BLOCK_ENTRIES = 1 << 21
+# Points of up to this width may be pixels, of which few differ. So many at a time are searched for repeats.
+PIXEL_WIDTH, HASHED_POINTS = 4, 1 << 21
+# The factor times a sum of two 32-bit numbers stays within 64 bits.
+HASH_FACTOR, HASH_PRIME = 1_540_483_477, 2**31 - 1
+Function = Callable[[Tensor], Tensor]
 # From an item's number and its points, (q, d), to their results, (q, ...).
 Answer = Callable[[int, Tensor], Tensor]
 
@@ -54,19 +60,39 @@ def usable(x: Tensor, name: str, check: bool) -> Tensor:
     return good.all(-1).contiguous()
 
 
-def by_blocks(function: Callable[[Tensor], Tensor], x: Tensor, entries: int) -> Tensor:
+def _in_turn(function: Function, x: Tensor, size: int) -> Tensor:
+    """The results go straight into one tensor, since a list of them would fragment the heap."""
+    first = function(x[:size])
+    if len(x) <= size:
+        return first
+    out = first.new_empty((len(x), *first.shape[1:]))
+    for start in range(0, len(x), size):
+        out[start : start + size] = function(x[start : start + size]) if start else first
+    return out
+
+
+def _without_repeats(function: Function, x: Tensor) -> Tensor:
+    """Equal points meet in a hash table, which is far quicker than sorting. A collision only costs time."""
+    places, slots = torch.arange(len(x), device=x.device), x.new_zeros(len(x), dtype=torch.int64)
+    for bits in x.contiguous().view(torch.int32).unbind(1):
+        slots.add_(bits).mul_(HASH_FACTOR).remainder_(HASH_PRIME)
+    slots.remainder_(len(x))
+    twins = torch.empty_like(places).scatter_(0, slots, places)[slots]
+    twins = twins.where((x[twins] == x).all(1), places)
+    distinct = twins == places
+    return function(x[distinct])[distinct.cumsum(0).sub_(1)[twins]]
+
+
+def by_blocks(function: Function, x: Tensor, entries: int) -> Tensor:
     """The backward pass computes each block again, so that only the points are kept for it."""
     if transformed() or len(x) <= (size := block_size(entries)):
         return function(x)
-    blocks = x.split(size)
-    if torch.is_grad_enabled() and (x.requires_grad or function(x[:1]).requires_grad):
-        return torch.cat([checkpoint(function, block, use_reentrant=False) for block in blocks])
-    # Small results between the blocks' large temporaries would fragment the heap.
-    first = function(blocks[0])
-    out = first.new_empty((len(x), *first.shape[1:]))
-    for k, block in enumerate(blocks):
-        out[k * size : (k + 1) * size] = function(block) if k else first
-    return out
+    if torch.is_grad_enabled() and function(x[:1]).requires_grad:
+        return torch.cat([checkpoint(function, block, use_reentrant=False) for block in x.split(size)])
+    blocked = partial(_in_turn, function, size=size)
+    if x.shape[1] > PIXEL_WIDTH or not x.is_cpu or differentiating(x):
+        return blocked(x)
+    return _in_turn(partial(_without_repeats, blocked), x, HASHED_POINTS)
 
 
 def over_batch(answer: Answer, x: Tensor, batch: tuple[int, ...]) -> Tensor:

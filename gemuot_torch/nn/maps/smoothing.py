@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from gemuot_torch.nn.maps.fitted import NARROW, along, neighbours
 
@@ -18,6 +19,8 @@ MOST_NEIGHBOURS = 64
 SOURCES_PER_NEIGHBOUR = 10
 # The fewest neighbours from which to tell a slope, and scatter from a jump.
 FEWEST_NEIGHBOURS = 4
+# Between points that are not `NARROW`, distances vary so little that this many are enough for both.
+WIDE_NEIGHBOURS = 16
 # A jump is this many times the lower quartile of the distances to the neighbours' images. The quartile holds
 # where most neighbours lie across a gap. At 3, half of the points of a 10-D cloud fell into its gap.
 REACH = 2.0
@@ -25,12 +28,12 @@ REACH = 2.0
 MATRIX_WIDTH = 512
 # A covariance in d dimensions is shrunk halfway to a sphere when it comes from this many times d points.
 POINTS_PER_AXIS = 5
-# The slope comes from this many anchors at most, and from this many neighbours of each.
-SLOPE_ANCHORS, SLOPE_NEIGHBOURS = 4096, 8
+# A matrix comes from so many anchors at most, and one number from so many. Each gives this many neighbours.
+MATRIX_ANCHORS, NUMBER_ANCHORS, SLOPE_NEIGHBOURS = 2048, 128, 8
 # Holds a local slope near the common one along axes with less than this share of the neighbours' variance.
 RIDGE = 0.2
 # Numbers in the largest tensor of a block of anchors.
-BLOCK_ENTRIES = 1 << 20
+BLOCK_ENTRIES = 1 << 18
 
 
 class Smoothed(NamedTuple):
@@ -53,15 +56,19 @@ def _reaches(misses: Tensor) -> Tensor:
 
 
 def _around(x: Tensor, images: Tensor, rows: Tensor, k: int) -> Iterator[tuple[Tensor, ...]]:
-    """By blocks: some anchors, each with itself and k neighbours, and the steps to those on both sides."""
+    """By blocks: some anchors, each with itself and k neighbours, and the steps to those on both sides.
+
+    `embedding` gathers whole rows, far sooner than indexing does.
+    """
     size = max(1, BLOCK_ENTRIES // ((k + 1) * max(x.shape[1], images.shape[1])))
     for own, near in zip(rows.split(size), neighbours(x[rows], x, k + 1).split(size), strict=True):
-        yield own, near, x[near] - x[own, None], images[near] - images[own, None]
+        yield own, near, *(embedding(near, side).sub_(side[own, None]) for side in (x, images))
 
 
 def _local_steps(x: Tensor, images: Tensor, mass: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Steps between neighbours, and between their images, scaled by the root of their weight in a mean."""
-    rows, parts = torch.arange(0, len(x), -(-len(x) // SLOPE_ANCHORS)), []
+    most = NUMBER_ANCHORS if x.shape[1] == images.shape[1] > MATRIX_WIDTH else MATRIX_ANCHORS
+    rows, parts = torch.arange(0, len(x), -(-len(x) // most)), []
     some = slice(1, None, -(-k // SLOPE_NEIGHBOURS))
     for own, near, steps, moves in _around(x, images, rows, k):
         roots = (fade(moves, _reaches(moves)) * mass[near].minimum(mass[own, None])).sqrt()[:, some, None]
@@ -106,7 +113,7 @@ def _agreement(slope: Tensor, steps: Tensor, moves: Tensor) -> float:
 
 def _shape(steps: Tensor, moves: Tensor, spread: tuple[Tensor, Tensor], named: bool) -> Tensor:
     """The slope, up to a factor. A callable may reward any turn, so it must show which estimate suits it."""
-    (count, d), e = spread[0].shape, moves.shape[1]
+    count, d, e = min(len(spread[0]), MATRIX_ANCHORS * SLOPE_NEIGHBOURS), steps.shape[1], moves.shape[1]
     if d == e > MATRIX_WIDTH:
         return (spread[0] * spread[1]).sum().sign().view(1, 1)
     if d == e and named:
@@ -162,6 +169,7 @@ def smoothed(x: Tensor, images: Tensor, mass: Tensor, smoothing: int | None, nam
         return Smoothed(result, reaches, blank_slope(x.shape[1], images.shape[1]))
     usual = min(MOST_NEIGHBOURS, count // SOURCES_PER_NEIGHBOUR)
     used, judged = usual if smoothing is None else smoothing, min(max(usual, FEWEST_NEIGHBOURS), count - 1)
+    judged = judged if x.shape[1] <= NARROW else min(judged, WIDE_NEIGHBOURS)
     mass = (mass / mass.max()).clamp(min=torch.finfo(mass.dtype).tiny)
     slope, k = _slope(x, images, mass, judged, named), min(max(used, judged), count - 1)
     for own, near, steps, moves in _around(x, images, torch.arange(count), k):
