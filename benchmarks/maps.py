@@ -94,31 +94,41 @@ def _measured(function: Callable[[], object], device: torch.device) -> str:
 
 
 def _pixels(count: int) -> Tensor:
-    """A photograph, enlarged and given a sensor's noise, so that it has a large one's number of colours."""
+    """A photograph, enlarged and given a sensor's noise, so that it has many colours. In random order."""
     from skimage.data import astronaut
 
     image = torch.from_numpy(astronaut()).permute(2, 0, 1)[None].float()
-    large = torch.nn.functional.interpolate(image, math.isqrt(count), mode="bilinear")[0].flatten(1).T
+    large = torch.nn.functional.interpolate(image, math.isqrt(count) + 1, mode="bilinear")[0].flatten(1).T
+    large = large[torch.randperm(len(large))[:count]]
     return (large + 2 * torch.randn(large.shape)).round().clamp(0, 255).contiguous() / 255
 
 
+def _normal(d: int) -> Callable[[int], Tensor]:
+    return lambda count: torch.randn(count, d)
+
+
+# Each one's points, how many are fitted a side, how many are new, and τ.
+SIZES = {
+    "2-D Gaussians": (_normal(2), 4000, 100_000, 1.0),
+    "3-D Gaussians": (_normal(3), 100_000, 100_000, 1.0),
+    "128-D Gaussians": (_normal(128), 4000, 100_000, 128.0),
+    "a photograph's pixels": (_pixels, 4000, 12_000_000, 1.0),
+}
+
+
 def speed(device: torch.device, quick: bool) -> Table:
-    note = "In float32, with τ = 1, or 128 in 128-D: the time and the extra memory of one call."
-    table = Table("Speed", "points", "fitted a side", "new", "fit", "moving", "kept", note=note)
+    note = (
+        "In float32: the time and the extra memory of one call. The targets are other points, shifted by 0.1."
+    )
+    table = Table("Speed", "points", "fitted a side", "new", "τ", "fit", "moving", "kept", note=note)
     torch.manual_seed(0)
-    for name, fitted, count, draw in (
-        ("2-D Gaussians", 4000, 100_000, lambda count: torch.randn(count, 2)),
-        ("3-D Gaussians", 100_000, 100_000, lambda count: torch.randn(count, 3)),
-        ("128-D Gaussians", 4000, 100_000, lambda count: torch.randn(count, 128)),
-        ("a photograph's pixels", 4000, 12_000_000, _pixels),
-    ):
-        new = draw(count // 1000 if quick else count).to(device)
-        x, y = new[torch.randint(len(new), (2, fitted // 100 if quick else fitted))]
-        x, y = (x, y.flip(1)) if draw is _pixels else (torch.randn_like(x), torch.randn_like(y) + 0.1)
-        transport = TransportMap(1.0 if new.shape[1] < 4 else float(new.shape[1])).fit(x[:3000], y[:3000])
+    for name, (draw, fitted, count, tau) in SIZES.items():
+        fitted, count = (fitted // 100, count // 100) if quick else (fitted, count)
+        x, y, new = draw(count + 2 * fitted).to(device).tensor_split([fitted, 2 * fitted])
+        transport = TransportMap(tau).fit(x[:3000], y[:3000])  # To load the kernels.
         transport(x), transport.kept(x)
-        calls = partial(transport.fit, x, y), partial(transport, new), partial(transport.kept, new)
-        table.add(name, f"{len(x):,}", f"{len(new):,}", *(_measured(call, device) for call in calls))
+        calls = partial(transport.fit, x, y + 0.1), partial(transport, new), partial(transport.kept, new)
+        table.add(name, f"{fitted:,}", f"{len(new):,}", tau, *(_measured(call, device) for call in calls))
     return table
 
 

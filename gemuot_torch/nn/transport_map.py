@@ -18,7 +18,7 @@ from gemuot_torch.core.tracing import entry, full_precision, refuse_jit_trace, t
 from gemuot_torch.costs.clouds.metrics import METRICS, Metric
 from gemuot_torch.costs.points import PointCloud
 from gemuot_torch.nn.maps import keeping, moving
-from gemuot_torch.nn.maps.fitted import Fitted, require_same_metric
+from gemuot_torch.nn.maps.fitted import Fitted, entries_for, require_same_metric
 from gemuot_torch.nn.maps.fitting import fit_items
 from gemuot_torch.nn.maps.holder import Holder
 from gemuot_torch.nn.maps.queries import as_points, by_blocks, over_batch, usable
@@ -27,6 +27,9 @@ from gemuot_torch.problem.call import Call, Tau, make_call
 from gemuot_torch.problem.penalties.public import PENALTIES, Penalties, Scalars, chosen
 from gemuot_torch.problem.weights import as_weights
 from gemuot_torch.solution import Solution
+
+# From one item, its new points (q, d), its metric and words for its place in the batch, to their results.
+Question = Callable[[Fitted, Tensor, Metric, str], Tensor]
 
 
 def _widened(call: Call, a: Any, b: Any) -> Call:
@@ -155,37 +158,31 @@ class TransportMap(Holder):
         """The share of its weight that each new source `x` (..., d) would move: small for an outlier.
 
         It is `marginal_a / a` at the fitted sources. So it can exceed 1 where the plan creates mass, but
-        never the greatest of those shares.
+        is capped at the greatest of those shares, or at 1 if that is more.
         """
         return self._ask(x, self._kept)
 
     def _moved(self, fitted: Fitted, x: Tensor, metric: Metric, place: str) -> Tensor:
         if len(fitted.images) == 0:
             if self.check and len(x):
-                raise ValueError(
-                    f"the map{place} has no source that may go to a target, so x can follow none"
-                )
+                raise ValueError(f"the map{place} has no source with a target for x to follow")
             return (x[:, :1] * math.nan).expand(-1, fitted.images.shape[1]).contiguous()
-        return _in_blocks(
-            lambda own: moving.moved(fitted, own, metric), fitted, x, metric, moving.followed(fitted)
-        )
+        entries = entries_for(fitted.sources, fitted.targets, metric, moving.followed(fitted))
+        return by_blocks(lambda own: moving.moved(fitted, own, metric), x, entries)
 
     def _kept(self, fitted: Fitted, x: Tensor, metric: Metric, place: str) -> Tensor:
         if len(fitted.sources) == 0:
             return x[:, 0] * (0 * fitted.terms[1]).to(x.dtype)  # NaN if the solve failed.
         kind = PENALTIES[self._fitted().penalty]
+        entries = entries_for(fitted.sources, fitted.targets, metric, fitted.partners)
+        return by_blocks(lambda own: keeping.kept(fitted, own, metric, kind).to(x.dtype), x, entries)
 
-        def shares(own: Tensor) -> Tensor:
-            return keeping.kept(fitted, own, metric, kind).to(x.dtype)
-
-        return _in_blocks(shares, fitted, x, metric, fitted.partners)
-
-    def _ask(self, x: Any, question: "Question") -> Any:
+    def _ask(self, x: Any, question: Question) -> Any:
         refuse_jit_trace()
         # A callable's costs are checked as they come, which no graph can hold.
         return (_untraced_sets if self._fitted().metric == CALLABLE else _sets)(self, x, question)
 
-    def _answer(self, name: str, x: Any, question: "Question", only: int | None = None) -> Tensor:
+    def _answer(self, name: str, x: Any, question: Question, only: int | None = None) -> Tensor:
         """For one tensor of points, from the whole batch or from `only` one item."""
         layout, own = self._fitted(), self.sources.dtype
         metric = self.metric if layout.metric == CALLABLE else layout.metric
@@ -227,25 +224,17 @@ class TransportMap(Holder):
 
 
 _DEFAULTS = TransportMap.__init__.__kwdefaults__ or {}
-Question = Callable[[Fitted, Tensor, Metric, str], Tensor]
 
 
-def _in_blocks(
-    function: Callable[[Tensor], Tensor], fitted: Fitted, x: Tensor, metric: Metric, k: int
-) -> Tensor:
-    """Each point needs k others. A callable may well hold its differences from every target."""
-    width = max(fitted.sources.shape[1], fitted.targets.shape[1])
-    return by_blocks(function, x, width * (max(len(fitted.targets), k) if callable(metric) else k + 1))
+def _is_set(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray) and value.ndim > 1
 
 
 def _sets(transport: TransportMap, x: Any, question: Question) -> Any:
     """Sets that come one by one go back so. Each is for its own item of a batch."""
     if isinstance(x, Tensor) and x.is_nested:
         return _nested(transport, x, question)
-    if not (
-        isinstance(x, list | tuple)
-        and any(isinstance(own, Tensor | np.ndarray) and own.ndim > 1 for own in x)
-    ):
+    if not (isinstance(x, list | tuple) and any(_is_set(own) for own in x)):
         return transport._answer("x", x, question)
     batch = transport._fitted().batch
     if batch not in ((), (1,), (len(x),)):

@@ -175,6 +175,16 @@ def test_without_padding_a_weightless_target_can_receive():
         assert transport(x)[1] == (0 if padding else 9.5)
 
 
+@pytest.mark.parametrize("terms", [{"tau": 1.0}, {"mass": 0.5}, {"penalty": TV(0.5)}, {"penalty": L2(9.0)}])
+def test_weights_may_be_too_light_for_the_points_type(terms):
+    grid = torch.linspace(-20, 20, 81)[:, None]
+    a, b = ((-(grid[:, 0].double() - centre).square()).softmax(0) for centre in (0, 2))
+    transport = TransportMap(**terms).fit(grid, grid, a, b)
+    assert transport(grid + 0.1).isfinite().all() and transport.kept(grid + 0.1).isfinite().all()
+    shares = transport.solution.marginal_a / a
+    torch.testing.assert_close(transport.kept(grid)[35:45], shares[35:45].float(), atol=1e-3, rtol=1e-4)
+
+
 def test_a_plan_that_moves_nothing_still_points_to_the_targets():
     x, y, new = with_outliers()
     with pytest.warns(UserWarning, match="tau is so far below"):

@@ -14,6 +14,8 @@ from gemuot_torch.costs.sources.slopes import direction, paired
 
 # Up to this many coordinates, a few neighbours surround a point, and a few dozen fix a local slope.
 NARROW = 4
+# A callable may hold all its differences of coordinates. It gets so many times the room, as in a solve.
+CALLED_ALLOWANCE = 8
 # A callable is known again by its costs between so many sources and targets, ...
 PROBED = 4
 # ... to within this share of the largest, which allows for another dtype or device.
@@ -59,6 +61,12 @@ def along(slope: Tensor, steps: Tensor) -> Tensor:
         return steps * slope
     wide = widest_dtype(steps)
     return (steps.to(wide) @ slope.to(wide)).to(steps.dtype)
+
+
+def entries_for(sources: Tensor, targets: Tensor, metric: Metric, k: int) -> int:
+    """How many numbers a new point needs at once, for k others. A callable sees every target."""
+    width = max(sources.shape[1], targets.shape[1])
+    return max(width * (k + 1), len(targets) * -(-width // CALLED_ALLOWANCE) if callable(metric) else 0)
 
 
 def probed(sources: Tensor, targets: Tensor, metric: Metric) -> Tensor:

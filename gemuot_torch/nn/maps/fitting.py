@@ -14,7 +14,7 @@ from gemuot_torch.core.tensors import widen
 from gemuot_torch.core.tracing import default_device, plain
 from gemuot_torch.costs.clouds.cells import cell_order
 from gemuot_torch.costs.clouds.metrics import Metric
-from gemuot_torch.nn.maps.fitted import Fitted, cheapest, neighbours, positions, probed
+from gemuot_torch.nn.maps.fitted import Fitted, cheapest, entries_for, neighbours, positions, probed
 from gemuot_torch.nn.maps.queries import block_size
 from gemuot_torch.nn.maps.smoothing import FEWEST_NEIGHBOURS, smoothed
 from gemuot_torch.problem.call import Call
@@ -31,6 +31,8 @@ TRACE = 1e-6
 STARVED, STARVED_MATCH = 1e-4, 1e-30
 # A kink is at least this many roundings of a potential wide, and this share of one: a state keeps 48 bits.
 ROUNDINGS, NARROWEST = 100, 1e-9
+# A point with next to no weight can move any multiple of it, but float32 must hold the result.
+GREATEST_SHARE = 1e30
 # At η > 0, a new source may use this many times as many targets as the fitted one that uses the most.
 SPARE_PARTNERS = 2
 
@@ -138,10 +140,11 @@ def _fit(item: Item, call: Call, metric: Metric, smoothing: int | None, dtype: t
     weights = item.a[live].where(item.a[live] > 0, item.a[item.a > 0].mean().nan_to_num(1))
     totals, mass, copies = (groups.bincount(own).double() for own in (weights, p[live], None))
     merged = plan._replace(rows=labels[plan.rows], n=len(points))
-    shares, images, matches = mass / totals, merged.averages(item.y)[0], merged.matches()
+    shares = (mass / totals).clamp(max=GREATEST_SHARE)
+    images, matches = merged.averages(item.y)[0], merged.matches()
     matches = torch.zeros(plan.m + 1, dtype=torch.int64).index_put_((cols,), torch.arange(len(cols)))[matches]
     if len(points) and not mass.any():  # The penalty is far below the costs, but still ranks the targets.
-        blocks = points.split(block_size(len(targets) if callable(metric) else points.shape[1]))
+        blocks = points.split(block_size(entries_for(points, targets, metric, 1)))
         found = [cheapest(block, targets, potentials, metric, 1) for block in blocks]
         costs, matches = (torch.cat(parts)[:, 0] for parts in zip(*found, strict=True))
         images, mass = targets[matches], totals.where(costs < math.inf, 0)

@@ -37,11 +37,12 @@ def kept(fitted: Fitted, x: Tensor, metric: Metric, kind: type[Penalty]) -> Tens
     counts = torch.arange(1, fitted.partners + 1, dtype=costs.dtype, device=costs.device)
     allowed = costs < math.inf
     means, step = costs.where(allowed, 0).cumsum(1) / counts, 2 * eta / counts
-    if penalty.exponential and fitted.partners == 1:
-        nearest = torch.zeros(1, 1, dtype=torch.int64, device=x.device)  # Its weight plays no part.
+    if penalty.exponential and fitted.partners == 1 < len(fitted.targets):
+        nearest = torch.zeros(1, 1, dtype=torch.int64, device=x.device)  # η is 0, so no weight counts.
     else:
         nearest = neighbours(positions(x, metric), fitted.sources.to(x.dtype), 1)
     weight, share = fitted.weights[nearest].to(costs.dtype), fitted.shares[nearest].to(costs.dtype)
+    weight = weight.clamp(min=torch.finfo(fitted.weights.dtype).tiny)  # The fit may have had more range.
     if penalty.exponential:
         shares = _exponential(penalty, means, step * weight, most)
     else:
