@@ -149,6 +149,7 @@ CASES = (
     Case(groups, 250, 250, 10.0),
     Case(blobs, 500, 350, 0.03),
     Case(communities, 300, 300, 1.0),
+    Case(communities, 250, 250, 0.02),
     Case(directed, 250, 300, 0.3),
     Case(paths, 600, 600, 1.0),
     Case(cells, 400, 400, 0.1),

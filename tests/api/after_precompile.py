@@ -16,6 +16,7 @@ from gemuot_torch import (
     gem_ot,
     gem_ruot,
     gem_uot,
+    gromov_wasserstein,
     precompile,
     sinkhorn,
     solve,
@@ -77,6 +78,8 @@ def _losses(dtype):
     assert sinkhorn(torch.cdist(x, y).detach(), tau=math.inf, reg=0.5).plan.isfinite().all()
     UOTLoss(1.0, metric="precomputed")((x @ y.mT).mT).backward()
     gem_ot(torch.cdist(x, y), atol=0.1, **FEW).value.sum().backward()
+    for tau, cost in ((1.0, PointCloud(x, y)), (math.inf, 1 / torch.ones(8, 8, dtype=dtype).triu())):
+        gromov_wasserstein(x @ y.mT, y @ x.mT, tau=tau, cost=cost, starts=1, **FEW).value.sum().backward()
     DomainAdaptationLoss(1.0)(x[0], torch.arange(8) % 2, y[0], y[1]).backward()
 
 

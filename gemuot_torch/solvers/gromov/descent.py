@@ -102,7 +102,8 @@ def _at(spaces: Spaces, plan: Pairs) -> Iterate:
 class Round(NamedTuple):
     """What one solve says about each run's plan."""
 
-    outcome: Outcome
+    candidate: Candidate
+    solved: Tensor  # Whether its certificate holds.
     plan: Pairs  # The solve's, with mass 1.
     uv: Tensor
     slack: Tensor  # What a step to that plan gains to first order, in the objective over m².
@@ -119,8 +120,12 @@ def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None) -
     slack = 2 * (here.quadratic - there.quadratic + paid - penalties(there, spaces.tau))
     slack = (slack + (here.linear - there.linear) / mass).where(now.plan.values.any(1), torch.inf)
     size = here.quadratic.abs() + here.linear.abs() / mass + 2 * paid
-    floor = ROUNDING * torch.finfo(uv.dtype).eps * (size + now.field.size)
-    return Round(outcome, plan, uv / factor[:, None], slack, there.quadratic, size, floor)
+    rounding, proof = ROUNDING * torch.finfo(uv.dtype).eps, outcome.certificate
+    floor = rounding * (size + now.field.size)
+    # A constant cost gives the solve a value of 0, and so no tolerance of its own.
+    noise = floor + rounding**2 * spaces.tau.nan_to_num(posinf=0).sum(1)
+    solved = proof.converged | (proof.gap <= factor * noise)
+    return Round(outcome.candidate, solved, plan, uv / factor[:, None], slack, there.quadratic, size, floor)
 
 
 def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor) -> Iterate:
@@ -153,7 +158,7 @@ def descend(
     for rounds in count():
         mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
         found = _round(spaces, now, mass, last)
-        met, last = found.slack <= found.floor.maximum(rtol * found.size), found.outcome.candidate
+        met, last = found.slack <= found.floor.maximum(rtol * found.size), found.candidate
         leading = (
             scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)[runs // each] == runs % each
         )
@@ -166,9 +171,7 @@ def descend(
             now = _advanced(spaces, now, found, mass, done)
             best = scaled(now.terms, spaces.tau, spaces.mass)
         if stop or bool(done.any()):
-            status = found.outcome.status.clamp(max=int(Status.STALLED)).where(
-                met, int(stop or Status.STALLED)
-            )
+            status = (~found.solved * int(Status.STALLED)).where(met, int(stop or Status.STALLED))
             end = End(now.plan, now.terms, found.uv, status, torch.full_like(runs, rounds))
             ends, going = end if ends is None else ends.replaced(runs, end), (~done).nonzero()[:, 0]
             if stop or len(going) == 0:

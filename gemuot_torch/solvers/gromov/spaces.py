@@ -5,7 +5,7 @@ Each side's weights sum to 1, and so does every plan P. `energy.py` finds the ma
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +13,8 @@ from torch import Tensor
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.private import shortens_products
 
-# A structure is read this many rows at a time: enough for a product at full speed, and no copy of it all.
-BAND = 256
+# A structure is copied in bands of rows: at least this many for a product at full speed, and this share.
+BAND_ROWS, BAND_SHARE = 160, 0.2
 # Terms of `distortion` that are held at once.
 TERMS = 1 << 15
 
@@ -55,10 +55,16 @@ class Spaces(NamedTuple):
     def bands(self, structure: Tensor, rough: bool) -> Iterator[tuple[slice, Tensor]]:
         """Fresh copies of a structure's rows, less the shift. Rough ones are in float32, and in units."""
         shift, unit = (own[..., None, None].to(structure.dtype) for own in (self.shift, self.unit))
-        for start in range(0, structure.shape[-1], BAND):
-            rows = slice(start, start + BAND)
-            band = structure[..., rows, :] - shift
-            yield rows, band.div_(unit).float() if rough else band
+        n = structure.shape[-1]
+        height = -(-n // max(1, n // max(BAND_ROWS, int(BAND_SHARE * min(self.shape)))))
+        for start in range(0, n, height):
+            rows = slice(start, start + height)
+            yield (
+                rows,
+                (structure[..., rows, :] - shift).div_(unit).float()
+                if rough
+                else structure[..., rows, :] - shift,
+            )
 
 
 def entries_at(matrix: Tensor, plan: Pairs) -> Tensor:
@@ -85,34 +91,22 @@ def _sparse_times(plans: Tensor, features: Tensor) -> Tensor:
     return torch.mm(plans, features.contiguous().flatten(0, 1)).unflatten(0, (len(features), -1))
 
 
-def _placed(whole: Tensor | None, part: Tensor, rows: slice, count: int, dim: int) -> Tensor:
-    """A step of `torch.cat` over `count` rows, so that the parts are never all held."""
-    if part.shape[dim] == count:
-        return part
-    if whole is None:
-        shape = list(part.shape)
-        shape[dim] = count
-        whole = part.new_empty(shape)
-    whole.narrow(dim, rows.start, part.shape[dim]).copy_(part)
-    return whole
-
-
-def _one_way(spaces: Spaces, apply: Callable[[Tensor], Tensor], marginals: Tensor, rough: bool) -> Field:
-    """A²p ⊕ B²q − 2 A P Bᵀ, where `apply` multiplies by P."""
-    (n, m), (p, q) = spaces.shape, spaces.sides(marginals.unsqueeze(-2))
-    half: Any = None
-    field: Any = None
-    squares = []
+def _one_way(
+    spaces: Spaces, apply: Callable[[Tensor], Tensor], marginals: Tensor, rough: bool, field: Tensor
+) -> Tensor:
+    """Add A²p ⊕ B²q − 2 A P Bᵀ to the field, where `apply` multiplies by P. Returns `Field.size`."""
+    (p, q), half = spaces.sides(marginals.unsqueeze(-2)), torch.empty_like(field)
+    on_rows, on_columns = spaces.sides(squares := torch.empty_like(marginals.unsqueeze(-2)))
     for rows, band in spaces.bands(spaces.right, rough):
-        half = _placed(half, apply(band.mT), rows, m, -1)
-        squares.append(_times(q, band.square_().mT))
-    squares = [torch.cat(squares, -1)]
+        half[..., rows] = apply(band.mT)
+        on_columns[..., rows] = _times(q, band.square_().mT)
+        del band
     for rows, band in spaces.bands(spaces.left, rough):
-        part = _times(band, half)
-        squares.append(_times(p, band.square_().mT))
-        torch.add(squares[0], part, alpha=-2, out=part)
-        field = _placed(field, part.add_(squares[-1].mT), rows, n, -2)
-    return Field(field, (torch.cat([*squares[1:], squares[0]], -1).squeeze(-2) * marginals).sum(-1))
+        field[..., rows, :].sub_(_times(band, half), alpha=2)
+        on_rows[..., rows] = _times(p, band.square_().mT)
+        del band
+    field.add_(on_rows.mT).add_(on_columns)
+    return (squares.squeeze(-2) * marginals).sum(-1)
 
 
 def field_of(spaces: Spaces, plan: Tensor | Pairs, marginals: Tensor, rough: bool = False) -> Field:
@@ -124,11 +118,12 @@ def field_of(spaces: Spaces, plan: Tensor | Pairs, marginals: Tensor, rough: boo
     else:
         apply = partial(_sparse_times, _end_to_end(plan, *spaces.shape, dtype))
     marginals = marginals.to(dtype)
-    field = _one_way(spaces, apply, marginals, rough)
+    field = marginals.new_zeros((*marginals.shape[:-1], *spaces.shape))
+    size = _one_way(spaces, apply, marginals, rough, field)
     if not spaces.symmetric:
-        turned = spaces._replace(left=spaces.left.mT, right=spaces.right.mT)
-        field.matrix.lerp_(_one_way(turned, apply, marginals, rough).matrix, 0.5)
-    return field
+        _one_way(spaces._replace(left=spaces.left.mT, right=spaces.right.mT), apply, marginals, rough, field)
+        field.div_(2)
+    return Field(field, size)
 
 
 def distortion(spaces: Spaces, plan: Pairs) -> Tensor:

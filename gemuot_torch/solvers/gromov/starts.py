@@ -63,7 +63,8 @@ def _race(rough: Rough, fields: Iterator[Tensor], blurs: list[float], count: int
     """Anneal the fields in turn, while there is time, and hold only the `count` best so far."""
     best = _lowest(rough, anneal(rough, Soft.of(next(fields)), blurs, monitor), count)
     while not monitor.expired() and (field := next(fields, None)) is not None:
-        best = _lowest(rough, best.joined(anneal(rough, Soft.of(field), blurs, monitor)), count)
+        best, field = best.joined(anneal(rough, Soft.of(field), blurs, monitor)), None
+        best = _lowest(rough, best, count)
     return best
 
 
