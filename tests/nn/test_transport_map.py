@@ -196,7 +196,7 @@ def test_a_plan_that_moves_nothing_still_points_to_the_targets():
 def test_gradients_match_finite_differences_in_any_blocks(terms, monkeypatch):
     x, y, new = normal((40, 3), (50, 3), (4, 3))
     with torch.inference_mode():
-        transport = TransportMap(**terms).fit(x, y + 0.5)
+        transport = TransportMap(**terms).fit(x, y + 0.5).float().double()
 
     def both(points):
         return torch.cat([transport(points), transport.kept(points)[:, None]], 1)

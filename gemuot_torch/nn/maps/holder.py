@@ -72,7 +72,8 @@ class Holder(Penalised):
                 return tensor if moved.is_floating_point() else moved  # `Module.type` casts integers too.
             return moved if moved.itemsize >= 4 else tensor.float().to(moved.device)
 
-        return nn.Module._apply(self, carefully, recurse)
+        with torch.inference_mode(False):
+            return nn.Module._apply(self, carefully, recurse)
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
         own = {key: state[prefix + key] for key in KEYS if prefix + key in state}
