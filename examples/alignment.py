@@ -90,6 +90,7 @@ def draw(first: Measured, second: Measured, alignments: dict[str, Alignment]) ->
         for points, own in ((x, first), (y, second)):
             panel.scatter(*points.T, s=9, c=[COLOURS[group] for group in own.groups], linewidths=0)
             panel.text(points[:, 0].min() + 0.5, -0.12, f"{own.features.shape[1]} features", ha="center")
+        panel.text(1.2, -0.12, "grey: unshared", ha="center", color="0.4")
         common.bare(
             panel, f"{name}: {100 - 100 * right.float().mean():.0f} % of the sampled pairs are wrong (red)"
         )

@@ -18,7 +18,8 @@ from gemuot_torch.costs.base import NEGATIVE
 from gemuot_torch.costs.sources import as_source
 from gemuot_torch.costs.sources.base import CostSource
 from gemuot_torch.problem.call import Call, make_call
-from gemuot_torch.problem.screening import Screened, screen
+from gemuot_torch.problem.problem import Problem
+from gemuot_torch.problem.screening import screen
 
 NAMES = "structure_a", "structure_b"
 # Entries of a structure that are surveyed at once.
@@ -113,7 +114,7 @@ def make_gromov_call(
         _match_sizes(source, shape, [rows, cols])
         source = source.map(lambda own: cast(own, dtype) if own.is_floating_point() else own)
     linear = make_call(source.sized(rows, cols), a, b, tau, 0.0, settings)
-    shapes = {name: own.shape[:-2] for name, own in zip(NAMES, (left, right), strict=True)}
+    shapes = {name: tuple(own.shape[:-2]) for name, own in zip(NAMES, (left, right), strict=True)}
     shapes["cost, a, b and tau"] = linear.batch
     if init is not None:
         init = matrices("init", init, None)[0].detach().to(left.device)
@@ -171,8 +172,8 @@ def _check_structure(name: str, structure: Tensor, live: Tensor, found: Tensor, 
     faults.require(size < largest, rule, lambda item: first_beyond(largest, item))
 
 
-def screen_gromov(call: GromovCall) -> tuple[Screened, Surveyed]:
-    """As `screen`, but the status is always there. The problem's cost is not for use."""
+def screen_gromov(call: GromovCall) -> tuple[Problem, Tensor, Tensor | None, Surveyed]:
+    """The fields of `Screened`, with a status for every item, and the survey of the structures."""
     linear, batch = call.linear, call.linear.batch
     cost, weights = linear.cost.build(batch), linear.flat(linear.a, linear.b)
     survey = cost.survey(weights)
@@ -200,4 +201,4 @@ def screen_gromov(call: GromovCall) -> tuple[Screened, Surveyed]:
     failed = status[:, None] != 0
     weights, goals = (own.masked_fill(failed, 0) for own in (problem.weights, problem.goals))
     problem = replace(problem, weights=weights, unrounded=goals)
-    return Screened(problem, status, stranded), Surveyed(shift, unit.clamp(min=limits.tiny**0.25), symmetric)
+    return problem, status, stranded, Surveyed(shift, unit.clamp(min=limits.tiny**0.25), symmetric)

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 import torch
 
-from gemuot_torch import PointCloud, UOTLoss, sinkhorn, solve
+from gemuot_torch import PointCloud, UOTLoss, gromov_wasserstein, sinkhorn, solve
 from gemuot_torch.penalties import L2, TV, Between
+from tests import gromov_cases
 from tests.penalty_cases import primal
 
 TAU, EPS = 0.8, 0.15
@@ -156,3 +157,18 @@ def test_otts_damping_converts_to_tau():
         ours = sinkhorn(PointCloud(X, Y), A, B, tau=tau, reg=EPS, reference="ones", **TIGHT)
         for found, theirs in zip((ours.plan, ours.u, ours.v), expected, strict=True):
             assert_close(found, theirs)
+
+
+def test_pots_gromov_wasserstein_has_our_objective_and_ends_no_lower():
+    gromov = pytest.importorskip("ot").gromov
+    *given, cost = (own.numpy() for own in gromov_cases.problem(8, 9, fused=True))
+    options = {"alpha": 1, "M": cost, "max_iter": 8, "max_iter_ot": 100, "log": True}
+    plan, _, log = gromov.fused_unbalanced_gromov_wasserstein(*given, 0.3, **options)
+    theirs = gromov_cases.objective(*map(torch.tensor, (plan, *given)), 0.3, torch.tensor(cost))
+    assert log["fugw_cost"] == pytest.approx(theirs.item(), rel=1e-3)
+    assert gromov_wasserstein(*given, tau=0.3, cost=cost).value <= theirs
+    value, log = gromov.gromov_wasserstein2(*given, log=True)
+    assert gromov_wasserstein(*given, tau=math.inf, init=log["T"]).value.item() == pytest.approx(value)
+    value, log = gromov.fused_gromov_wasserstein2(cost, *given, alpha=0.2, log=True)
+    ours = gromov_wasserstein(*given, tau=math.inf, cost=4 * cost, init=log["T"])
+    assert 0.2 * ours.value.item() == pytest.approx(value)

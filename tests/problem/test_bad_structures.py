@@ -32,6 +32,7 @@ def spoilt(value, *shape):
         ({"a": draw(4)}, r"a must have shape \(\.\.\., 3\)"),
         ({"b": spoilt(-1, 4)}, r"b\[2\] is -1"),
         ({"b": draw(4), "tau": math.inf}, "equal masses"),
+        ({"a": 1e200 * draw(3)}, "the value overflows torch.float64: scale down a and b"),
         ({"tau": 0}, "tau must be"),
         ({"tau": None}, "tau must be given"),
         ({"cost": draw(4, 3)}, r"cost must have shape \(\.\.\., 3, 4\)"),

@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 from examples import (
+    alignment,
     colour_transfer,
     demo,
     flow_matching,
@@ -140,3 +141,10 @@ def test_cell_matching_finds_the_branch_that_grows():
     assert growth[cells[:, 1] > 0.5].mean() > 1.5 > 1 / 1.5 > growth[cells[:, 1] < -0.5].mean()
     assert np.corrcoef(growth.log(), single_cell.true_growth(cells).log())[0, 1] > 0.7
     assert_drawn("single_cell")
+
+
+def test_only_the_unbalanced_alignment_leaves_the_unshared_groups_alone():
+    balanced, unbalanced = alignment.main(["--quick"]).values()
+    assert unbalanced.strays < 0.05 < 3 / 17 - 1e-6 <= balanced.strays
+    assert unbalanced.group > 0.95 and unbalanced.partner > 0.85
+    assert_drawn("alignment")

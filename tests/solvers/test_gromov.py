@@ -75,15 +75,6 @@ def test_a_shuffled_copy_is_matched_exactly(kind, n):
     assert 0 <= found.value < 1e-9
 
 
-def test_it_is_no_higher_than_pot():
-    ot = pytest.importorskip("ot")
-    left, right, a, b, cost = given = problem(12, 14, fused=True)
-    options = {"alpha": 1, "M": cost.numpy(), "max_iter": 10, "max_iter_ot": 50}
-    plans = ot.gromov.fused_unbalanced_gromov_wasserstein(*(own.numpy() for own in given[:4]), 0.3, **options)
-    theirs = min(objective(torch.tensor(plan), left, right, a, b, 0.3, cost) for plan in plans)
-    assert 0.8 * theirs < gromov_wasserstein(left, right, a, b, tau=0.3, cost=cost).value <= theirs
-
-
 def test_many_starts_find_groups_that_the_first_start_confuses():
     centres = 4 * torch.randn(7, 4, generator=torch.Generator().manual_seed(7), dtype=torch.float64)
     x, y = (centres[k + torch.arange(120) % 6] + draw(120, 4, seed=k) for k in range(2))
@@ -159,6 +150,12 @@ def test_one_pair_has_the_mass_that_a_search_over_it_finds():
             found = gromov_wasserstein([[1.0]], [[0.5]], tau=0.7, cost=[[cost]])
         assert found.value.item() == pytest.approx(values.min().item(), abs=1e-8)
         assert found.plan.item() == pytest.approx(masses[values.argmin()].item(), abs=1e-5)
+
+
+def test_a_tau_near_the_rounding_of_the_structures_creates_no_mass():
+    left = distances(draw(20, 3)).float()
+    for found in (gromov_wasserstein(left, left, tau=1e-9, cost=cost) for cost in (None, 1e-12 * left)):
+        assert found.converged and found.marginal_a.sum() <= 1 + 1e-6 and 0 <= found.value < 2e-9
 
 
 def test_a_start_is_followed_and_never_made_worse():

@@ -80,20 +80,18 @@ class Soft(NamedTuple):
 
 def _spread(bands: Iterable[tuple[slice, Tensor]], a: Tensor, b: Tensor) -> Tensor:
     """The weighted standard deviation of a matrix less its best fit by u ⊕ v."""
-    squares, columns = 0, 0
+    squares = columns = a.new_zeros(())
     for rows, band in bands:
         band = band - band @ b.mT
         columns = columns + a[..., rows] @ band
         squares = squares + a[..., rows] @ band.square_() @ b.mT
-    return (squares - (columns * b) @ columns.mT).clamp(min=0).sqrt()[..., 0, 0]  # type: ignore[attr-defined]
+    return (squares - (columns * b) @ columns.mT).clamp(min=0).sqrt()[..., 0, 0]
 
 
 def roughened(spaces: Spaces) -> Rough:
     spaces = spaces.map(lambda own: own.unsqueeze(1))
     a, b = spaces.sides(spaces.weights.float().unsqueeze(-2))
-    left, right = (
-        _spread(spaces.bands(*own, True), w, w) for *own, w in ((spaces.left, a), (spaces.right, b))
-    )
+    left, right = (_spread(spaces.bands(own, True), w, w) for own, w in ((spaces.left, a), (spaces.right, b)))
     blur = (2 * left * right).clamp(min=LEAST_BLUR)
     if spaces.cost is None:
         return Rough(spaces, None, torch.zeros_like(spaces.mass), blur)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.status import ConvergenceWarning, Status, locate, user_stacklevel
+from gemuot_torch.core.status import ConvergenceWarning, Status, has_failed, locate, user_stacklevel
 from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.core.transfer import moved
 from gemuot_torch.problem.gromov import GromovCall, Surveyed, screen_gromov
@@ -98,8 +98,10 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
             None if own.shape[1] == size and w.all() else own for own, w, size in ((rows, a, n), (cols, b, m))
         )
         parts = left.part(items, i, i), right.part(items, j, j), cost and cost.part(items, i, j)
-        numbers = (own[items] for own in (tau, mass, found.shift, found.unit))
-        spaces = Spaces(*parts, torch.cat([a, b], 1), *numbers, bool(found.symmetric[items[0]]))
+        shift, unit, symmetric = (own[items] for own in found)
+        spaces = Spaces(
+            *parts, torch.cat([a, b], 1), tau[items], mass[items], shift, unit, bool(symmetric[0])
+        )
         given = [init.part(items, i, j).to(spaces.left.dtype, copy=True)] if init else []
         end = search(spaces, given, call.starts, call.linear.settings, monitor)
         plan = Pairs(rows.gather(1, end.plan.rows), cols.gather(1, end.plan.cols), end.plan.values)
@@ -134,13 +136,12 @@ def run(call: GromovCall) -> tuple[Aligned, Slopes]:
     """Solve on the host. The tensors are detached, and the results have the call's batch shape and device."""
     linear, device = call.linear, call.linear.a.device
     if not linear.a.is_cpu:
-        linear, (left, right, *init) = on_host(
-            linear, [*call.structures, *[call.init] * (call.init is not None)]
-        )
+        others = [own for own in (*call.structures, call.init) if own is not None]
+        linear, (left, right, *init) = on_host(linear, others)
         call = call._replace(linear=linear, structures=(left, right), init=init[0] if init else None)
     monitor = Monitor(linear.settings)
     try:
-        (problem, known, stranded), found = screen_gromov(call)
+        problem, known, stranded, found = screen_gromov(call)
         given = problem
         if stranded is not None and problem.has_limits:
             problem, known, _ = unless_infeasible(problem, known, None, linear.weight_eps)
@@ -150,6 +151,10 @@ def run(call: GromovCall) -> tuple[Aligned, Slopes]:
     finally:
         monitor.close()
     aligned, slopes = concluded(problem, ends._replace(status=ends.status.where(known == 0, known)), stranded)
+    if (huge := ~(aligned.value.isfinite() | has_failed(aligned.status))).any():
+        place = locate(int(huge.nonzero()[0]), linear.batch)
+        advice = "scale down a and b, the structures or a negative cost"
+        raise ValueError(f"the value overflows {aligned.value.dtype}{place}: {advice}")
     _advise(call, problem, aligned)
     fields = [own.view((*linear.batch, *own.shape[1:])) for own in (*aligned, *slopes)]
     fields = moved(fields, device) if device.type != "cpu" else fields

@@ -14,7 +14,7 @@ from gemuot_torch.core.status import Status
 from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
-from gemuot_torch.solvers.gromov.energy import Terms, entropies, penalties, scaled
+from gemuot_torch.solvers.gromov.energy import Scaled, Terms, entropies, penalties, scaled
 from gemuot_torch.solvers.gromov.hull import Hull, improved
 from gemuot_torch.solvers.gromov.spaces import Field, Spaces, entries_at, field_of
 from gemuot_torch.solvers.monitor import Monitor
@@ -177,7 +177,7 @@ def descend(
             if stop or len(going) == 0:
                 break
             spaces, now, last = spaces.select(going), now.select(going), last.select(going)
-            runs, polish, best = runs[going], polish[going], best._make(own[going] for own in best)
+            runs, polish, best = runs[going], polish[going], Scaled._make(own[going] for own in best)
     assert ends is not None
     scores, winners = scores.index_copy_(0, runs, best.score).view(items, each).min(1)
     return ends.select(winners + each * torch.arange(items)), scores

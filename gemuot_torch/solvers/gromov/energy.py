@@ -58,7 +58,8 @@ class Scaled(NamedTuple):
 
 def scaled(terms: Terms, tau: Tensor, mass: Tensor) -> Scaled:
     """With T = τ_a + τ_b, the objective's slope in the mass m is 0 where F + 2Tt + <cost, P>/2m = 0."""
-    total, bare = tau.sum(-1), terms.quadratic + 2 * penalties(terms, tau)
+    # Rounding or an estimate may leave Q below 0, and a small τ would turn that into a huge mass.
+    total, bare = tau.sum(-1), terms.quadratic.clamp(min=0) + 2 * penalties(terms, tau)
     growth = -bare / (2 * total)
     if not terms.linear.any():
         return Scaled(growth, bare, torch.ones_like(bare, dtype=torch.bool), bare)
