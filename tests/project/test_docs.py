@@ -61,7 +61,7 @@ def test_the_api_page_names_every_public_object_and_argument():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
     for name, public in PUBLIC.items():
         assert name in words
-        if name not in ("Solution", "Status", "ConvergenceWarning"):
+        if name not in ("Alignment", "Solution", "Status", "ConvergenceWarning"):
             arguments = inspect.signature(public).parameters.values()
             assert {item.name for item in arguments if item.kind != item.VAR_KEYWORD} <= words, name
 

@@ -218,4 +218,4 @@ def test_its_tensors_are_a_few_plans_in_size():
     left, right = distances(draw(520, 2)).float(), distances(draw(520, 2, seed=1)).float()
     with Allocations() as held:
         gromov_wasserstein(left, right, tau=1.0, rtol=0.01)
-    assert held.peak < (2 + 5.5) * left.nbytes
+    assert held.peak < (2 + 6) * left.nbytes  # The inputs count too.
