@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,12 @@ def pytest_collection_modifyitems(items):
     rest = [item for item in items if not item.get_closest_marker("standalone")]
     half = len(items) // 2
     items[:] = rest[:half] + apart + rest[half:]
+
+
+def pytest_collection_finish():
+    """PyTorch and Numba hold millions of objects, which the cycle collector would walk again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

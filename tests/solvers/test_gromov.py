@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from gemuot_torch import ConvergenceWarning, PointCloud, Status, gromov_wasserstein, sinkhorn, solve
+from gemuot_torch.solvers.gromov import starts
 from tests.allocations import Allocations
 from tests.gromov_cases import distances, draw, objective, problem
 
@@ -82,6 +83,14 @@ def test_many_starts_find_groups_that_the_first_start_confuses():
     shared = torch.arange(120) % 6 > 0
     assert many.value < 0.9 * one.value
     assert (many.matches()[shared] % 6 == torch.arange(120)[shared] % 6 - 1).all()
+
+
+def test_a_race_between_groups_ends_as_low_as_one_between_the_points(monkeypatch):
+    *given, cost = problem(150, 20, fused=True)
+    direct = gromov_wasserstein(*given, tau=0.5, cost=cost, rtol=1e-4).value
+    monkeypatch.setattr(starts, "HUGE", 100)
+    monkeypatch.setattr(starts, "MIDDLE_GROUPS", 70)
+    assert gromov_wasserstein(*given, tau=0.5, cost=cost, rtol=1e-4).value < 1.02 * direct
 
 
 def test_an_item_depends_neither_on_its_padding_nor_on_its_neighbours():

@@ -19,7 +19,7 @@ class Coarse(NamedTuple):
     cols: Tensor  # (B, 1, m)
 
     def refined(self, field: Tensor) -> Tensor:
-        """A field between groups, (B, S, k, k), as one between their points."""
+        """A field between groups, (B, S, k, l), as one between their points."""
         return field.take_along_dim(self.cols.unsqueeze(-2), -1).take_along_dim(self.rows.unsqueeze(-1), -2)
 
 
@@ -34,7 +34,7 @@ def _grouped(
     spaces: Spaces, structure: Tensor, weights: Tensor, count: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """k-means on the structure's rows. Returns the groups, their `_shares`, and the mean structure."""
-    w = weights.float().unsqueeze(-2)
+    w, count = weights.float().unsqueeze(-2), min(count, weights.shape[-1])
 
     def mean_rows(shares: Tensor) -> Tensor:
         return torch.stack([shares[..., rows] @ band for rows, band in spaces.bands(structure, True)]).sum(0)

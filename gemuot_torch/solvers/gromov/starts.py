@@ -21,6 +21,8 @@ GROUPS, PROMOTED = 32, 32
 BLURS, LARGE_BLURS = np.geomspace(0.3, 0.005, 12).tolist(), np.geomspace(0.3, 0.004, 20).tolist()
 # A large problem's starts are compared after this many rounds, and only the best goes on.
 HEAT = 12
+# Above HUGE points a side, that race is between so many groups, and the points repeat only its last rounds.
+HUGE, MIDDLE_GROUPS, REHEATED = 1200, 384, 4
 # A random start matches up to this many pairs of points.
 MOST_ANCHORS = 4
 # Scores within this share of each other are taken to come from the same minimum.
@@ -78,13 +80,21 @@ def _promoted_fields(rough: Rough, count: int, monitor: Monitor) -> Iterator[Ten
         yield from map(coarse.refined, best.field.split(max(1, TOGETHER // (n * m)), 1))
 
 
+def _winner(rough: Rough, count: int, monitor: Monitor) -> Soft:
+    """A large problem's best start, annealed as far as the heat."""
+    if max(rough.spaces.shape) <= HUGE:
+        return _race(rough, _promoted_fields(rough, count, monitor), LARGE_BLURS[:HEAT], 1, monitor)
+    middle = coarsened(rough, MIDDLE_GROUPS)
+    field = middle.refined(_winner(middle.rough, count, monitor).field)
+    return anneal(rough, Soft.of(field), LARGE_BLURS[HEAT - REHEATED : HEAT], monitor)
+
+
 def finalists(spaces: Spaces, count: int, monitor: Monitor) -> Soft:
     """The best of `count` starts for each item, (B, S, ...), with their fields in the user's units."""
     rough = roughened(spaces)
     if max(spaces.shape) <= SMALL:
         best = _race(rough, _random_fields(rough, count), BLURS, FINALISTS, monitor)
     else:
-        best = _race(rough, _promoted_fields(rough, count, monitor), LARGE_BLURS[:HEAT], 1, monitor)
-        best = anneal(rough, best, LARGE_BLURS[HEAT:], monitor)
+        best = anneal(rough, _winner(rough, count, monitor), LARGE_BLURS[HEAT:], monitor)
     field, square = best.field.to(spaces.left.dtype), rough.spaces.unit.square()[..., None, None]
     return best._replace(field=field.mul_(square.to(field.dtype)))
