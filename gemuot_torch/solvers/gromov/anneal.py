@@ -88,20 +88,38 @@ def _spread(bands: Iterable[tuple[slice, Tensor]], a: Tensor, b: Tensor) -> Tens
     return (squares - (columns * b) @ columns.mT).clamp(min=0).sqrt()[..., 0, 0]
 
 
-def roughened(spaces: Spaces) -> Rough:
-    spaces = spaces.map(lambda own: own.unsqueeze(1))
-    a, b = spaces.sides(spaces.weights.float().unsqueeze(-2))
-    left, right = (_spread(spaces.bands(own, True), w, w) for own, w in ((spaces.left, a), (spaces.right, b)))
-    blur = (2 * left * right).clamp(min=LEAST_BLUR)
-    if spaces.cost is None:
-        return Rough(spaces, None, torch.zeros_like(spaces.mass), blur)
-    least = spaces.cost.amin((-2, -1), keepdim=True)
-    factor = (2 * spaces.mass * spaces.unit.square())[..., None, None].to(least.dtype)
-    cost = (
-        (spaces.cost - least).div_(factor).float().nan_to_num_(0).clamp_(max=DEAREST * blur[..., None, None])
+def _diagonal_cost(spaces: Spaces) -> Tensor | None:
+    """What the diagonals add to Q when each point has one partner, as a rough cost, unless it is constant."""
+    unit, shift = spaces.unit.unsqueeze(-1), spaces.shift.unsqueeze(-1)
+    p, q = ((own.diagonal(0, -2, -1) - shift).div(unit).float() for own in (spaces.left, spaces.right))
+    if (p == p[..., :1]).all() and (q == q[..., :1]).all():
+        return None
+    a, b = spaces.sides(spaces.weights.float().sqrt())
+    varies = (p.diff() != 0).any(-1, keepdim=True) | (q.diff() != 0).any(-1, keepdim=True)
+    return (
+        (p.unsqueeze(-1) - q.unsqueeze(-2)).square_().mul_((a * varies).unsqueeze(-1)).mul_(b.unsqueeze(-2))
     )
-    blur = blur + _spread([(slice(None), cost)], a, b).minimum(COST_SHARE * blur)
-    return Rough(spaces, cost, least[..., 0, 0].double(), blur)
+
+
+def roughened(spaces: Spaces) -> Rough:
+    """A heavy diagonal, such as a Laplacian's, would lock a plan in early. So it becomes part of the cost."""
+    spaces = spaces.map(lambda own: own.unsqueeze(1))._replace(hollow=True)
+    a, b = spaces.sides(spaces.weights.float().unsqueeze(-2))
+    left, right = (
+        _spread(spaces.bands(spaces.left, True), a, a),
+        _spread(spaces.bands(spaces.right, True), b, b),
+    )
+    blur, least = (2 * left * right).clamp(min=LEAST_BLUR), torch.zeros_like(spaces.mass)
+    cost = _diagonal_cost(spaces)
+    if spaces.cost is not None:
+        least = spaces.cost.amin((-2, -1))
+        factor = (2 * spaces.mass * spaces.unit.square()).to(least.dtype)
+        given = (spaces.cost - least[..., None, None]).div_(factor[..., None, None]).float().nan_to_num_(0)
+        given.clamp_(max=DEAREST * blur[..., None, None])
+        cost = given if cost is None else given.add_(cost)
+    if cost is not None:
+        blur = blur + _spread([(slice(None), cost)], a, b).minimum(COST_SHARE * blur)
+    return Rough(spaces, cost, least.double(), blur)
 
 
 class Blurred(NamedTuple):

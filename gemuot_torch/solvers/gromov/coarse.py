@@ -68,5 +68,6 @@ def coarsened(rough: Rough, count: int) -> Coarse:
         right=right * unit,
         weights=torch.cat([a, b], -1),
         shift=torch.zeros_like(spaces.shift),
+        hollow=False,
     )
     return Coarse(replace(rough, spaces=small, cost=cost), rows, cols)

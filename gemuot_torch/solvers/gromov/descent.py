@@ -1,5 +1,6 @@
 """The exact rounds: each solves the transport problem whose cost is the objective's slope at the plan."""
 
+import math
 from itertools import count
 from typing import NamedTuple
 
@@ -22,9 +23,15 @@ from gemuot_torch.solvers.outcome import Outcome
 
 # The defaults of `rtol` and `max_iter`.
 RTOL, MOST_ROUNDS = 1e-4, 1000
-# The value's gradient is as far off as the square root of the slack. So with no `rtol`, rounds go on past the
-# default until the slack is only rounding: for as long as this many pairs last, and for at most so many.
-POLISH_PAIRS, MOST_POLISH = 1 << 19, 200
+# A plan within that can still be on a plateau, with a gradient far from the minimum's. So with no `rtol`, the
+# best run goes on to this share, ...
+POLISHED = 1e-11
+# ... unless it has taken this many rounds in all. That is for up to so many pairs, and falls beyond them.
+POLISH_ROUNDS, POLISH_PAIRS = 48, 1 << 19
+# A small problem's rounds are cheap, so it may take POLISH_PAIRS over its own pairs more, up to this.
+MOST_POLISH = 200
+# Mixing all the earlier plans anew takes another product. It is done near the end, or for a step this short.
+SHORT_STEP = 0.3
 # A round gives the plan at least e to this power of `Spaces.mass`, so that its τ stays above 0.
 LEAST_GROWTH = -30.0
 _EXACT = Settings("simplex")
@@ -39,10 +46,8 @@ class Iterate(NamedTuple):
     hull: Hull | None = None  # The plans that it mixes, if there are several.
 
     def select(self, runs: Tensor) -> "Iterate":
-        field, terms = (
-            Field._make(own[runs] for own in self.field),
-            Terms._make(own[runs] for own in self.terms),
-        )
+        field = Field._make(own[runs] for own in self.field)
+        terms = Terms._make(own[runs] for own in self.terms)
         return Iterate(self.plan.select(runs), field, terms, self.hull and self.hull.select(runs))
 
 
@@ -137,9 +142,20 @@ def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Te
     if bool((step == 1).all()):
         return vertex
     hull = (now.hull or Hull.of(now.plan, now.terms.quadratic)).joined(vertex.plan, vertex.field.matrix, step)
-    del vertex
-    hull = hull._replace(shares=improved(hull, spaces, mass).where(~done[:, None], hull.shares)).trimmed()
-    return _at(spaces, hull.mixture())._replace(hull=hull)
+    remix = ~done & (step < 1) & ((step < SHORT_STEP) | (found.slack <= RTOL * found.size))
+    if bool(remix.any()):
+        del vertex
+        hull = hull._replace(shares=improved(hull, spaces, mass).where(remix[:, None], hull.shares)).trimmed()
+        return _at(spaces, hull.mixture())._replace(hull=hull)
+    (matrix, size), hull, step = now.field, hull.trimmed(), step.to(now.field.size.dtype)
+    field = Field(matrix.lerp_(vertex.field.matrix, step[:, None, None]), size.lerp(vertex.field.size, step))
+    return iterate_at(spaces, hull.mixture(), field)._replace(hull=hull)
+
+
+def _polish_rounds(spaces: Spaces) -> int:
+    """Without symmetry, a round takes two products."""
+    pairs, rounds = math.prod(spaces.shape), POLISH_ROUNDS // (1 if spaces.symmetric else 2)
+    return min(rounds * POLISH_PAIRS // pairs, rounds + POLISH_PAIRS // pairs, MOST_POLISH)
 
 
 def descend(
@@ -149,21 +165,20 @@ def descend(
 
     The runs are those of so many items, item by item. Returns each item's best, and its score.
     """
-    (n, m), runs = spaces.shape, torch.arange(len(spaces.mass))
+    runs = torch.arange(len(spaces.mass))
     rtol = RTOL if settings.rtol is None else settings.rtol
     limit = MOST_ROUNDS if settings.max_iter is None else settings.max_iter
-    polish = torch.full_like(runs, min(POLISH_PAIRS // (n * m), MOST_POLISH) * (settings.rtol is None))
+    polish = 0 if settings.rtol is not None else _polish_rounds(spaces)
     scores, each = torch.empty_like(spaces.mass), len(runs) // items
     best, last, ends = scaled(now.terms, spaces.tau, spaces.mass), None, None
     for rounds in count():
         mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
         found = _round(spaces, now, mass, last)
         met, last = found.slack <= found.floor.maximum(rtol * found.size), found.candidate
-        leading = (
-            scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)[runs // each] == runs % each
-        )
-        polish -= met.long()
-        done = (found.slack <= found.floor) | (met & ((polish < 0) | ~leading))
+        leaders = scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)
+        leading = leaders[runs // each] == runs % each  # Only such a run is worth polishing.
+        polished = found.slack <= found.floor.maximum(POLISHED * found.size)
+        done = met & (polished | ~leading | (rounds >= polish))
         stop = Status.TIME_LIMIT if monitor.expired() else Status.ITERATION_LIMIT if rounds >= limit else None
         done = met if stop else done
         monitor.tick(f"slack {(found.slack / found.size.maximum(found.floor)).max():.1e}")
@@ -177,7 +192,7 @@ def descend(
             if stop or len(going) == 0:
                 break
             spaces, now, last = spaces.select(going), now.select(going), last.select(going)
-            runs, polish, best = runs[going], polish[going], Scaled._make(own[going] for own in best)
+            runs, best = runs[going], Scaled._make(own[going] for own in best)
     assert ends is not None
     scores, winners = scores.index_copy_(0, runs, best.score).view(items, each).min(1)
     return ends.select(winners + each * torch.arange(items)), scores

@@ -38,6 +38,7 @@ class Spaces(NamedTuple):
     shift: Tensor  # (...): taken off both structures, which changes no difference and saves digits
     unit: Tensor  # (...): the size of their entries after that
     symmetric: bool  # Whether all the structures are.
+    hollow: bool = False  # Whether their diagonals count as the shift.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,16 +56,18 @@ class Spaces(NamedTuple):
     def bands(self, structure: Tensor, rough: bool) -> Iterator[tuple[slice, Tensor]]:
         """Fresh copies of a structure's rows, less the shift. Rough ones are in float32, and in units."""
         shift, unit = (own[..., None, None].to(structure.dtype) for own in (self.shift, self.unit))
+
+        def copy(rows: slice) -> Tensor:
+            band = structure[..., rows, :] - shift
+            if self.hollow:
+                band.diagonal(rows.start, -2, -1).zero_()
+            return band.div_(unit).float() if rough else band
+
         n = structure.shape[-1]
         height = -(-n // max(1, n // max(BAND_ROWS, int(BAND_SHARE * min(self.shape)))))
         for start in range(0, n, height):
             rows = slice(start, start + height)
-            yield (
-                rows,
-                (structure[..., rows, :] - shift).div_(unit).float()
-                if rough
-                else structure[..., rows, :] - shift,
-            )
+            yield rows, copy(rows)
 
 
 def entries_at(matrix: Tensor, plan: Pairs) -> Tensor:
@@ -98,7 +101,10 @@ def _one_way(
     (p, q), half = spaces.sides(marginals.unsqueeze(-2)), torch.empty_like(field)
     on_rows, on_columns = spaces.sides(squares := torch.empty_like(marginals.unsqueeze(-2)))
     for rows, band in spaces.bands(spaces.right, rough):
-        half[..., rows] = apply(band.mT)
+        if band.shape[-2] == half.shape[-1]:
+            half = apply(band.mT)
+        else:
+            half[..., rows] = apply(band.mT)
         on_columns[..., rows] = _times(q, band.square_().mT)
         del band
     for rows, band in spaces.bands(spaces.left, rough):

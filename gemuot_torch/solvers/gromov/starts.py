@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gemuot_torch.solvers.gromov.anneal import Rough, Soft, anneal, rough_field, roughened
 from gemuot_torch.solvers.gromov.coarse import coarsened
+from gemuot_torch.solvers.gromov.signatures import signature_field
 from gemuot_torch.solvers.gromov.spaces import Spaces
 from gemuot_torch.solvers.monitor import Monitor
 
@@ -21,14 +22,16 @@ GROUPS, PROMOTED = 32, 32
 BLURS, LARGE_BLURS = np.geomspace(0.3, 0.005, 12).tolist(), np.geomspace(0.3, 0.004, 20).tolist()
 # A large problem's starts are compared after this many rounds, and only the best goes on.
 HEAT = 12
-# Above HUGE points a side, that race is between so many groups, and the points repeat only its last rounds.
-HUGE, MIDDLE_GROUPS, REHEATED = 1200, 384, 4
+# Above HUGE points a side, that race is between so many groups.
+HUGE, MIDDLE_GROUPS = 1200, 384
+# A start that is good already skips the blurs above this, which would melt it.
+MELTING = 0.05
 # A random start matches up to this many pairs of points.
 MOST_ANCHORS = 4
 # Scores within this share of each other are taken to come from the same minimum.
 SAME = 1e-3
 # Starts are annealed together while their fields have at most this many entries an item.
-TOGETHER = 1 << 17
+TOGETHER = 1 << 18
 
 
 def _random_fields(rough: Rough, count: int) -> Iterator[Tensor]:
@@ -72,12 +75,17 @@ def _race(rough: Rough, fields: Iterator[Tensor], blurs: list[float], count: int
 
 def _promoted_fields(rough: Rough, count: int, monitor: Monitor) -> Iterator[Tensor]:
     """0, and the best fields between groups of points."""
-    n, m = rough.spaces.shape
-    yield rough.blur.new_zeros((len(rough.blur), 1, n, m))
-    if count > 1:
-        coarse, promoted = coarsened(rough, GROUPS), -(-count // PROMOTED)
-        best = _race(coarse.rough, _random_fields(coarse.rough, count), BLURS, promoted, monitor)
-        yield from map(coarse.refined, best.field.split(max(1, TOGETHER // (n * m)), 1))
+    if count == 1:
+        yield from _random_fields(rough, count)
+        return
+    (n, m), coarse = rough.spaces.shape, coarsened(rough, GROUPS)
+    best = _race(coarse.rough, _random_fields(coarse.rough, count), BLURS, -(-count // PROMOTED), monitor)
+    fields = torch.cat([torch.zeros_like(best.field[:, :1]), best.field], 1)
+    yield from map(coarse.refined, fields.split(max(1, TOGETHER // (n * m)), 1))
+
+
+def _cool(blurs: list[float]) -> list[float]:
+    return [share for share in blurs if share < MELTING]
 
 
 def _winner(rough: Rough, count: int, monitor: Monitor) -> Soft:
@@ -86,15 +94,21 @@ def _winner(rough: Rough, count: int, monitor: Monitor) -> Soft:
         return _race(rough, _promoted_fields(rough, count, monitor), LARGE_BLURS[:HEAT], 1, monitor)
     middle = coarsened(rough, MIDDLE_GROUPS)
     field = middle.refined(_winner(middle.rough, count, monitor).field)
-    return anneal(rough, Soft.of(field), LARGE_BLURS[HEAT - REHEATED : HEAT], monitor)
+    return anneal(rough, Soft.of(field), _cool(LARGE_BLURS[:HEAT]), monitor)
 
 
 def finalists(spaces: Spaces, count: int, monitor: Monitor) -> Soft:
     """The best of `count` starts for each item, (B, S, ...), with their fields in the user's units."""
-    rough = roughened(spaces)
-    if max(spaces.shape) <= SMALL:
-        best = _race(rough, _random_fields(rough, count), BLURS, FINALISTS, monitor)
-    else:
-        best = anneal(rough, _winner(rough, count, monitor), LARGE_BLURS[HEAT:], monitor)
+    rough, small = roughened(spaces), max(spaces.shape) <= SMALL
+    before, kept, after = (BLURS, FINALISTS, []) if small else (LARGE_BLURS[:HEAT], 1, LARGE_BLURS[HEAT:])
+    best = (
+        _race(rough, _random_fields(rough, count), before, kept, monitor)
+        if small
+        else _winner(rough, count, monitor)
+    )
+    if count > 1 and not monitor.expired():
+        best = best.joined(anneal(rough, Soft.of(signature_field(rough)), _cool(before), monitor))
+    best = _lowest(rough, best, kept)
+    best = anneal(rough, best, after, monitor)
     field, square = best.field.to(spaces.left.dtype), rough.spaces.unit.square()[..., None, None]
     return best._replace(field=field.mul_(square.to(field.dtype)))
