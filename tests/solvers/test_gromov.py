@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -74,6 +75,22 @@ def test_a_shuffled_copy_is_matched_exactly(kind, n):
     found = gromov_wasserstein(left, left[order][:, order], tau=1.0)
     assert order[found.matches()].tolist() == list(range(n))
     assert 0 <= found.value < 1e-9
+
+
+@pytest.mark.parametrize("laplacian", [False, True])
+def test_a_copy_of_a_graph_that_is_nearly_a_chain_is_found(laplacian):
+    nodes = torch.arange(1, 90)
+    graph = torch.zeros(90, 90, dtype=torch.float64)
+    graph[nodes, (nodes - 1 - (3 * draw(89)).long()).clamp(min=0)] = graph[nodes[4::6], nodes[4::6] - 5] = 1
+    graph = graph.maximum(graph.T)
+    graph, order = graph.sum(1).diag() - graph if laplacian else graph, draw(90, seed=1).argsort()
+    assert gromov_wasserstein(graph, graph[order][:, order], tau=1.0).value < 1e-12
+
+
+def test_by_default_a_large_problem_goes_on_to_its_minimum():
+    left, right = (distances(draw(260, 20, seed=seed)) for seed in range(2))
+    found = gromov_wasserstein(left, right, tau=0.3)
+    assert_close(gromov_wasserstein(left, right, tau=0.3, init=found, rtol=1e-13).plan, found.plan)
 
 
 def test_many_starts_find_groups_that_the_first_start_confuses():
@@ -167,6 +184,13 @@ def test_a_tau_near_the_rounding_of_the_structures_creates_no_mass():
         assert found.converged and found.marginal_a.sum() <= 1 + 1e-6 and 0 <= found.value < 2e-9
 
 
+def test_a_tiny_tau_leaves_the_value_of_moving_next_to_nothing():
+    for seed in range(6):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = gromov_wasserstein(draw(5, 5, seed=seed), 30 * draw(3, 3, seed=seed), tau=1e-7)
+        assert found.converged and 1.8e-7 < found.value <= 2e-7
+
+
 def test_a_start_is_followed_and_never_made_worse():
     x = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None] ** 1.1
     same, mirrored = distances(x), torch.eye(12).flip(0)
@@ -227,4 +251,4 @@ def test_its_tensors_are_a_few_plans_in_size():
     left, right = distances(draw(520, 2)).float(), distances(draw(520, 2, seed=1)).float()
     with Allocations() as held:
         gromov_wasserstein(left, right, tau=1.0, rtol=0.01)
-    assert held.peak < (2 + 6) * left.nbytes  # The inputs count too.
+    assert held.peak < (2 + 5) * left.nbytes  # The inputs count too.

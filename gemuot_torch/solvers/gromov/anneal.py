@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.solvers.gromov.energy import Terms, entropies, scaled
-from gemuot_torch.solvers.gromov.spaces import Spaces, field_of
+from gemuot_torch.solvers.gromov.spaces import Room, Spaces, dense_field, inner
 from gemuot_torch.solvers.monitor import Monitor
 
 # Sinkhorn steps in a round. More gave no lower energies, since the next round goes on from these.
@@ -41,6 +41,10 @@ class Rough:
     cost: Tensor | None  # In float32 and in the units of a rough field, less its least entry.
     least: Tensor  # That entry, in the user's units.
     blur: Tensor  # About the blur below which the structures start to shape a plan.
+
+    @cached_property
+    def room(self) -> Room:
+        return Room()
 
     @cached_property
     def logs(self) -> tuple[Tensor, ...]:
@@ -70,9 +74,6 @@ class Soft(NamedTuple):
     @property
     def terms(self) -> Terms:
         return Terms(*self[2:])
-
-    def joined(self, other: "Soft") -> "Soft":
-        return Soft._make(torch.cat(fields, 1) for fields in zip(self, other, strict=True))
 
     def score(self, rough: Rough) -> Tensor:
         return scaled(self.terms, rough.spaces.tau, rough.spaces.mass).score.nan_to_num(nan=torch.inf)
@@ -154,17 +155,7 @@ def _blurred(rough: Rough, field: Tensor, v: Tensor, share: float) -> Blurred:
     return Blurred(plan, u, v - (v + blur * log_b).amax(-1, keepdim=True), asked)
 
 
-def _inner(left: Tensor, right: Tensor) -> Tensor:
-    return (left.flatten(-2).unsqueeze(-2) @ right.flatten(-2).unsqueeze(-1))[..., 0, 0].double()
-
-
-def rough_field(rough: Rough, plan: Tensor) -> tuple[Tensor, Tensor]:
-    """The field of dense plans, and their marginals."""
-    marginals = torch.cat([plan.sum(-1), plan.sum(-2)], -1)
-    return field_of(rough.spaces, plan, marginals, rough=True).matrix, marginals
-
-
-def _terms(rough: Rough, last: Blurred, field: Tensor, marginals: Tensor) -> Terms:
+def _terms(rough: Rough, last: Blurred, quadratic: Tensor, spent: Tensor | float, marginals: Tensor) -> Terms:
     """Those of a plan with the marginals that were asked for, and a price for missing them.
 
     At the price τ they would be the plan's own. But a large τ would then decide which start looks best.
@@ -172,11 +163,9 @@ def _terms(rough: Rough, last: Blurred, field: Tensor, marginals: Tensor) -> Ter
     spaces, square = rough.spaces, rough.spaces.unit.square()
     p, q = spaces.sides(marginals.unsqueeze(-2))
     price = rough.tau[..., 0, 0].minimum(MISS_PRICE * rough.blur)
-    miss = _inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
-    quadratic = square * (_inner(field, last.plan) + 2 * (_inner(last.u, last.asked - p) + price * miss))
-    linear = torch.zeros_like(quadratic)
-    if rough.cost is not None:
-        linear = rough.least + 2 * spaces.mass * square * _inner(rough.cost, last.plan)
+    miss = inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
+    quadratic = square * (quadratic + 2 * (inner(last.u, last.asked - p) + price * miss))
+    linear = (rough.least + 2 * spaces.mass * square * spent).expand_as(quadratic)
     asked = torch.cat([last.asked, q], -1).squeeze(-2).double()
     asked = asked.where((asked - spaces.weights).abs() > ROUGH_ROUNDING * asked, spaces.weights)
     return Terms(quadratic, linear, entropies(spaces, asked))
@@ -185,13 +174,13 @@ def _terms(rough: Rough, last: Blurred, field: Tensor, marginals: Tensor) -> Ter
 def anneal(rough: Rough, soft: Soft, blurs: list[float], monitor: Monitor) -> Soft:
     """One round at each share of the first blur, until the time is up. It works in the field's memory."""
     field, v, terms = soft.field, soft.v, soft.terms
-    for share in blurs:
-        if monitor.expired():
-            break
+    for share in () if monitor.expired() else blurs:
         last = _blurred(rough, field, v, share)
-        (fresh, marginals), v = rough_field(rough, last.plan), last.v
-        terms = _terms(rough, last, fresh, marginals) if share == blurs[-1] or monitor.expired() else terms
-        field.copy_(fresh)
-        del fresh
+        final, v = share == blurs[-1] or monitor.expired(), last.v
+        spent = inner(rough.cost, last.plan) if final and rough.cost is not None else 0.0
+        _, quadratic, marginals = dense_field(rough.spaces, last.plan, True, rough.room)
         monitor.tick("annealing")
+        if final:
+            terms = _terms(rough, last, quadratic, spent, marginals)
+            break
     return Soft(field, v, *terms)

@@ -7,6 +7,7 @@ on its padding nor on the other items.
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.status import ConvergenceWarning, Status, has_failed, locate, user_stacklevel
 from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.core.transfer import moved
+from gemuot_torch.costs.dense.cost import DenseCost
 from gemuot_torch.problem.gromov import GromovCall, Surveyed, screen_gromov
 from gemuot_torch.problem.placement import on_host
 from gemuot_torch.problem.problem import Problem
@@ -132,6 +134,18 @@ def _advise(call: GromovCall, problem: Problem, aligned: Aligned) -> None:
         warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def _feasible(call: GromovCall) -> tuple[Problem, Tensor, Tensor | None, Surveyed]:
+    """`screen_gromov`, less the items that forbidden pairs leave no plan. It lets go of the screened cost."""
+    given, known, stranded, found = screen_gromov(call)
+    problem, linear = given, call.linear
+    if stranded is not None and problem.has_limits:
+        problem, known, _ = unless_infeasible(problem, known, None, linear.weight_eps)
+    if linear.settings.check:
+        refuse_infeasible(known, given, linear.batch)
+    blank = DenseCost(problem.weights.new_zeros(()).expand(len(problem), problem.n, problem.m))
+    return replace(problem, cost=blank), known, stranded, found
+
+
 def run(call: GromovCall) -> tuple[Aligned, Slopes]:
     """Solve on the host. The tensors are detached, and the results have the call's batch shape and device."""
     linear, device = call.linear, call.linear.a.device
@@ -141,12 +155,7 @@ def run(call: GromovCall) -> tuple[Aligned, Slopes]:
         call = call._replace(linear=linear, structures=(left, right), init=init[0] if init else None)
     monitor = Monitor(linear.settings)
     try:
-        problem, known, stranded, found = screen_gromov(call)
-        given = problem
-        if stranded is not None and problem.has_limits:
-            problem, known, _ = unless_infeasible(problem, known, None, linear.weight_eps)
-        if linear.settings.check:
-            refuse_infeasible(known, given, linear.batch)
+        problem, known, stranded, found = _feasible(call)
         ends = _solve_groups(call, problem, found, monitor)
     finally:
         monitor.close()

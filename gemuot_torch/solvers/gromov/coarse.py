@@ -1,6 +1,7 @@
 """A small problem between groups of points, on which many starts cost little."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,8 @@ class Coarse(NamedTuple):
 
     def refined(self, field: Tensor) -> Tensor:
         """A field between groups, (B, S, k, l), as one between their points."""
-        return field.take_along_dim(self.cols.unsqueeze(-2), -1).take_along_dim(self.rows.unsqueeze(-1), -2)
+        items, starts = torch.arange(len(field))[:, None, None], torch.arange(field.shape[1])[:, None]
+        return field.take_along_dim(self.cols.unsqueeze(-2), -1)[items, starts, self.rows]
 
 
 def _shares(groups: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -37,7 +39,7 @@ def _grouped(
     w, count = weights.float().unsqueeze(-2), min(count, weights.shape[-1])
 
     def mean_rows(shares: Tensor) -> Tensor:
-        return torch.stack([shares[..., rows] @ band for rows, band in spaces.bands(structure, True)]).sum(0)
+        return reduce(Tensor.add_, (shares[..., rows] @ band for rows, band in spaces.bands(structure, True)))
 
     # The first centres are single rows, spread evenly by weight from the most central point to the least.
     remoteness = torch.cat([w @ band.square_().mT for _, band in spaces.bands(structure, True)], -1)

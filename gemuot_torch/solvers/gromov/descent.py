@@ -17,7 +17,7 @@ from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gromov.energy import Scaled, Terms, entropies, penalties, scaled
 from gemuot_torch.solvers.gromov.hull import Hull, improved
-from gemuot_torch.solvers.gromov.spaces import Field, Spaces, entries_at, field_of
+from gemuot_torch.solvers.gromov.spaces import Field, Room, Spaces, entries_at, listed_field
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
 
@@ -75,33 +75,39 @@ def pairing(matrix: Tensor | None, plan: Pairs) -> Tensor:
     return (plan.values * (0 if matrix is None else entries_at(matrix, plan))).sum(1)
 
 
-def _solve(spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None) -> tuple[Outcome, Tensor]:
+def _least(spaces: Spaces, cost: Tensor) -> Tensor:
+    """Between points with weight, (R, 1, 1)."""
+    if not spaces.weights.all():
+        rows, cols = spaces.sides(spaces.weights > 0)
+        cost = cost.where(rows[:, :, None] & cols[:, None], torch.inf)
+    return cost.amin((1, 2), keepdim=True)
+
+
+def _solve(
+    spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None, room: Room
+) -> tuple[Outcome, Tensor]:
     """The transport problem with the cost G + cost/2m. Returns the factor by which it was scaled, too.
 
     Under KL, a constant in the cost only scales the plan. With the least entry taken off, the plan's mass can
     neither overflow nor vanish, however small τ is.
     """
-    factor = torch.ones_like(mass) if spaces.cost is None else 2 * mass
-    if spaces.cost is None:
-        cost = field - field.amin((1, 2), keepdim=True)
-    else:
-        cost = spaces.cost.addcmul(field, factor.to(field.dtype)[:, None, None])
-        cost.sub_(cost.amin((1, 2), keepdim=True))
+    factor, cost = torch.ones_like(mass) if spaces.cost is None else 2 * mass, room.take(field)
+    if spaces.cost is not None:
+        field = torch.addcmul(spaces.cost, field, factor.to(field.dtype)[:, None, None], out=cost)
+    torch.sub(field, _least(spaces, field), out=cost)
     tau, size = spaces.tau * factor[:, None], factor * spaces.unit.square()
     weights, nothing = spaces.weights.to(cost.dtype), torch.zeros_like(tau)
     problem = Problem(DenseCost(cost), weights, KL(tau), torch.zeros_like(size), size, nothing)
     problem.regularised, problem.has_exact_side = False, bool(tau.isinf().any())
     problem.unrounded, problem.tolerances = spaces.weights, _EXACT.tolerances(cost.dtype, _EXACT.method)
-    return load("solvers.simplex").solve(problem, _EXACT, last, Monitor(_EXACT)), factor
+    outcome = load("solvers.simplex").solve(problem, _EXACT, last, Monitor(_EXACT))
+    room.give(cost)
+    return outcome, factor
 
 
 def iterate_at(spaces: Spaces, plan: Pairs, field: Field) -> Iterate:
     logs = entropies(spaces, plan.sums(*spaces.shape))
     return Iterate(plan, field, Terms(pairing(field.matrix, plan), pairing(spaces.cost, plan), logs))
-
-
-def _at(spaces: Spaces, plan: Pairs) -> Iterate:
-    return iterate_at(spaces, plan, field_of(spaces, plan, plan.sums(*spaces.shape)))
 
 
 class Round(NamedTuple):
@@ -117,8 +123,8 @@ class Round(NamedTuple):
     floor: Tensor  # A slack below this is rounding.
 
 
-def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None) -> Round:
-    outcome, factor = _solve(spaces, now.field.matrix, mass, last)
+def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None, room: Room) -> Round:
+    outcome, factor = _solve(spaces, now.field.matrix, mass, last, room)
     (plan, uv), here, paid = outcome.candidate, now.terms, penalties(now.terms, spaces.tau)
     plan = plan.with_values(plan.values / plan.values.sum(1, keepdim=True))
     there = iterate_at(spaces, plan, now.field).terms
@@ -133,22 +139,27 @@ def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None) -
     return Round(outcome.candidate, solved, plan, uv / factor[:, None], slack, there.quadratic, size, floor)
 
 
-def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor) -> Iterate:
+def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor, room: Room) -> Iterate:
     """The round's plan itself, unless Q curves upward too much on the way there: then a mixture."""
-    vertex = _at(spaces, found.plan)
+    matrix, size = now.field
+    vertex = iterate_at(spaces, found.plan, listed_field(spaces, found.plan, room.take(matrix), room))
     # The KL terms are convex, so a step s gains at least s · slack − s² · curvature.
     curvature = now.terms.quadratic - 2 * found.across + vertex.terms.quadratic
     step = (found.slack / (2 * curvature)).where(found.slack < 2 * curvature, 1).masked_fill_(done, 0)
     if bool((step == 1).all()):
+        room.give(matrix)
         return vertex
     hull = (now.hull or Hull.of(now.plan, now.terms.quadratic)).joined(vertex.plan, vertex.field.matrix, step)
     remix = ~done & (step < 1) & ((step < SHORT_STEP) | (found.slack <= RTOL * found.size))
     if bool(remix.any()):
-        del vertex
         hull = hull._replace(shares=improved(hull, spaces, mass).where(remix[:, None], hull.shares)).trimmed()
-        return _at(spaces, hull.mixture())._replace(hull=hull)
-    (matrix, size), hull, step = now.field, hull.trimmed(), step.to(now.field.size.dtype)
-    field = Field(matrix.lerp_(vertex.field.matrix, step[:, None, None]), size.lerp(vertex.field.size, step))
+        field = listed_field(spaces, hull.mixture(), matrix, room)
+    else:
+        hull, step = hull.trimmed(), step.to(size.dtype)
+        field = Field(
+            matrix.lerp_(vertex.field.matrix, step[:, None, None]), size.lerp(vertex.field.size, step)
+        )
+    room.give(vertex.field.matrix)
     return iterate_at(spaces, hull.mixture(), field)._replace(hull=hull)
 
 
@@ -165,7 +176,7 @@ def descend(
 
     The runs are those of so many items, item by item. Returns each item's best, and its score.
     """
-    runs = torch.arange(len(spaces.mass))
+    runs, room = torch.arange(len(spaces.mass)), Room()
     rtol = RTOL if settings.rtol is None else settings.rtol
     limit = MOST_ROUNDS if settings.max_iter is None else settings.max_iter
     polish = 0 if settings.rtol is not None else _polish_rounds(spaces)
@@ -173,17 +184,17 @@ def descend(
     best, last, ends = scaled(now.terms, spaces.tau, spaces.mass), None, None
     for rounds in count():
         mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
-        found = _round(spaces, now, mass, last)
+        found = _round(spaces, now, mass, last, room)
         met, last = found.slack <= found.floor.maximum(rtol * found.size), found.candidate
         leaders = scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)
         leading = leaders[runs // each] == runs % each  # Only such a run is worth polishing.
         polished = found.slack <= found.floor.maximum(POLISHED * found.size)
         done = met & (polished | ~leading | (rounds >= polish))
         stop = Status.TIME_LIMIT if monitor.expired() else Status.ITERATION_LIMIT if rounds >= limit else None
-        done = met if stop else done
+        done = (met if stop else done) | found.slack.isnan()  # An overflow, which `batch` reports.
         monitor.tick(f"slack {(found.slack / found.size.maximum(found.floor)).max():.1e}")
         if not bool(done.all()):
-            now = _advanced(spaces, now, found, mass, done)
+            now = _advanced(spaces, now, found, mass, done, room)
             best = scaled(now.terms, spaces.tau, spaces.mass)
         if stop or bool(done.any()):
             status = (~found.solved * int(Status.STALLED)).where(met, int(stop or Status.STALLED))

@@ -7,7 +7,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.solvers.gromov.descent import End, Iterate, descend, iterate_at
 from gemuot_torch.solvers.gromov.energy import Terms
-from gemuot_torch.solvers.gromov.spaces import Field, Spaces, distortion, field_of
+from gemuot_torch.solvers.gromov.spaces import Field, Room, Spaces, dense_field, distortion
 from gemuot_torch.solvers.gromov.starts import finalists
 from gemuot_torch.solvers.monitor import Monitor
 
@@ -33,25 +33,22 @@ def _given(spaces: Spaces, plan: Tensor) -> Iterate:
     if spaces.cost is not None:
         plan.masked_fill_(spaces.cost.isinf(), 0)
     plan.div_(plan.amax((1, 2), keepdim=True)).div_(plan.sum((1, 2), keepdim=True)).nan_to_num_(0)
-    marginals = torch.cat([plan.sum(2), plan.sum(1)], 1)
     mass, places = plan.flatten(1).topk(min(PAIRS_PER_POINT * (n + m), n * m))
     listed = Pairs(places // m, places % m, mass.double() / mass.sum(1, keepdim=True, dtype=torch.float64))
     listed = listed.filtered(mass > 0)
-    start = iterate_at(spaces, listed, field_of(spaces, plan, marginals))
     # An exact side is met only as well as the plan's dtype allows, and a round soon finds such a plan again.
     whole = (plan.flatten(1).count_nonzero(1) == mass.count_nonzero(1)) & spaces.tau.isfinite().all(1)
+    start = iterate_at(spaces, listed, dense_field(spaces, plan, False, Room())[0])
     return start._replace(plan=listed.with_values(listed.values * whole[:, None]))
 
 
 def search(spaces: Spaces, init: list[Tensor], count: int, settings: Settings, monitor: Monitor) -> End:
     """From `count` starts of its own, and from any dense plans in `init`, which it takes out to free them."""
     items, found = len(spaces.mass), []
-    # A start is passed on without a name, so that its field is freed once a round has replaced it.
     if init:
         found.append(descend(spaces, _given(spaces, init.pop()), items, settings, monitor))
     if count:
-        runs, *start = _annealed(spaces, count, monitor)
-        found.append(descend(runs, start.pop(), items, settings, monitor))
+        found.append(descend(*_annealed(spaces, count, monitor), items, settings, monitor))
     (end, score), (other, rival) = found[0], found[-1]
     better = (rival < score).nonzero()[:, 0]
     end = end.replaced(better, other.select(better))

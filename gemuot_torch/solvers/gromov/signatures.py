@@ -40,4 +40,5 @@ def signature_field(rough: Rough) -> Tensor:
     spaces = rough.spaces
     a, b = spaces.sides(spaces.weights.float().unsqueeze(-2))
     x, y = _signatures(spaces, spaces.left, a), _signatures(spaces, spaces.right, b)
-    return torch.cdist(x, y).square_().mul_(SHARPNESS / x.shape[-1] * rough.blur[..., None, None])
+    field = (x @ y.mT).mul_(-2).add_(x.square().sum(-1, keepdim=True)).add_(y.square().sum(-1).unsqueeze(-2))
+    return field.mul_(SHARPNESS / x.shape[-1] * rough.blur[..., None, None])

@@ -4,7 +4,7 @@ Each side's weights sum to 1, and so does every plan P. `energy.py` finds the ma
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -94,42 +94,62 @@ def _sparse_times(plans: Tensor, features: Tensor) -> Tensor:
     return torch.mm(plans, features.contiguous().flatten(0, 1)).unflatten(0, (len(features), -1))
 
 
-def _one_way(
-    spaces: Spaces, apply: Callable[[Tensor], Tensor], marginals: Tensor, rough: bool, field: Tensor
-) -> Tensor:
-    """Add A²p ⊕ B²q − 2 A P Bᵀ to the field, where `apply` multiplies by P. Returns `Field.size`."""
-    (p, q), half = spaces.sides(marginals.unsqueeze(-2)), torch.empty_like(field)
-    on_rows, on_columns = spaces.sides(squares := torch.empty_like(marginals.unsqueeze(-2)))
-    for rows, band in spaces.bands(spaces.right, rough):
-        if band.shape[-2] == half.shape[-1]:
-            half = apply(band.mT)
-        else:
-            half[..., rows] = apply(band.mT)
-        on_columns[..., rows] = _times(q, band.square_().mT)
-        del band
-    for rows, band in spaces.bands(spaces.left, rough):
-        field[..., rows, :].sub_(_times(band, half), alpha=2)
-        on_rows[..., rows] = _times(p, band.square_().mT)
-        del band
-    field.add_(on_rows.mT).add_(on_columns)
-    return (squares.squeeze(-2) * marginals).sum(-1)
+class Room:
+    """Keeps tensors of a plan's size between rounds. Fresh ones would fragment the heap by several more."""
+
+    def __init__(self) -> None:
+        self.free: list[Tensor] = []
+
+    def take(self, like: Tensor) -> Tensor:
+        self.free = [own for own in self.free if own.shape == like.shape]
+        return self.free.pop() if self.free else torch.empty_like(like, memory_format=torch.contiguous_format)
+
+    def give(self, *tensors: Tensor) -> None:
+        self.free += tensors
 
 
-def field_of(spaces: Spaces, plan: Tensor | Pairs, marginals: Tensor, rough: bool = False) -> Field:
-    """The plan is dense or listed, and `marginals` are its own, (..., n + m)."""
-    dtype = torch.float32 if rough else spaces.left.dtype
-    apply: Callable[[Tensor], Tensor]
-    if isinstance(plan, Tensor):
-        apply = partial(_times, plan)
-    else:
-        apply = partial(_sparse_times, _end_to_end(plan, *spaces.shape, dtype))
-    marginals = marginals.to(dtype)
-    field = marginals.new_zeros((*marginals.shape[:-1], *spaces.shape))
-    size = _one_way(spaces, apply, marginals, rough, field)
-    if not spaces.symmetric:
-        _one_way(spaces._replace(left=spaces.left.mT, right=spaces.right.mT), apply, marginals, rough, field)
-        field.div_(2)
-    return Field(field, size)
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Of two batches of matrices, in float64."""
+    return (left.flatten(-2).unsqueeze(-2) @ right.flatten(-2).unsqueeze(-1))[..., 0, 0].double()
+
+
+def _field(
+    spaces: Spaces, apply: Callable[[Tensor], Tensor], marginals: Tensor, rough: bool, out: Tensor, room: Room
+) -> tuple[Field, Tensor]:
+    """A²p ⊕ B²q − 2 A P Bᵀ, where `apply` multiplies by P, and if it is rough, its product with `out`.
+
+    Without symmetry it is the mean of that and the same for Aᵀ and Bᵀ.
+    """
+    ways = [(spaces.left, spaces.right), (spaces.left.mT, spaces.right.mT)][: 1 if spaces.symmetric else 2]
+    (p, q), halves = spaces.sides(marginals.unsqueeze(-2) / len(ways)), [room.take(out) for _ in ways]
+    on_rows, on_columns = spaces.sides(squares := torch.zeros_like(marginals.unsqueeze(-2)))
+    for (_, right), half in zip(ways, halves, strict=True):
+        for rows, band in spaces.bands(right, rough):
+            torch.mul(apply(band.mT), -2 / len(ways), out=half[..., rows])
+            on_columns[..., rows] += _times(q, band.square_().mT)
+            del band
+    crossed = 0 * spaces.mass
+    for bands in zip(*(spaces.bands(left, rough) for left, _ in ways), strict=True):
+        rows, part = bands[0][0], reduce(Tensor.add_, map(_times, (band for _, band in bands), halves))
+        for _, band in bands:
+            on_rows[..., rows] += _times(p, band.square_().mT)
+        crossed = crossed + inner(part, out[..., rows, :]) if rough else crossed
+        torch.add(part.add_(on_columns), on_rows[..., rows].mT, out=out[..., rows, :])
+        del bands, band, part
+    room.give(*halves)
+    size = (squares.squeeze(-2) * marginals).sum(-1)
+    return Field(out, size), size + crossed
+
+
+def listed_field(spaces: Spaces, plan: Pairs, out: Tensor, room: Room) -> Field:
+    apply = partial(_sparse_times, _end_to_end(plan, *spaces.shape, out.dtype))
+    return _field(spaces, apply, plan.sums(*spaces.shape).to(out.dtype), False, out, room)[0]
+
+
+def dense_field(spaces: Spaces, plan: Tensor, rough: bool, room: Room) -> tuple[Field, Tensor, Tensor]:
+    """The field, in the plan's own memory; Q(P), if it is `rough`; and the plan's marginals."""
+    marginals = torch.cat([plan.sum(-1), plan.sum(-2)], -1)
+    return *_field(spaces, partial(_times, plan), marginals, rough, plan, room), marginals
 
 
 def distortion(spaces: Spaces, plan: Pairs) -> Tensor:

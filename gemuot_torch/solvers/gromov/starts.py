@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gemuot_torch.solvers.gromov.anneal import Rough, Soft, anneal, rough_field, roughened
+from gemuot_torch.solvers.gromov.anneal import Rough, Soft, anneal, roughened
 from gemuot_torch.solvers.gromov.coarse import coarsened
 from gemuot_torch.solvers.gromov.signatures import signature_field
-from gemuot_torch.solvers.gromov.spaces import Spaces
+from gemuot_torch.solvers.gromov.spaces import Spaces, dense_field
 from gemuot_torch.solvers.monitor import Monitor
 
 # These constants trade time against the energy. Each is about the best measured over many kinds of problem.
@@ -31,7 +31,7 @@ MOST_ANCHORS = 4
 # Scores within this share of each other are taken to come from the same minimum.
 SAME = 1e-3
 # Starts are annealed together while their fields have at most this many entries an item.
-TOGETHER = 1 << 18
+TOGETHER = 1 << 17
 
 
 def _random_fields(rough: Rough, count: int) -> Iterator[Tensor]:
@@ -53,23 +53,27 @@ def _random_fields(rough: Rough, count: int) -> Iterator[Tensor]:
     step = max(1, TOGETHER // (n * m))
     for places, own in zip((rows * m + cols).split(step, 1), mass.split(step), strict=True):
         plan = own.new_zeros((items, len(own), n * m)).scatter_add_(-1, places, own.expand(places.shape))
-        yield rough_field(rough, plan.unflatten(-1, (n, m)))[0]
+        yield dense_field(spaces, plan.unflatten(-1, (n, m)), True, rough.room)[0].matrix
 
 
-def _lowest(rough: Rough, soft: Soft, count: int) -> Soft:
+def _lowest(rough: Rough, softs: list[Soft], count: int) -> Soft:
     """The `count` best of each item's starts. Repeats of a minimum come last."""
-    scores, order = soft.score(rough).sort(dim=1, stable=True)
+    scores, order = torch.cat([soft.score(rough) for soft in softs], 1).sort(dim=1, stable=True)
     repeats = scores.diff(dim=1, prepend=scores[:, :1] - torch.inf) <= SAME * scores.abs()
     order = order.gather(1, repeats.to(torch.uint8).argsort(dim=1, stable=True))[:, :count]
-    return Soft._make(own[torch.arange(len(order))[:, None], order] for own in soft)
+    if order.numel() == 1 and scores.numel() == len(
+        softs
+    ):  # Fields that come one by one are too large to copy.
+        return softs[int(order)]
+    items = torch.arange(len(order))[:, None]
+    return Soft._make(torch.cat(fields, 1)[items, order] for fields in zip(*softs, strict=True))
 
 
 def _race(rough: Rough, fields: Iterator[Tensor], blurs: list[float], count: int, monitor: Monitor) -> Soft:
     """Anneal the fields in turn, while there is time, and hold only the `count` best so far."""
-    best = _lowest(rough, anneal(rough, Soft.of(next(fields)), blurs, monitor), count)
+    best = _lowest(rough, [anneal(rough, Soft.of(next(fields)), blurs, monitor)], count)
     while not monitor.expired() and (field := next(fields, None)) is not None:
-        best, field = best.joined(anneal(rough, Soft.of(field), blurs, monitor)), None
-        best = _lowest(rough, best, count)
+        best, field = _lowest(rough, [best, anneal(rough, Soft.of(field), blurs, monitor)], count), None
     return best
 
 
@@ -107,8 +111,10 @@ def finalists(spaces: Spaces, count: int, monitor: Monitor) -> Soft:
         else _winner(rough, count, monitor)
     )
     if count > 1 and not monitor.expired():
-        best = best.joined(anneal(rough, Soft.of(signature_field(rough)), _cool(before), monitor))
-    best = _lowest(rough, best, kept)
+        best = _lowest(
+            rough, [best, anneal(rough, Soft.of(signature_field(rough)), _cool(before), monitor)], kept
+        )
     best = anneal(rough, best, after, monitor)
+    rough.room.free.clear()
     field, square = best.field.to(spaces.left.dtype), rough.spaces.unit.square()[..., None, None]
     return best._replace(field=field.mul_(square.to(field.dtype)))

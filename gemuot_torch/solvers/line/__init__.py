@@ -1,4 +1,4 @@
-"""The exact solver for η = 0 and points on a line. docs/solvers.md describes the method."""
+"""The exact solver for η = 0 and points on a line. docs/simplex.md describes the method."""
 
 import math
 from collections.abc import Callable
