@@ -192,7 +192,11 @@ def test_a_plan_that_moves_nothing_still_points_to_the_targets():
     assert transport.kept(new).max() == 0 and transport(new).min() > 95
 
 
-@pytest.mark.parametrize("terms", [*({"tau": 1.0, "metric": own} for own in METRICS), *TERMS[8:11]], ids=str)
+@pytest.mark.parametrize(
+    "terms",
+    [*({"tau": 1.0, "metric": own} for own in METRICS), *TERMS[8:11]],
+    ids=lambda terms: str(terms).split(" at 0x")[0],
+)
 def test_gradients_match_finite_differences_in_any_blocks(terms, monkeypatch):
     x, y, new = normal((40, 3), (50, 3), (4, 3))
     with torch.inference_mode():
