@@ -17,7 +17,7 @@ from gemuot_torch.solvers.gromov.energy import Terms, entropies, scaled
 from gemuot_torch.solvers.gromov.spaces import Room, Spaces, dense_field, inner
 from gemuot_torch.solvers.monitor import Monitor
 
-# Sinkhorn steps in a round. More gave no lower energies, since the next round goes on from these.
+# Sinkhorn steps in a round. A few are enough, since the next round goes on from these.
 STEPS = 3
 # Floors on the kernel's exponent and on a scaling, which keep their products clear of slow subnormal numbers.
 LEAST_EXPONENT, LEAST_SCALING = -35.0, 1e-10
@@ -59,7 +59,7 @@ class Rough:
 class Soft(NamedTuple):
     """Where each start stands, (B, S, ...): all that is kept of its plan."""
 
-    field: Tensor  # The rough `field_of` the plan, (B, S, n, m).
+    field: Tensor  # The plan's rough `Field`, (B, S, n, m).
     v: Tensor  # The targets' potentials.
     quadratic: Tensor  # With the next two, the plan's `Terms`.
     linear: Tensor
@@ -93,10 +93,10 @@ def _diagonal_cost(spaces: Spaces) -> Tensor | None:
     """What the diagonals add to Q when each point has one partner, as a rough cost, unless it is constant."""
     unit, shift = spaces.unit.unsqueeze(-1), spaces.shift.unsqueeze(-1)
     p, q = ((own.diagonal(0, -2, -1) - shift).div(unit).float() for own in (spaces.left, spaces.right))
-    if (p == p[..., :1]).all() and (q == q[..., :1]).all():
+    varies = (p.diff() != 0).any(-1, keepdim=True) | (q.diff() != 0).any(-1, keepdim=True)
+    if not varies.any():
         return None
     a, b = spaces.sides(spaces.weights.float().sqrt())
-    varies = (p.diff() != 0).any(-1, keepdim=True) | (q.diff() != 0).any(-1, keepdim=True)
     return (
         (p.unsqueeze(-1) - q.unsqueeze(-2)).square_().mul_((a * varies).unsqueeze(-1)).mul_(b.unsqueeze(-2))
     )

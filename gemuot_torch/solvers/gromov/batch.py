@@ -8,13 +8,12 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.status import ConvergenceWarning, Status, has_failed, locate, user_stacklevel
+from gemuot_torch.core.status import ADVICE, ConvergenceWarning, Status, has_failed, locate, user_stacklevel
 from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.core.transfer import moved
 from gemuot_torch.costs.dense.cost import DenseCost
@@ -35,31 +34,22 @@ from gemuot_torch.solvers.monitor import Monitor
 FILLED_UP_TO, STRIDE = 128, 16
 # Items are solved together while their structures have at most this many entries in all.
 GROUP_ENTRIES = 1 << 17
-ADVICE = {
+# In place of what a solve advises.
+_ADVICE = ADVICE | {
     Status.ITERATION_LIMIT: "raise max_iter, or loosen rtol",
     Status.TIME_LIMIT: "raise time_limit, or lower starts",
     Status.STALLED: "a round's transport problem was not solved: try float64",
     Status.INFEASIBLE: "no plan meets its exact marginal: use a finite tau",
-    Status.INVALID: "call with check=True to learn which argument is bad",
 }
 
 
-class Shared(NamedTuple):
-    """A batch of matrices, as `flatten_shared` gives it."""
-
-    distinct: Tensor
-    which: Tensor
-
-    def part(self, items: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
-        """These items' entries at these points, (I, n) and (I, m). None is all. One whole item is no copy."""
-        which = self.which[items]
-        if rows is None and cols is None:
-            return self.distinct[int(which)][None] if len(items) == 1 else self.distinct[which]
-        rows, cols = (
-            torch.arange(size)[None] if own is None else own
-            for own, size in zip((rows, cols), self.distinct.shape[1:], strict=True)
-        )
-        return self.distinct[which[:, None, None], rows[:, :, None], cols[:, None]]
+def _part(matrices: DenseCost, items: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
+    """These items' entries at these points, (I, n) and (I, m). None is all. One whole item is no copy."""
+    own = matrices.select(items)
+    if rows is None and cols is None:
+        return own.data[int(own.index)][None] if len(items) == 1 else own.data[own.index]
+    rows = torch.arange(own.n)[None] if rows is None else rows
+    return own.subset(rows, torch.arange(own.m)[None] if cols is None else cols).data
 
 
 def _groups(problem: Problem, symmetric: Tensor) -> Iterator[tuple[Tensor, int, int]]:
@@ -87,7 +77,7 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
     batch, count, (n, m) = call.linear.batch, len(problem), (problem.n, problem.m)
     matrices = *call.structures, call.dense_cost(), call.init
     left, right, cost, init = (
-        own if own is None else Shared(*flatten_shared(own, batch)) for own in matrices
+        own if own is None else DenseCost(*flatten_shared(own, batch)) for own in matrices
     )
     assert left is not None and right is not None
     zeros, whole = problem.goals.new_zeros, problem.goals.new_zeros(count, dtype=torch.int64)
@@ -99,12 +89,13 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
         i, j = (
             None if own.shape[1] == size and w.all() else own for own, w, size in ((rows, a, n), (cols, b, m))
         )
-        parts = left.part(items, i, i), right.part(items, j, j), cost and cost.part(items, i, j)
+        parts = _part(left, items, i, i), _part(right, items, j, j)
+        fused = None if cost is None else _part(cost, items, i, j)
         shift, unit, symmetric = (own[items] for own in found)
         spaces = Spaces(
-            *parts, torch.cat([a, b], 1), tau[items], mass[items], shift, unit, bool(symmetric[0])
+            *parts, fused, torch.cat([a, b], 1), tau[items], mass[items], shift, unit, bool(symmetric[0])
         )
-        given = [init.part(items, i, j).to(spaces.left.dtype, copy=True)] if init else []
+        given = None if init is None else _part(init, items, i, j).to(spaces.left.dtype, copy=True)
         end = search(spaces, given, call.starts, call.linear.settings, monitor)
         plan = Pairs(rows.gather(1, end.plan.rows), cols.gather(1, end.plan.cols), end.plan.values)
         own = end.uv.where(spaces.weights > 0, 0)
@@ -119,7 +110,7 @@ def _advise(call: GromovCall, problem: Problem, aligned: Aligned) -> None:
     if any(codes):
         parts = [
             f"{codes.count(code)} ended as {code.name}{locate(codes.index(code), batch)}: {advice}"
-            for code, advice in ADVICE.items()
+            for code, advice in _ADVICE.items()
             if code in codes
         ]
         opening = f"{len(codes) - codes.count(Status.CONVERGED)} of {len(codes)} problems did not converge"

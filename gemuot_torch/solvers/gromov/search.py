@@ -42,11 +42,11 @@ def _given(spaces: Spaces, plan: Tensor) -> Iterate:
     return start._replace(plan=listed.with_values(listed.values * whole[:, None]))
 
 
-def search(spaces: Spaces, init: list[Tensor], count: int, settings: Settings, monitor: Monitor) -> End:
-    """From `count` starts of its own, and from any dense plans in `init`, which it takes out to free them."""
+def search(spaces: Spaces, init: Tensor | None, count: int, settings: Settings, monitor: Monitor) -> End:
+    """From `count` starts of its own, and from any dense plans in `init`, which it overwrites."""
     items, found = len(spaces.mass), []
-    if init:
-        found.append(descend(spaces, _given(spaces, init.pop()), items, settings, monitor))
+    if init is not None:
+        found.append(descend(spaces, _given(spaces, init), items, settings, monitor))
     if count:
         found.append(descend(*_annealed(spaces, count, monitor), items, settings, monitor))
     (end, score), (other, rival) = found[0], found[-1]

@@ -12,7 +12,7 @@ from gemuot_torch.solvers.gromov.signatures import signature_field
 from gemuot_torch.solvers.gromov.spaces import Spaces, dense_field
 from gemuot_torch.solvers.monitor import Monitor
 
-# These constants trade time against the energy. Each is about the best measured over many kinds of problem.
+# These constants trade time against the energy. Nearby blurs and counts measured about as well.
 
 # Up to this many points a side, every start is annealed at full size, and so many go on to exact rounds.
 SMALL, FINALISTS = 64, 4
@@ -61,9 +61,8 @@ def _lowest(rough: Rough, softs: list[Soft], count: int) -> Soft:
     scores, order = torch.cat([soft.score(rough) for soft in softs], 1).sort(dim=1, stable=True)
     repeats = scores.diff(dim=1, prepend=scores[:, :1] - torch.inf) <= SAME * scores.abs()
     order = order.gather(1, repeats.to(torch.uint8).argsort(dim=1, stable=True))[:, :count]
-    if order.numel() == 1 and scores.numel() == len(
-        softs
-    ):  # Fields that come one by one are too large to copy.
+    # Fields that come one by one are too large to copy.
+    if order.numel() == 1 and scores.numel() == len(softs):
         return softs[int(order)]
     items = torch.arange(len(order))[:, None]
     return Soft._make(torch.cat(fields, 1)[items, order] for fields in zip(*softs, strict=True))
