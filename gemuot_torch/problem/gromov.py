@@ -23,7 +23,7 @@ from gemuot_torch.problem.screening import screen
 
 NAMES = "structure_a", "structure_b"
 # Entries of a structure that are surveyed at once.
-SURVEYED = 1 << 15
+SURVEYED = 1 << 14
 # A structure counts as symmetric within this many machine epsilons of its entries' size.
 ASYMMETRY = 64.0
 

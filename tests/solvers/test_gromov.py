@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from gemuot_torch import ConvergenceWarning, PointCloud, Status, gromov_wasserstein, sinkhorn, solve
 from gemuot_torch.solvers.gromov import starts
 from tests.allocations import Allocations
+from tests.autodiff.test_modes import matmul_precision
 from tests.gromov_cases import distances, draw, objective, problem
 
 TAUS = [0.02, 1.0, 1e6, (0.3, 2.0), (math.inf, 0.5), (0.5, math.inf), math.inf]
@@ -247,8 +248,42 @@ def test_the_result_has_the_plans_members_and_survives_a_pickle():
     assert not hasattr(found, "gap") and repr(found).startswith("Alignment(shape=(6, 7), value=")
 
 
-def test_its_tensors_are_a_few_plans_in_size():
-    left, right = distances(draw(520, 2)).float(), distances(draw(520, 2, seed=1)).float()
+@pytest.mark.parametrize(
+    ("size", "dtype", "directed", "plans"),
+    [(520, torch.float32, False, 5), (250, torch.float64, True, 6.5)],
+    ids=str,
+)
+def test_its_tensors_are_a_few_plans_in_size(size, dtype, directed, plans):
+    left, right, _, _, cost = (own.to(dtype) for own in problem(size, size, 0, directed, True))
     with Allocations() as held:
-        gromov_wasserstein(left, right, tau=1.0, rtol=0.01)
-    assert held.peak < (2 + 5) * left.nbytes  # The inputs count too.
+        gromov_wasserstein(left, right, tau=1.0, cost=cost if directed else None, rtol=0.01)
+    assert held.peak < (2 + directed + plans) * left.nbytes  # The inputs count too.
+
+
+@pytest.mark.parametrize("items", [1, 3])
+def test_the_layout_of_the_tensors_changes_nothing(items):
+    given = [
+        torch.stack(own)
+        for own in zip(*(problem(16, 32, seed, True, True) for seed in range(items)), strict=True)
+    ]
+    given.append(draw(items * 16, 32).abs().view(items, 16, 32))
+    flipped = [own.mT.contiguous().mT for own in given]
+    plans = []
+    for left, right, a, b, cost, init in (given, flipped):
+        found = gromov_wasserstein(left, right, a, b, tau=0.5, cost=cost, init=init, starts=0)
+        truth = [
+            objective(*own, 0.5, fused).item()
+            for *own, fused in zip(found.plan, left, right, a, b, cost, strict=True)
+        ]
+        assert found.converged.all() and found.value.tolist() == pytest.approx(truth, rel=1e-7)
+        plans.append(found.plan)
+    torch.testing.assert_close(*plans)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_short_matrix_products_cost_it_no_digits(dtype):
+    *given, cost = (own.to(dtype) for own in problem(20, 25, directed=True, fused=True))
+    expected = gromov_wasserstein(*given, tau=0.5, cost=cost)
+    with matmul_precision("medium"):
+        found = gromov_wasserstein(*given, tau=0.5, cost=cost)
+    assert found.converged and found.value.item() == pytest.approx(expected.value.item(), rel=1e-5)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.solvers.gromov.energy import Terms, entropies, scaled
-from gemuot_torch.solvers.gromov.spaces import Room, Spaces, dense_field, inner
+from gemuot_torch.solvers.gromov.spaces import Spaces, dense_field, inner, marginals_of
 from gemuot_torch.solvers.monitor import Monitor
 
 # Sinkhorn steps in a round. A few are enough, since the next round goes on from these.
@@ -41,10 +41,6 @@ class Rough:
     cost: Tensor | None  # In float32 and in the units of a rough field, less its least entry.
     least: Tensor  # That entry, in the user's units.
     blur: Tensor  # About the blur below which the structures start to shape a plan.
-
-    @cached_property
-    def room(self) -> Room:
-        return Room()
 
     @cached_property
     def logs(self) -> tuple[Tensor, ...]:
@@ -80,10 +76,10 @@ class Soft(NamedTuple):
 
 
 def _spread(bands: Iterable[tuple[slice, Tensor]], a: Tensor, b: Tensor) -> Tensor:
-    """The weighted standard deviation of a matrix less its best fit by u ⊕ v."""
+    """The weighted standard deviation of a matrix less its best fit by u ⊕ v. It overwrites the bands."""
     squares = columns = a.new_zeros(())
     for rows, band in bands:
-        band = band - band @ b.mT
+        band.sub_(band @ b.mT)
         columns = columns + a[..., rows] @ band
         squares = squares + a[..., rows] @ band.square_() @ b.mT
     return (squares - (columns * b) @ columns.mT).clamp(min=0).sqrt()[..., 0, 0]
@@ -119,7 +115,7 @@ def roughened(spaces: Spaces) -> Rough:
         given.clamp_(max=DEAREST * blur[..., None, None])
         cost = given if cost is None else given.add_(cost)
     if cost is not None:
-        blur = blur + _spread([(slice(None), cost)], a, b).minimum(COST_SHARE * blur)
+        blur = blur + _spread([(slice(None), cost.clone())], a, b).minimum(COST_SHARE * blur)
     return Rough(spaces, cost, least.double(), blur)
 
 
@@ -155,16 +151,17 @@ def _blurred(rough: Rough, field: Tensor, v: Tensor, share: float) -> Blurred:
     return Blurred(plan, u, v - (v + blur * log_b).amax(-1, keepdim=True), asked)
 
 
-def _terms(rough: Rough, last: Blurred, quadratic: Tensor, spent: Tensor | float, marginals: Tensor) -> Terms:
+def _terms(rough: Rough, last: Blurred, field: Tensor) -> Terms:
     """Those of a plan with the marginals that were asked for, and a price for missing them.
 
     At the price τ they would be the plan's own. But a large τ would then decide which start looks best.
     """
     spaces, square = rough.spaces, rough.spaces.unit.square()
-    p, q = spaces.sides(marginals.unsqueeze(-2))
+    p, q = spaces.sides(marginals_of(last.plan).unsqueeze(-2))
+    spent = 0.0 if rough.cost is None else inner(rough.cost, last.plan)
     price = rough.tau[..., 0, 0].minimum(MISS_PRICE * rough.blur)
     miss = inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
-    quadratic = square * (quadratic + 2 * (inner(last.u, last.asked - p) + price * miss))
+    quadratic = square * (inner(field, last.plan) + 2 * (inner(last.u, last.asked - p) + price * miss))
     linear = (rough.least + 2 * spaces.mass * square * spent).expand_as(quadratic)
     asked = torch.cat([last.asked, q], -1).squeeze(-2).double()
     asked = asked.where((asked - spaces.weights).abs() > ROUGH_ROUNDING * asked, spaces.weights)
@@ -172,15 +169,13 @@ def _terms(rough: Rough, last: Blurred, quadratic: Tensor, spent: Tensor | float
 
 
 def anneal(rough: Rough, soft: Soft, blurs: list[float], monitor: Monitor) -> Soft:
-    """One round at each share of the first blur, until the time is up. It works in the field's memory."""
+    """One round at each share of the first blur, until the time is up. It uses up the field."""
     field, v, terms = soft.field, soft.v, soft.terms
     for share in () if monitor.expired() else blurs:
         last = _blurred(rough, field, v, share)
-        final, v = share == blurs[-1] or monitor.expired(), last.v
-        spent = inner(rough.cost, last.plan) if final and rough.cost is not None else 0.0
-        _, quadratic, marginals = dense_field(rough.spaces, last.plan, True, rough.room)
+        field, v = dense_field(rough.spaces, last.plan, True).matrix, last.v
         monitor.tick("annealing")
-        if final:
-            terms = _terms(rough, last, quadratic, spent, marginals)
+        if share == blurs[-1] or monitor.expired():
+            terms = _terms(rough, last, field)
             break
     return Soft(field, v, *terms)

@@ -26,6 +26,7 @@ from gemuot_torch.solvers.feasibility import refuse_infeasible, unless_infeasibl
 from gemuot_torch.solvers.gromov.descent import End
 from gemuot_torch.solvers.gromov.energy import Terms
 from gemuot_torch.solvers.gromov.objective import Slopes, concluded, reference_mass
+from gemuot_torch.solvers.gromov.room import Room
 from gemuot_torch.solvers.gromov.search import search
 from gemuot_torch.solvers.gromov.spaces import Spaces
 from gemuot_torch.solvers.monitor import Monitor
@@ -93,7 +94,15 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
         fused = None if cost is None else _part(cost, items, i, j)
         shift, unit, symmetric = (own[items] for own in found)
         spaces = Spaces(
-            *parts, fused, torch.cat([a, b], 1), tau[items], mass[items], shift, unit, bool(symmetric[0])
+            *parts,
+            fused,
+            torch.cat([a, b], 1),
+            tau[items],
+            mass[items],
+            shift,
+            unit,
+            bool(symmetric[0]),
+            Room(),
         )
         given = None if init is None else _part(init, items, i, j).to(spaces.left.dtype, copy=True)
         end = search(spaces, given, call.starts, call.linear.settings, monitor)

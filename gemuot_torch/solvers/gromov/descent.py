@@ -17,7 +17,7 @@ from gemuot_torch.problem.penalties.kl import KL
 from gemuot_torch.problem.problem import Candidate, Problem
 from gemuot_torch.solvers.gromov.energy import Scaled, Terms, entropies, penalties, scaled
 from gemuot_torch.solvers.gromov.hull import Hull, improved
-from gemuot_torch.solvers.gromov.spaces import Field, Room, Spaces, entries_at, listed_field
+from gemuot_torch.solvers.gromov.spaces import Field, Spaces, entries_at, listed_field
 from gemuot_torch.solvers.monitor import Monitor
 from gemuot_torch.solvers.outcome import Outcome
 
@@ -83,15 +83,13 @@ def _least(spaces: Spaces, cost: Tensor) -> Tensor:
     return cost.amin((1, 2), keepdim=True)
 
 
-def _solve(
-    spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None, room: Room
-) -> tuple[Outcome, Tensor]:
+def _solve(spaces: Spaces, field: Tensor, mass: Tensor, last: Candidate | None) -> tuple[Outcome, Tensor]:
     """The transport problem with the cost G + cost/2m. Returns the factor by which it was scaled, too.
 
     Under KL, a constant in the cost only scales the plan. With the least entry taken off, the plan's mass can
     neither overflow nor vanish, however small τ is.
     """
-    factor, cost = torch.ones_like(mass) if spaces.cost is None else 2 * mass, room.take(field)
+    factor, cost = torch.ones_like(mass) if spaces.cost is None else 2 * mass, spaces.room.take(field)
     if spaces.cost is not None:
         field = torch.addcmul(spaces.cost, field, factor.to(field.dtype)[:, None, None], out=cost)
     torch.sub(field, _least(spaces, field), out=cost)
@@ -101,7 +99,7 @@ def _solve(
     problem.regularised, problem.has_exact_side = False, bool(tau.isinf().any())
     problem.unrounded, problem.tolerances = spaces.weights, _EXACT.tolerances(cost.dtype, _EXACT.method)
     outcome = load("solvers.simplex").solve(problem, _EXACT, last, Monitor(_EXACT))
-    room.give(cost)
+    spaces.room.give(cost)
     return outcome, factor
 
 
@@ -123,8 +121,8 @@ class Round(NamedTuple):
     floor: Tensor  # A slack below this is rounding.
 
 
-def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None, room: Room) -> Round:
-    outcome, factor = _solve(spaces, now.field.matrix, mass, last, room)
+def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None) -> Round:
+    outcome, factor = _solve(spaces, now.field.matrix, mass, last)
     (plan, uv), here, paid = outcome.candidate, now.terms, penalties(now.terms, spaces.tau)
     plan = plan.with_values(plan.values / plan.values.sum(1, keepdim=True))
     there = iterate_at(spaces, plan, now.field).terms
@@ -139,27 +137,27 @@ def _round(spaces: Spaces, now: Iterate, mass: Tensor, last: Candidate | None, r
     return Round(outcome.candidate, solved, plan, uv / factor[:, None], slack, there.quadratic, size, floor)
 
 
-def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor, room: Room) -> Iterate:
+def _advanced(spaces: Spaces, now: Iterate, found: Round, mass: Tensor, done: Tensor) -> Iterate:
     """The round's plan itself, unless Q curves upward too much on the way there: then a mixture."""
     matrix, size = now.field
-    vertex = iterate_at(spaces, found.plan, listed_field(spaces, found.plan, room.take(matrix), room))
+    vertex = iterate_at(spaces, found.plan, listed_field(spaces, found.plan, spaces.room.take(matrix)))
     # The KL terms are convex, so a step s gains at least s · slack − s² · curvature.
     curvature = now.terms.quadratic - 2 * found.across + vertex.terms.quadratic
     step = (found.slack / (2 * curvature)).where(found.slack < 2 * curvature, 1).masked_fill_(done, 0)
     if bool((step == 1).all()):
-        room.give(matrix)
+        spaces.room.give(matrix)
         return vertex
     hull = (now.hull or Hull.of(now.plan, now.terms.quadratic)).joined(vertex.plan, vertex.field.matrix, step)
     remix = ~done & (step < 1) & ((step < SHORT_STEP) | (found.slack <= RTOL * found.size))
     if bool(remix.any()):
         hull = hull._replace(shares=improved(hull, spaces, mass).where(remix[:, None], hull.shares)).trimmed()
-        field = listed_field(spaces, hull.mixture(), matrix, room)
+        field = listed_field(spaces, hull.mixture(), matrix)
     else:
         hull, step = hull.trimmed(), step.to(size.dtype)
         field = Field(
             matrix.lerp_(vertex.field.matrix, step[:, None, None]), size.lerp(vertex.field.size, step)
         )
-    room.give(vertex.field.matrix)
+    spaces.room.give(vertex.field.matrix)
     return iterate_at(spaces, hull.mixture(), field)._replace(hull=hull)
 
 
@@ -176,7 +174,7 @@ def descend(
 
     The runs are those of so many items, item by item. Returns each item's best, and its score.
     """
-    runs, room = torch.arange(len(spaces.mass)), Room()
+    runs = torch.arange(len(spaces.mass))
     rtol = RTOL if settings.rtol is None else settings.rtol
     limit = MOST_ROUNDS if settings.max_iter is None else settings.max_iter
     polish = 0 if settings.rtol is not None else _polish_rounds(spaces)
@@ -184,7 +182,7 @@ def descend(
     best, last, ends = scaled(now.terms, spaces.tau, spaces.mass), None, None
     for rounds in count():
         mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
-        found = _round(spaces, now, mass, last, room)
+        found = _round(spaces, now, mass, last)
         met, last = found.slack <= found.floor.maximum(rtol * found.size), found.candidate
         leaders = scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)
         leading = leaders[runs // each] == runs % each  # Only such a run is worth polishing.
@@ -194,7 +192,7 @@ def descend(
         done = (met if stop else done) | found.slack.isnan()  # An overflow, which `batch` reports.
         monitor.tick(f"slack {(found.slack / found.size.maximum(found.floor)).max():.1e}")
         if not bool(done.all()):
-            now = _advanced(spaces, now, found, mass, done, room)
+            now = _advanced(spaces, now, found, mass, done)
             best = scaled(now.terms, spaces.tau, spaces.mass)
         if stop or bool(done.any()):
             status = (~found.solved * int(Status.STALLED)).where(met, int(stop or Status.STALLED))

@@ -7,7 +7,7 @@ from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.settings import Settings
 from gemuot_torch.solvers.gromov.descent import End, Iterate, descend, iterate_at
 from gemuot_torch.solvers.gromov.energy import Terms
-from gemuot_torch.solvers.gromov.spaces import Field, Room, Spaces, dense_field, distortion
+from gemuot_torch.solvers.gromov.spaces import Field, Spaces, dense_field, distortion
 from gemuot_torch.solvers.gromov.starts import finalists
 from gemuot_torch.solvers.monitor import Monitor
 
@@ -38,7 +38,7 @@ def _given(spaces: Spaces, plan: Tensor) -> Iterate:
     listed = listed.filtered(mass > 0)
     # An exact side is met only as well as the plan's dtype allows, and a round soon finds such a plan again.
     whole = (plan.flatten(1).count_nonzero(1) == mass.count_nonzero(1)) & spaces.tau.isfinite().all(1)
-    start = iterate_at(spaces, listed, dense_field(spaces, plan, False, Room())[0])
+    start = iterate_at(spaces, listed, dense_field(spaces, plan, False))
     return start._replace(plan=listed.with_values(listed.values * whole[:, None]))
 
 
@@ -49,6 +49,7 @@ def search(spaces: Spaces, init: Tensor | None, count: int, settings: Settings, 
         found.append(descend(spaces, _given(spaces, init), items, settings, monitor))
     if count:
         found.append(descend(*_annealed(spaces, count, monitor), items, settings, monitor))
+    spaces.room.clear()
     (end, score), (other, rival) = found[0], found[-1]
     better = (rival < score).nonzero()[:, 0]
     end = end.replaced(better, other.select(better))

@@ -4,7 +4,7 @@ Each side's weights sum to 1, and so does every plan P. `energy.py` finds the ma
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,11 +12,12 @@ from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
 from gemuot_torch.core.private import shortens_products
+from gemuot_torch.solvers.gromov.room import Room
 
 # A structure is copied in bands of rows: at least this many for a product at full speed, and this share.
 BAND_ROWS, BAND_SHARE = 160, 0.2
 # Terms of `distortion` that are held at once.
-TERMS = 1 << 15
+TERMS = 1 << 14
 
 
 class Field(NamedTuple):
@@ -38,6 +39,7 @@ class Spaces(NamedTuple):
     shift: Tensor  # (...): taken off both structures, which changes no difference and saves digits
     unit: Tensor  # (...): the size of their entries after that
     symmetric: bool  # Whether all the structures are.
+    room: Room
     hollow: bool = False  # Whether their diagonals count as the shift.
 
     @property
@@ -53,21 +55,25 @@ class Spaces(NamedTuple):
     def sides(self, vector: Tensor) -> tuple[Tensor, ...]:
         return vector.split_with_sizes(self.shape, -1)
 
-    def bands(self, structure: Tensor, rough: bool) -> Iterator[tuple[slice, Tensor]]:
-        """Fresh copies of a structure's rows, less the shift. Rough ones are in float32, and in units."""
+    def bands(
+        self, structure: Tensor, rough: bool, by_columns: bool = False
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Copies of a structure's rows, less the shift, each in the memory of the one before.
+
+        Rough ones are in float32, and in units. `by_columns` asks that their transposes be contiguous.
+        """
         shift, unit = (own[..., None, None].to(structure.dtype) for own in (self.shift, self.unit))
-
-        def copy(rows: slice) -> Tensor:
-            band = structure[..., rows, :] - shift
-            if self.hollow:
-                band.diagonal(rows.start, -2, -1).zero_()
-            return band.div_(unit).float() if rough else band
-
-        n = structure.shape[-1]
+        n, by_columns = structure.shape[-1], by_columns or structure.stride(-1) != 1
         height = -(-n // max(1, n // max(BAND_ROWS, int(BAND_SHARE * min(self.shape)))))
         for start in range(0, n, height):
             rows = slice(start, start + height)
-            yield rows, copy(rows)
+            given = structure[..., rows, :]
+            band = torch.sub(given, shift, out=self.room.lend(given, given.dtype, by_columns))
+            if self.hollow:
+                band.diagonal(start, -2, -1).zero_()
+            if rough and band.div_(unit).dtype != torch.float32:
+                band = self.room.lend(band, torch.float32, by_columns).copy_(band)
+            yield rows, band
 
 
 def entries_at(matrix: Tensor, plan: Pairs) -> Tensor:
@@ -81,6 +87,16 @@ def _times(left: Tensor, right: Tensor) -> Tensor:
     return (left.double() @ right.double()).to(left.dtype) if shortens_products(left) else left @ right
 
 
+def _add_product(left: Tensor, right: Tensor, out: Tensor, kept: int = 0, scale: float = 1) -> None:
+    """`out` becomes `kept` · out + `scale` · left @ right, in place, and with the digits of `_times`."""
+    left, right = (own.expand(*out.shape[:-2], -1, -1).flatten(0, -3) for own in (left, right))
+    out = out.view(-1, *out.shape[-2:])
+    if shortens_products(left):
+        out.copy_(out.double().baddbmm_(left.double(), right.double(), beta=kept, alpha=scale))
+    else:
+        out.baddbmm_(left, right, beta=kept, alpha=scale)
+
+
 def _end_to_end(plan: Pairs, n: int, m: int, dtype: torch.dtype) -> Tensor:
     """The plans as the diagonal blocks of one matrix. Its product is quicker than a `SparsePlan`'s."""
     count = len(plan.rows)
@@ -90,22 +106,8 @@ def _end_to_end(plan: Pairs, n: int, m: int, dtype: torch.dtype) -> Tensor:
     return torch.sparse_coo_tensor(places, mass, (count * n, count * m), check_invariants=False)
 
 
-def _sparse_times(plans: Tensor, features: Tensor) -> Tensor:
-    return torch.mm(plans, features.contiguous().flatten(0, 1)).unflatten(0, (len(features), -1))
-
-
-class Room:
-    """Keeps tensors of a plan's size between rounds. Fresh ones would fragment the heap by several more."""
-
-    def __init__(self) -> None:
-        self.free: list[Tensor] = []
-
-    def take(self, like: Tensor) -> Tensor:
-        self.free = [own for own in self.free if own.shape == like.shape]
-        return self.free.pop() if self.free else torch.empty_like(like, memory_format=torch.contiguous_format)
-
-    def give(self, *tensors: Tensor) -> None:
-        self.free += tensors
+def _sparse_product(plans: Tensor, features: Tensor, out: Tensor) -> None:
+    out.view(-1, out.shape[-1]).addmm_(plans, features.flatten(0, 1), beta=0)
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -114,42 +116,41 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _field(
-    spaces: Spaces, apply: Callable[[Tensor], Tensor], marginals: Tensor, rough: bool, out: Tensor, room: Room
-) -> tuple[Field, Tensor]:
-    """A²p ⊕ B²q − 2 A P Bᵀ, where `apply` multiplies by P, and if it is rough, its product with `out`.
+    spaces: Spaces, apply: Callable[[Tensor, Tensor], None], marginals: Tensor, rough: bool, out: Tensor
+) -> Field:
+    """A²p ⊕ B²q − 2 A P Bᵀ, where `apply` writes the product of P and its first argument into its second.
 
     Without symmetry it is the mean of that and the same for Aᵀ and Bᵀ.
     """
-    ways = [(spaces.left, spaces.right), (spaces.left.mT, spaces.right.mT)][: 1 if spaces.symmetric else 2]
-    (p, q), halves = spaces.sides(marginals.unsqueeze(-2) / len(ways)), [room.take(out) for _ in ways]
+    left, right, half = spaces.left, spaces.right, spaces.room.take(out)
+    ways = [(left, right.mT)] if spaces.symmetric else [(left, right), (left.mT, right.mT)]
+    p, q = spaces.sides(marginals.unsqueeze(-2) / len(ways))
     on_rows, on_columns = spaces.sides(squares := torch.zeros_like(marginals.unsqueeze(-2)))
-    for (_, right), half in zip(ways, halves, strict=True):
-        for rows, band in spaces.bands(right, rough):
-            torch.mul(apply(band.mT), -2 / len(ways), out=half[..., rows])
+    for way, (left, right) in enumerate(ways):
+        for rows, band in spaces.bands(right, rough, by_columns=not rough):
+            apply(band.mT, half[..., rows])
             on_columns[..., rows] += _times(q, band.square_().mT)
-            del band
-    crossed = 0 * spaces.mass
-    for bands in zip(*(spaces.bands(left, rough) for left, _ in ways), strict=True):
-        rows, part = bands[0][0], reduce(Tensor.add_, map(_times, (band for _, band in bands), halves))
-        for _, band in bands:
+        for rows, band in spaces.bands(left, rough):
+            _add_product(band, half, out[..., rows, :], way, -2 / len(ways))
             on_rows[..., rows] += _times(p, band.square_().mT)
-        crossed = crossed + inner(part, out[..., rows, :]) if rough else crossed
-        torch.add(part.add_(on_columns), on_rows[..., rows].mT, out=out[..., rows, :])
-        del bands, band, part
-    room.give(*halves)
-    size = (squares.squeeze(-2) * marginals).sum(-1)
-    return Field(out, size), size + crossed
+    spaces.room.give(half)
+    return Field(out.add_(on_columns).add_(on_rows.mT), (squares.squeeze(-2) * marginals).sum(-1))
 
 
-def listed_field(spaces: Spaces, plan: Pairs, out: Tensor, room: Room) -> Field:
-    apply = partial(_sparse_times, _end_to_end(plan, *spaces.shape, out.dtype))
-    return _field(spaces, apply, plan.sums(*spaces.shape).to(out.dtype), False, out, room)[0]
+def listed_field(spaces: Spaces, plan: Pairs, out: Tensor) -> Field:
+    apply = partial(_sparse_product, _end_to_end(plan, *spaces.shape, out.dtype))
+    return _field(spaces, apply, plan.sums(*spaces.shape).to(out.dtype), False, out)
 
 
-def dense_field(spaces: Spaces, plan: Tensor, rough: bool, room: Room) -> tuple[Field, Tensor, Tensor]:
-    """The field, in the plan's own memory; Q(P), if it is `rough`; and the plan's marginals."""
-    marginals = torch.cat([plan.sum(-1), plan.sum(-2)], -1)
-    return *_field(spaces, partial(_times, plan), marginals, rough, plan, room), marginals
+def marginals_of(plan: Tensor) -> Tensor:
+    return torch.cat([plan.sum(-1), plan.sum(-2)], -1)
+
+
+def dense_field(spaces: Spaces, plan: Tensor, rough: bool) -> Field:
+    """The plan's memory goes to the room, so it can be read only until the next `take`."""
+    field = _field(spaces, partial(_add_product, plan), marginals_of(plan), rough, spaces.room.take(plan))
+    spaces.room.give(plan)
+    return field
 
 
 def distortion(spaces: Spaces, plan: Pairs) -> Tensor:

@@ -53,7 +53,7 @@ def _random_fields(rough: Rough, count: int) -> Iterator[Tensor]:
     step = max(1, TOGETHER // (n * m))
     for places, own in zip((rows * m + cols).split(step, 1), mass.split(step), strict=True):
         plan = own.new_zeros((items, len(own), n * m)).scatter_add_(-1, places, own.expand(places.shape))
-        yield dense_field(spaces, plan.unflatten(-1, (n, m)), True, rough.room)[0].matrix
+        yield dense_field(spaces, plan.unflatten(-1, (n, m)), True).matrix
 
 
 def _lowest(rough: Rough, softs: list[Soft], count: int) -> Soft:
@@ -65,7 +65,8 @@ def _lowest(rough: Rough, softs: list[Soft], count: int) -> Soft:
     if order.numel() == 1 and scores.numel() == len(softs):
         return softs[int(order)]
     items = torch.arange(len(order))[:, None]
-    return Soft._make(torch.cat(fields, 1)[items, order] for fields in zip(*softs, strict=True))
+    joined = softs[0] if len(softs) == 1 else (torch.cat(fields, 1) for fields in zip(*softs, strict=True))
+    return Soft._make(own[items, order] for own in joined)
 
 
 def _race(rough: Rough, fields: Iterator[Tensor], blurs: list[float], count: int, monitor: Monitor) -> Soft:
@@ -114,6 +115,6 @@ def finalists(spaces: Spaces, count: int, monitor: Monitor) -> Soft:
             rough, [best, anneal(rough, Soft.of(signature_field(rough)), _cool(before), monitor)], kept
         )
     best = anneal(rough, best, after, monitor)
-    rough.room.free.clear()
+    spaces.room.clear()
     field, square = best.field.to(spaces.left.dtype), rough.spaces.unit.square()[..., None, None]
     return best._replace(field=field.mul_(square.to(field.dtype)))
