@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 from gemuot_torch import ConvergenceWarning, PointCloud, Status, gromov_wasserstein, sinkhorn, solve
-from gemuot_torch.solvers.gromov import starts
+from gemuot_torch.solvers.gromov import anneal, starts
 from tests.allocations import Allocations
 from tests.autodiff.test_modes import matmul_precision
 from tests.gromov_cases import distances, draw, objective, problem
@@ -287,3 +287,11 @@ def test_short_matrix_products_cost_it_no_digits(dtype):
     with matmul_precision("medium"):
         found = gromov_wasserstein(*given, tau=0.5, cost=cost)
     assert found.converged and found.value.item() == pytest.approx(expected.value.item(), rel=1e-5)
+
+
+def test_an_estimate_that_overflows_is_not_taken_for_convergence(monkeypatch):
+    given = problem()[:4]
+    monkeypatch.setattr(anneal, "entropies", lambda _, own: torch.full_like(own[..., :2], math.inf))
+    found = gromov_wasserstein(*given, tau=10.0)
+    assert found.converged and found.plan.sum() > 0.9
+    assert_close(found.value, objective(found.plan, *given, 10.0, None))

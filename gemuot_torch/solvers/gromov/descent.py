@@ -183,7 +183,8 @@ def descend(
     for rounds in count():
         mass = spaces.mass * best.growth.clamp(min=LEAST_GROWTH).exp()
         found = _round(spaces, now, mass, last)
-        met, last = found.slack <= found.floor.maximum(rtol * found.size), found.candidate
+        last = found.candidate
+        met = found.slack.isfinite() & (found.slack <= found.floor.maximum(rtol * found.size))
         leaders = scores.index_copy_(0, runs, best.score).view(items, each).argmin(1)
         leading = leaders[runs // each] == runs % each  # Only such a run is worth polishing.
         polished = found.slack <= found.floor.maximum(POLISHED * found.size)

@@ -14,7 +14,8 @@ LAMBERT_STEPS = 5
 BREAK_EVEN = -0.5
 # The score of a plan that is worse than the empty one is this many times its shortfall.
 OUTCLASSED = 1e100
-_ABOVE_NOTHING = torch.finfo(torch.float64).eps - 1
+# Where `log1p` is finite. Some of PyTorch's builds overflow short of the largest float.
+_LOG1P_RANGE = torch.finfo(torch.float64).eps - 1, 1e300
 
 
 class Terms(NamedTuple):
@@ -28,7 +29,7 @@ class Terms(NamedTuple):
 def entropies(spaces: Spaces, marginals: Tensor) -> Tensor:
     """In a form whose error shrinks with the difference from the weights, since a large τ magnifies it."""
     excess = marginals - spaces.weights
-    ratio = (excess / spaces.weights).nan_to_num_(0).clamp_(min=_ABOVE_NOTHING)
+    ratio = (excess / spaces.weights).nan_to_num_(0).clamp_(*_LOG1P_RANGE)
     each = spaces.sides(ratio.log1p_().mul_(marginals).sub_(excess))
     return torch.stack([side.sum(-1) for side in each], -1).clamp_(min=0).masked_fill_(spaces.tau.isinf(), 0)
 
