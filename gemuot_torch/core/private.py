@@ -4,6 +4,7 @@ A name below is None where this PyTorch lacks the interface.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ _version = _find("Tensor._version")
 _is_exporting = _find("compiler.is_exporting")
 _is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
 _unwrap = _find("_C._functorch.get_unwrapped")
+_without_func = _find("_C._DisableFuncTorch")
 _no_cuda_graph = _find("Tag.cudagraph_unsafe")
 _precision = _find("backends.mkldnn.matmul")
 _in_dispatch_mode = _find("utils._python_dispatch.is_in_torch_dispatch_mode")
@@ -102,6 +104,17 @@ def layers(tensor: Tensor) -> list[Tensor]:
     while _is_wrapped is not None and _unwrap is not None and _is_wrapped(found[-1]):
         found.append(_unwrap(found[-1]))
     return found
+
+
+def layout_of(tensor: Tensor) -> torch.layout:
+    """In PyTorch 2.6, `vmap` calls every tensor strided."""
+    return (layers(tensor)[-1] if under_torch_func() and not torch.compiler.is_compiling() else tensor).layout
+
+
+def as_constant(tensor: Tensor) -> AbstractContextManager[object]:
+    """Hides work on a tensor that no transform follows. In 2.6, `func.grad` fails on any sparse one."""
+    apart = _without_func is not None and _is_wrapped is not None and not _is_wrapped(tensor)
+    return _without_func() if apart and under_torch_func() else nullcontext()
 
 
 def mapped_items(*tensors: Tensor) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gemuot_torch.core.private import mapped_items
+from gemuot_torch.core.private import as_constant, layout_of, mapped_items
 from gemuot_torch.core.tensors import as_real_tensor, cast, working_dtype
 
 SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
@@ -37,7 +37,7 @@ class Stored(NamedTuple):
 
 def is_sparse(value: Any) -> bool:
     if isinstance(value, Tensor):
-        return value.layout in SPARSE_LAYOUTS
+        return layout_of(value) in SPARSE_LAYOUTS
     # Whoever has a SciPy matrix has imported SciPy.
     return (
         hasattr(value, "tocoo")
@@ -90,18 +90,20 @@ def _from_compressed(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
     return [*items, *index], tensor.values().flatten(0, inner.ndim - 1)
 
 
+def _from_listed(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
+    if not tensor.is_coalesced():  # Only then does it give its values. Narrow types would overflow.
+        tensor = cast(tensor, working_dtype(tensor)).coalesce()
+    return list(tensor.indices()), tensor.values()
+
+
 def _from_torch(name: str, tensor: Tensor, device: torch.device | None) -> Stored:
     if 1 < mapped_items(tensor) < math.inf:
         raise ValueError(f"vmap cannot map over {name}, which is sparse: pass it with its batch dimensions")
     # A dense stand-in gets the usual checks of dtype and device.
     as_real_tensor(name, torch.empty(0, dtype=tensor.dtype, device=tensor.device), device)
-    if tensor.layout in (torch.sparse_csr, torch.sparse_csc):
-        index, values = _from_compressed(tensor)
-    else:
-        listed = tensor.to_sparse_coo()
-        if not listed.is_coalesced():  # Only then does it give its values. Narrow types would overflow.
-            listed = cast(listed, working_dtype(listed)).coalesce()
-        index, values = list(listed.indices()), listed.values()
+    with as_constant(tensor):
+        compressed = tensor.layout in (torch.sparse_csr, torch.sparse_csc)
+        index, values = _from_compressed(tensor) if compressed else _from_listed(tensor.to_sparse_coo())
     if values.ndim > 1:  # A hybrid tensor stores a dense run of numbers at each index.
         owner, *within = torch.ones_like(values, dtype=torch.bool).nonzero().T
         index, values = [own[owner] for own in index] + within, values.flatten()
