@@ -10,6 +10,7 @@ import torch
 from gemuot_torch import Status, sinkhorn
 from gemuot_torch.core.compiled.elementary import exponential, logarithm
 from gemuot_torch.core.compiled.jit import kernel
+from gemuot_torch.penalties import TV, Between
 from gemuot_torch.solvers import engine
 from gemuot_torch.solvers import sinkhorn as package
 from gemuot_torch.solvers.sinkhorn import batch
@@ -184,3 +185,13 @@ def test_the_exponential_and_the_logarithm_are_numpys_over_their_whole_range():
         np.testing.assert_allclose(powers, np.exp(x), rtol=5e-16, atol=5e-324)
     normal = np.abs(x) < 708
     np.testing.assert_allclose(logs[normal], np.log(powers[normal]), rtol=7e-16, atol=0)
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_a_negative_cost_does_not_overflow_a_plan_that_took_no_step(accelerate, in_pytorch):
+    cost, penalty = torch.tensor([[-15.0], [17.0]], dtype=torch.float64), (TV(16.0), Between(1, INF))
+    for solve in sinkhorn, in_pytorch:
+        found = solve(cost, penalty=penalty, reg=0.01, max_iter=0, accelerate=accelerate)
+        assert found.plan.sum().item() == pytest.approx(1) and found.gap.isfinite()
+        # At the optimum the first source covers the target, and each source misses its weight by a half.
+        assert found.value - found.gap <= -15 + 16 + 0.01 * math.log(2) <= found.value + 1e-9

@@ -84,6 +84,7 @@ class Sinkhorn(Solver):
         self.left, self.right = map(problem.side_penalty.side, (ROWS, COLS))
         self.final = problem.weights.new_full((len(problem), 1), reg)
         self.uv = torch.zeros_like(problem.weights) if init is None else init.uv.where(problem.live, 0)
+        self.cold = init is None  # Until the first step.
         # The log of each point's goal over its factor in the reference, or None where all those are 0.
         self.log_goals: Tensor | None = None
         if problem.has_limits or not self.product:
@@ -113,14 +114,16 @@ class Sinkhorn(Solver):
         return uv
 
     def step(self) -> None:
-        self.uv = self._fit(self._fit(self.uv, self.final, ROWS), self.final, COLS)
+        self.uv, self.cold = self._fit(self._fit(self.uv, self.final, ROWS), self.final, COLS), False
 
     def propose(self) -> Candidate:
         # The side that is fitted last has no marginal error, so that must be the one where it costs more.
         p = self.problem
         low, high = p.side_penalty.corners(torch.ones_like(p.stranded))
         price = p.side_penalty.scale.masked_fill((low > 0) | (high < math.inf), math.inf)
-        uv = self._fit(self._admissible(self.uv), self.final, COLS)
+        # At potentials of 0, a negative cost can overflow the plan, and columns with no upper limit let it.
+        uv = self._fit(self.uv, self.final, ROWS) if self.cold else self.uv
+        uv = self._fit(self._admissible(uv), self.final, COLS)
         uv = self._fit(uv, self.final, ROWS).where(torch.gt(*price.split(1, 1)), uv)
         return Candidate(Pairs.empty(uv), self._admissible(uv) + p.origin)
 
@@ -218,5 +221,5 @@ class AcceleratedSinkhorn(Sinkhorn):
         ):  # With no closed form, it takes longer than a step.
             shift = _needed_shift(p, uv) * p.direction * p.live
             self.previous, self.uv = self.previous + shift, uv + shift
-        self.steps += 1
+        self.steps, self.cold = self.steps + 1, False
         self.present = (ANNEALING * self.present).maximum(self.final).where(self.age == 0, self.present)

@@ -220,7 +220,7 @@ def propose(job: Job, space: Workspace, k: int, measured: bool) -> None:
         space.points[TRIAL, point] = uv[point]
     admit(job.penalty[k, 0], state, space.points, np.int64(0), state.n)
     admit(job.penalty[k, 1], state, space.points, state.n, len(uv))
-    sweep_both(job, space, k, reg, np.bool_(False), np.bool_(True))
+    sweep_both(job, space, k, reg, job.items[k].steps == 0 and not job.rules.warm, np.bool_(True))
     rows_last = _price(job.penalty[k, 0]) > _price(job.penalty[k, 1])
     if rows_last or measured:
         sweep_both(job, space, k, reg, rows_last, np.bool_(False))
