@@ -1,6 +1,7 @@
 """Where a fitted map sends new points, and how much of them it keeps."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -248,3 +249,12 @@ def test_the_benchmark_finds_smoothing_no_worse_than_pot():
     pytest.importorskip("ot")
     (row,) = maps.accuracy(torch.device("cpu"), quick=True, seeds=1).rows
     assert float(row[-1]) < 1
+
+
+@pytest.mark.parametrize(
+    ("metric", "width"), [("l1", 1), ("euclidean", 1), ("l1", 2), (partial(torch.cdist, p=1), 1)]
+)
+def test_rounding_does_not_choose_the_side_where_costs_tie(metric, width):
+    x, y, new = normal((120, width), (90, width), (2000, width))
+    transport = TransportMap(tau=1.0, metric=metric).fit(x, y / 2 + 1)
+    assert (transport(new + 1e-12) - transport(new)).abs().max() < 1e-7

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from gemuot_torch.core.precision import ROUNDING
 from gemuot_torch.costs.clouds.metrics import Metric
 from gemuot_torch.nn.maps.fitted import NARROW, Fitted, along, neighbours, positions, reduced_costs
 from gemuot_torch.nn.maps.smoothing import fade
@@ -15,6 +16,8 @@ FOLLOWED = 4, 8
 TOUCHING = 1e-12
 # In choosing a side, this share of the anchors' mean slack is added to each, so that distance settles ties.
 TIES = 0.25
+# The relative error of a potential, which a float32 map keeps to 48 bits.
+POTENTIAL_EPS = 2.0**-47
 
 
 def followed(fitted: Fitted) -> int:
@@ -26,10 +29,15 @@ def _leaders(fitted: Fitted, x: Tensor, near: Tensor, squares: Tensor, metric: M
     """Which neighbour, (q, 1), decides on which side of a jump each point lands.
 
     The potentials know that far better than distances do: it is the one whose target is cheapest. But exact
-    potentials tie at the anchors themselves, which must keep their own side.
+    potentials tie at the anchors themselves, which must keep their own side. Under `l1` they tie over whole
+    regions, where rounding must not decide.
     """
-    costs = reduced_costs(x.detach(), fitted.targets, fitted.potentials, metric, fitted.matches[near])
-    slack = (costs - costs.amin(1, keepdim=True)).nan_to_num(0, math.inf)
+    cols = fitted.matches[near]
+    costs = reduced_costs(x.detach(), fitted.targets, fitted.potentials, metric, cols)
+    (least, cheapest), sizes = costs.min(1, keepdim=True), costs.abs() + fitted.potentials[cols].abs()
+    eps = max(torch.finfo(x.dtype if callable(metric) else costs.dtype).eps, POTENTIAL_EPS)
+    noise = (ROUNDING * eps * (sizes + sizes.gather(1, cheapest))).nan_to_num(0, 0)
+    slack = (costs - least - noise).nan_to_num(0, math.inf).clamp(min=0)
     usual = slack.nan_to_num(posinf=0).mean(1, keepdim=True)
     scores = (slack / usual.where(usual > 0, 1) + TIES) * (squares.detach() + TOUCHING)
     return scores.argmin(1, keepdim=True)
