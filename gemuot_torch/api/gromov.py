@@ -23,7 +23,7 @@ def _start_count(starts: Any, given: bool) -> int:
         return 0 if given else STARTS
     least = 0 if given else 1
     if isinstance(starts, bool) or not isinstance(starts, int | Integral) or starts < least:
-        raise ValueError(f"starts must be an integer >= {least}, got {starts!r}")
+        raise ValueError(f"starts must be an integer >= 1, or 0 beside an init, got {starts!r}")
     return int(starts)
 
 
