@@ -108,18 +108,26 @@ def user_stacklevel() -> int:
     return level
 
 
+def warn_by_status(codes: list[int], describe: Callable[[Status, list[int]], str]) -> None:
+    """One warning for all unconverged items. `describe` follows a status's name, and is given its items."""
+    parts = []
+    for code in sorted(set(codes) - {Status.CONVERGED}):
+        status, items = Status(code), [item for item, other in enumerate(codes) if other == code]
+        parts.append(f"{len(items)} ended as {status.name}{describe(status, items)}")
+    failed = len(codes) - codes.count(Status.CONVERGED)
+    message = f"{failed} of {len(codes)} problems did not converge. " + "; ".join(parts) + "."
+    warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())
+
+
 def warn_unconverged(codes: list[int], gap: Tensor, tolerance: Tensor, batch: tuple[int, ...]) -> None:
     """Issue one warning that covers every unconverged item. `codes` are the statuses; all is flat, (B,)."""
     if not any(codes):
         return
-    parts, excess = [], (gap / tolerance).nan_to_num(0).tolist()
-    for code in sorted(set(codes) - {Status.CONVERGED}):
-        items = [item for item, other in enumerate(codes) if other == code]
+    excess = (gap / tolerance).nan_to_num(0).tolist()
+
+    def describe(status: Status, items: list[int]) -> str:
         worst = max(items, key=excess.__getitem__)
-        parts.append(
-            f"{len(items)} ended as {Status(code).name} (gap {gap[worst]:.3g} against a tolerance of "
-            f"{tolerance[worst]:.3g}{locate(worst, batch)}): {ADVICE[Status(code)]}"
-        )
-    failed = len(codes) - codes.count(Status.CONVERGED)
-    message = f"{failed} of {len(codes)} problems did not converge. " + "; ".join(parts) + "."
-    warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())
+        figures = f"gap {gap[worst]:.3g} against a tolerance of {tolerance[worst]:.3g}"
+        return f" ({figures}{locate(worst, batch)}): {ADVICE[status]}"
+
+    warn_by_status(codes, describe)

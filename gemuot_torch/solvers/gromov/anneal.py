@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.solvers.gromov.energy import Terms, entropies, scaled
-from gemuot_torch.solvers.gromov.spaces import Spaces, dense_field, inner, marginals_of
+from gemuot_torch.solvers.gromov.spaces import Spaces, dense_field, marginals_of
 from gemuot_torch.solvers.monitor import Monitor
 
 # Sinkhorn steps in a round. A few are enough, since the next round goes on from these.
@@ -151,6 +151,11 @@ def _blurred(rough: Rough, field: Tensor, v: Tensor, share: float) -> Blurred:
     return Blurred(plan, u, v - (v + blur * log_b).amax(-1, keepdim=True), asked)
 
 
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    """Of two batches of matrices, in float64."""
+    return (left.flatten(-2).unsqueeze(-2) @ right.flatten(-2).unsqueeze(-1))[..., 0, 0].double()
+
+
 def _terms(rough: Rough, last: Blurred, field: Tensor) -> Terms:
     """Those of a plan with the marginals that were asked for, and a price for missing them.
 
@@ -158,10 +163,10 @@ def _terms(rough: Rough, last: Blurred, field: Tensor) -> Terms:
     """
     spaces, square = rough.spaces, rough.spaces.unit.square()
     p, q = spaces.sides(marginals_of(last.plan).unsqueeze(-2))
-    spent = 0.0 if rough.cost is None else inner(rough.cost, last.plan)
+    spent = 0.0 if rough.cost is None else _inner(rough.cost, last.plan)
     price = rough.tau[..., 0, 0].minimum(MISS_PRICE * rough.blur)
-    miss = inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
-    quadratic = square * (inner(field, last.plan) + 2 * (inner(last.u, last.asked - p) + price * miss))
+    miss = _inner(p, (p / last.asked.clamp(min=LEAST_SCALING**2)).log()).clamp(min=0)
+    quadratic = square * (_inner(field, last.plan) + 2 * (_inner(last.u, last.asked - p) + price * miss))
     linear = (rough.least + 2 * spaces.mass * square * spent).expand_as(quadratic)
     asked = torch.cat([last.asked, q], -1).squeeze(-2).double()
     asked = asked.where((asked - spaces.weights).abs() > ROUGH_ROUNDING * asked, spaces.weights)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gemuot_torch.core.pairs import Pairs
-from gemuot_torch.core.status import ADVICE, ConvergenceWarning, Status, has_failed, locate, user_stacklevel
+from gemuot_torch.core.status import ADVICE, Status, has_failed, locate, user_stacklevel, warn_by_status
 from gemuot_torch.core.tensors import flatten_shared
 from gemuot_torch.core.transfer import moved
 from gemuot_torch.costs.dense.cost import DenseCost
@@ -115,15 +115,9 @@ def _solve_groups(call: GromovCall, problem: Problem, found: Surveyed, monitor: 
 
 def _advise(call: GromovCall, problem: Problem, aligned: Aligned) -> None:
     """One warning for the items that did not converge, and one for those that move nothing."""
-    codes, batch, level = aligned.status.tolist(), call.linear.batch, user_stacklevel()
+    codes, batch = aligned.status.tolist(), call.linear.batch
     if any(codes):
-        parts = [
-            f"{codes.count(code)} ended as {code.name}{locate(codes.index(code), batch)}: {advice}"
-            for code, advice in _ADVICE.items()
-            if code in codes
-        ]
-        opening = f"{len(codes) - codes.count(Status.CONVERGED)} of {len(codes)} problems did not converge"
-        warnings.warn(f"{opening}. {'; '.join(parts)}.", ConvergenceWarning, stacklevel=level)
+        warn_by_status(codes, lambda status, items: f"{locate(items[0], batch)}: {_ADVICE[status]}")
     still = aligned.mass.sum(1) < STILL * problem.side_sums(problem.goals).amin(1)
     if items := (still & (aligned.status == int(Status.CONVERGED))).nonzero()[:1, 0].tolist():
         message = (
@@ -131,7 +125,7 @@ def _advise(call: GromovCall, problem: Problem, aligned: Aligned) -> None:
             "the value is all but constant. Raise tau toward the size of the cost and of the structures' "
             "squares."
         )
-        warnings.warn(message, UserWarning, stacklevel=level)
+        warnings.warn(message, UserWarning, stacklevel=user_stacklevel())
 
 
 def _feasible(call: GromovCall) -> tuple[Problem, Tensor, Tensor | None, Surveyed]:

@@ -110,11 +110,6 @@ def _sparse_product(plans: Tensor, features: Tensor, out: Tensor) -> None:
     out.view(-1, out.shape[-1]).addmm_(plans, features.flatten(0, 1), beta=0)
 
 
-def inner(left: Tensor, right: Tensor) -> Tensor:
-    """Of two batches of matrices, in float64."""
-    return (left.flatten(-2).unsqueeze(-2) @ right.flatten(-2).unsqueeze(-1))[..., 0, 0].double()
-
-
 def _field(
     spaces: Spaces, apply: Callable[[Tensor, Tensor], None], marginals: Tensor, rough: bool, out: Tensor
 ) -> Field:
